@@ -1,0 +1,96 @@
+//! Brings a replica to a version by copying only the ranges that it lacks from another brick.
+//!
+//! The copy is one step, unseen until it is whole. Each range keeps the version that last wrote
+//! it, so the healed replica answers `changes` as its source does.
+
+use bytes::Bytes;
+use shardvol_changelog::{Header, Part, Span};
+use shardvol_wire::brick::{BrickError, CatchUp, Change, Changes, Head, Read, batch_ranges};
+use shardvol_wire::{Blocks, BrickId, Content, Dialer, Extent, Version};
+
+use crate::Brick;
+use crate::brick::check;
+
+/// 4 MiB at a time.
+const BATCH: u32 = 1024;
+
+impl Brick {
+    /// `sources` are the call's, with their addresses.
+    pub(crate) async fn catch_up(
+        &self,
+        call: &CatchUp,
+        dialer: &Dialer,
+        sources: &[(BrickId, String)],
+    ) -> Result<(), BrickError> {
+        let piece = self.piece(call.shard);
+        let _rewriting = piece.rewriting.lock().await;
+        let from = piece
+            .inspect(|history| {
+                let believed = if history.holds(call.from) { call.from } else { Version::EMPTY };
+                believed.max(history.head_up_to(call.to).version)
+            })
+            .await?;
+        let mut outcome =
+            if from == call.to { Ok(()) } else { Err(BrickError::NotHeld { shard: call.shard, version: call.to }) };
+        for source in sources {
+            if outcome.is_err() {
+                outcome = self.copy(call, from, dialer, source).await;
+            }
+        }
+        outcome?;
+        piece.sync().await
+    }
+
+    async fn copy(
+        &self,
+        call: &CatchUp,
+        from: Version,
+        dialer: &Dialer,
+        (brick, address): &(BrickId, String),
+    ) -> Result<(), BrickError> {
+        let (brick, shard, to) = (*brick, call.shard, call.to);
+        let list = dialer.call(address, &Changes { brick, shard, from, to }).await?;
+        let (piece, head) = (self.piece(shard), Head { version: to, end: list.end });
+        let part = |span, last| Header::Part(Part { head, parent: from, span, last });
+        let (holes, data): (Vec<Change>, Vec<Change>) = list.changes.into_iter().partition(|change| change.hole);
+
+        for ranges in batch_ranges(data.iter().map(|change| change.blocks.clone()), BATCH) {
+            let wanted: usize = ranges.iter().map(|range| range.len()).sum();
+            let extents = dialer.call(address, &Read { brick, shard, version: to, ranges }).await?;
+            let mut parts = Vec::new();
+            for extent in &extents {
+                check(shard, extent)?;
+                parts.extend(by_writer(extent, &data));
+            }
+            if parts.iter().map(|(span, _)| span.count as usize).sum::<usize>() != wanted {
+                return Err(BrickError::NotHeld { shard, version: to });
+            }
+            self.reserve(shard, parts.iter().map(|(_, bytes)| bytes.len()).sum()).await?;
+            let records: Vec<_> = parts.iter().map(|(span, bytes)| (part(*span, false), &bytes[..])).collect();
+            piece.append_parts(&records).await?;
+        }
+
+        let mut records = Vec::new();
+        for change in holes {
+            let hole = Extent::hole(change.blocks);
+            check(shard, &hole)?;
+            records.push((part(Span::of(&hole, change.writer), false), &[][..]));
+        }
+        records.push((part(Span::default(), true), &[]));
+        piece.append_parts(&records).await
+    }
+}
+
+/// Cuts an extent at the edges of `changes`, which are in the order of the file.
+fn by_writer(extent: &Extent, changes: &[Change]) -> Vec<(Span, Bytes)> {
+    let Content::Data(blocks) = &extent.content else { return Vec::new() };
+    let (range, stride) = (extent.range(), Blocks::stride(blocks.seal));
+    let overlapping = changes[changes.partition_point(|change| change.blocks.end <= range.start)..].iter();
+    let cut = |change: &Change| {
+        let (first, end) = (change.blocks.start.max(range.start), change.blocks.end.min(range.end));
+        let span = Span { writer: change.writer, first, count: end.saturating_sub(first), seal: Some(blocks.seal) };
+        let start = (first - range.start) as usize * stride;
+        (span, blocks.bytes.slice(start..start + span.length() as usize))
+    };
+    overlapping.take_while(|change| change.blocks.start < range.end).map(cut).collect()
+}

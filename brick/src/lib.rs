@@ -1,0 +1,18 @@
+//! Pieces on one disk: append, read, commit, forward, compact.
+//!
+//! A piece only grows, so a crash can tear only its tail, and older versions stay readable until
+//! compaction is told that nobody needs them.
+
+mod brick;
+mod cache;
+mod catch_up;
+mod disk;
+mod folder;
+mod piece;
+mod service;
+#[cfg(test)]
+mod tests;
+
+pub use brick::Brick;
+pub use piece::Tidied;
+pub use service::Bricks;

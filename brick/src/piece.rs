@@ -1,0 +1,309 @@
+//! One replica of a shard: its file, and the history that indexes it.
+//!
+//! The history names only bytes that are in the file, and the changelog only those that are
+//! durable. A version is reported as committed only after a sync that began once it was written.
+
+mod compaction;
+mod format;
+mod load;
+
+use std::fs::{File, OpenOptions};
+use std::ops::Range;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use bytes::Bytes;
+use shardvol_changelog::{Admission, Changelog, Entry, Header, History, Located, Part, Span, Update};
+use shardvol_wire::brick::{BrickError, ChangeList, Head, Run};
+use shardvol_wire::{Blocks, Content, Extent, Generation, ShardId, Version, files};
+use tokio::sync::{MappedMutexGuard, Mutex, MutexGuard, Notify};
+use tokio::time::{Instant, timeout_at};
+
+pub use self::compaction::Tidied;
+use self::format::Preamble;
+use crate::disk;
+use crate::folder::Folder;
+
+/// Neighbours with no more than this between them are fetched in one read.
+const READ_GAP: u64 = 256;
+
+/// What the pieces of a brick share.
+pub(crate) struct Store {
+    pub folder: Folder,
+    pub changelog: Changelog,
+    /// Set by a failed sync. The kernel may have dropped the dirty pages and would call the next
+    /// sync a success, so the brick serves nothing more until its node restarts.
+    pub failed: AtomicBool,
+}
+
+pub(crate) struct Piece {
+    shard: ShardId,
+    store: Arc<Store>,
+    /// Loaded at first use.
+    state: Mutex<Option<State>>,
+    grown: Notify,
+    /// One sync at a time, since the kernel reports a failure to only one caller.
+    syncing: Mutex<()>,
+    /// Held while a step of several parts is written, and by compaction, which would drop them.
+    pub rewriting: Mutex<()>,
+}
+
+struct State {
+    /// Created with the first record.
+    file: Option<Arc<File>>,
+    layout: u64,
+    history: History,
+    length: u64,
+    synced: u64,
+    indexed: u64,
+    /// The records from `indexed` on.
+    unindexed: Vec<Entry>,
+    last_write: Instant,
+}
+
+impl State {
+    fn empty() -> Self {
+        Self {
+            file: None,
+            layout: rand::random(),
+            history: History::default(),
+            length: 0,
+            synced: 0,
+            indexed: 0,
+            unindexed: Vec::new(),
+            last_write: Instant::now(),
+        }
+    }
+
+    fn add(&mut self, entry: Entry) {
+        self.history.add(entry);
+        self.unindexed.push(entry);
+    }
+}
+
+impl Piece {
+    pub fn new(shard: ShardId, store: Arc<Store>) -> Self {
+        let (syncing, rewriting) = Default::default();
+        Self { shard, store, state: Mutex::new(None), grown: Notify::new(), syncing, rewriting }
+    }
+
+    fn path(&self) -> PathBuf {
+        self.store.folder.piece(self.shard)
+    }
+
+    async fn state(&self) -> Result<MappedMutexGuard<'_, State>, BrickError> {
+        let mut state = self.state.lock().await;
+        if self.store.failed.load(Ordering::Relaxed) {
+            return Err(BrickError::Offline);
+        }
+        if state.is_none() {
+            *state = Some(self.load().await?);
+        }
+        MutexGuard::try_map(state, Option::as_mut).map_err(|_| BrickError::Offline)
+    }
+
+    /// Locks the state once `ready` says so, or when `patience` is up.
+    async fn state_when(
+        &self,
+        patience: Duration,
+        ready: impl Fn(&History) -> bool,
+    ) -> Result<MappedMutexGuard<'_, State>, BrickError> {
+        let deadline = Instant::now() + patience;
+        loop {
+            let grown = self.grown.notified();
+            let state = self.state().await?;
+            if ready(&state.history) || Instant::now() >= deadline {
+                return Ok(state);
+            }
+            drop(state);
+            let _woken_or_late = timeout_at(deadline, grown).await;
+        }
+    }
+
+    pub async fn inspect<T>(&self, look: impl FnOnce(&History) -> T) -> Result<T, BrickError> {
+        Ok(look(&self.state().await?.history))
+    }
+
+    /// Adds a writer's records, waiting up to `patience` for those that they have overtaken.
+    pub async fn append(&self, run: &Run, patience: Duration) -> Result<(), BrickError> {
+        let Run { shard, generation, after, .. } = *run;
+        let mut state = self.state_when(patience, |history| history.admit(generation, after) != Admission::Gap).await?;
+        let (mut parent, mut new) = (after, Vec::new());
+        for record in &run.records {
+            let version = parent.next(generation);
+            let admission = if new.is_empty() { state.history.admit(generation, parent) } else { Admission::Append };
+            match admission {
+                Admission::Fenced => return Err(BrickError::Fenced { shard }),
+                Admission::Gap => return Err(BrickError::NotHeld { shard, version: parent }),
+                Admission::Duplicate => {}
+                Admission::Append => {
+                    let (head, span) = (Head { version, end: record.end }, Span::of(&record.extent, version));
+                    new.push((Header::Part(Part { head, parent, span, last: true }), record.extent.bytes()));
+                }
+            }
+            parent = version;
+        }
+        self.write(&mut state, &new).await
+    }
+
+    /// Adds records as they are, whatever the fence.
+    pub async fn append_parts(&self, records: &[(Header, &[u8])]) -> Result<(), BrickError> {
+        self.write(&mut *self.state().await?, records).await
+    }
+
+    async fn write(&self, state: &mut State, records: &[(Header, &[u8])]) -> Result<(), BrickError> {
+        if records.is_empty() {
+            return Ok(());
+        }
+        let file = match &state.file {
+            Some(file) => file.clone(),
+            None => {
+                let path = self.path();
+                state.file.insert(Arc::new(disk::blocking(move || create(&path)).await?)).clone()
+            }
+        };
+        let mut bytes = Vec::with_capacity(records.iter().map(|(_, body)| format::MAX_HEADER + body.len()).sum());
+        if state.length == 0 {
+            bytes.extend(Preamble { shard: self.shard, layout: state.layout, sealed: 0 }.encode());
+        }
+        let mut entries = Vec::with_capacity(records.len());
+        for (header, body) in records {
+            format::put_header(&mut bytes, header, state.layout);
+            entries.push(Entry { header: *header, position: state.length + bytes.len() as u64 });
+            bytes.extend_from_slice(body);
+        }
+        let (start, end) = (state.length, state.length + bytes.len() as u64);
+        if let Err(error) = disk::write_at(&file, bytes, start).await {
+            // Whole records left past the end would come back to life at the next scan.
+            self.must_hold(disk::blocking(move || file.set_len(start)).await)?;
+            return Err(error.into());
+        }
+        entries.into_iter().for_each(|entry| state.add(entry));
+        (state.length, state.last_write) = (end, Instant::now());
+        self.grown.notify_waiters();
+        Ok(())
+    }
+
+    /// Takes the brick offline if something that keeps a piece sound has failed.
+    fn must_hold<T>(&self, outcome: std::io::Result<T>) -> Result<T, BrickError> {
+        outcome.map_err(|error| {
+            tracing::error!(piece = %self.path().display(), %error, "the disk failed; the brick is offline");
+            self.store.failed.store(true, Ordering::Relaxed);
+            BrickError::Disk { cause: error.to_string() }
+        })
+    }
+
+    /// Makes all that has been written so far durable.
+    pub async fn sync(&self) -> Result<(), BrickError> {
+        let _one_at_a_time = self.syncing.lock().await;
+        let state = self.state().await?;
+        let (Some(file), true) = (state.file.clone(), state.synced < state.length) else { return Ok(()) };
+        let (layout, length, new_name) = (state.layout, state.length, (state.synced == 0).then(|| self.path()));
+        drop(state);
+        self.must_hold(
+            disk::blocking(move || {
+                file.sync_data()?;
+                new_name.map_or(Ok(()), |path| files::sync_parent(&path))
+            })
+            .await,
+        )?;
+        let mut state = self.state().await?;
+        if state.layout == layout {
+            state.synced = length;
+        }
+        Ok(())
+    }
+
+    /// Syncs, and returns the newest durable version of `wanted`'s generation.
+    pub async fn commit(&self, wanted: Version, patience: Duration) -> Result<Version, BrickError> {
+        let generation = wanted.generation;
+        let arrived = |history: &History| history.fence() > generation || history.head(generation).version >= wanted;
+        let state = self.state_when(patience, arrived).await?;
+        if state.history.fence() > generation {
+            return Err(BrickError::Fenced { shard: self.shard });
+        }
+        let held = state.history.head(generation).version;
+        drop(state);
+        self.sync().await.map(|()| held)
+    }
+
+    pub async fn fence(&self, writer: Generation, fence: Generation) -> Result<Head, BrickError> {
+        let mut state = self.state().await?;
+        if state.history.fence() < fence {
+            self.write(&mut state, &[(Header::Fence(fence), &[])]).await?;
+        }
+        let head = state.history.head(writer);
+        drop(state);
+        self.sync().await.map(|()| head)
+    }
+
+    pub async fn changes(&self, from: Version, to: Version) -> Result<ChangeList, BrickError> {
+        self.state().await?.history.changes(from, to).ok_or(BrickError::NotHeld { shard: self.shard, version: to })
+    }
+
+    /// The data in `ranges`, with the checksums that it was stored with. The reader checks them.
+    pub async fn read(&self, version: Version, ranges: &[Range<u32>]) -> Result<Vec<Extent>, BrickError> {
+        let mut state = self.state().await?;
+        let mut found: Vec<Located> = Vec::new();
+        for range in ranges {
+            let located = state.history.locate(version, range.clone());
+            let located = located.ok_or(BrickError::NotHeld { shard: self.shard, version })?;
+            found.extend(located.into_iter().filter(|located| located.span.seal.is_some()));
+        }
+        let Some(file) = state.file.clone() else { return Ok(Vec::new()) };
+        drop(state);
+
+        let end = |located: &Located| located.position + located.span.length();
+        let mut extents = Vec::with_capacity(found.len());
+        for group in found.chunk_by(|a, b| (end(a)..=end(a) + READ_GAP).contains(&b.position)) {
+            let start = group[0].position;
+            let length = group.last().map_or(0, |last| end(last) - start);
+            let bytes = Bytes::from(disk::read_at(&file, length as usize, start).await?);
+            extents.extend(group.iter().map(|located| {
+                let bytes = bytes.slice((located.position - start) as usize..(end(located) - start) as usize);
+                let seal = located.span.seal.unwrap_or_default();
+                Extent { first: located.span.first, content: Content::Data(Blocks { seal, bytes }) }
+            }));
+        }
+        Ok(extents)
+    }
+
+    /// The durable records that the changelog lacks. Those that no writer has committed within
+    /// `linger` are synced first.
+    pub async fn unindexed(&self, linger: Duration) -> Result<Option<Update>, BrickError> {
+        let left_behind = |state: &State| state.synced < state.length && state.last_write.elapsed() >= linger;
+        if self.state.lock().await.as_ref().is_some_and(left_behind) {
+            self.sync().await?;
+        }
+        Ok(self.state.lock().await.as_ref().filter(|state| state.indexed < state.synced).map(|state| Update {
+            shard: self.shard,
+            layout: state.layout,
+            start: state.indexed,
+            finish: state.synced,
+            entries: state.unindexed.iter().copied().take_while(|entry| entry.position <= state.synced).collect(),
+        }))
+    }
+
+    pub async fn mark_indexed(&self, update: &Update) {
+        if let Some(state) = self.state.lock().await.as_mut().filter(|state| state.layout == update.layout) {
+            state.unindexed.drain(..update.entries.len());
+            state.indexed = update.finish;
+        }
+    }
+
+    /// The memory that it takes, and whether forgetting it would lose no work.
+    pub fn weigh(&self) -> (usize, bool) {
+        match self.state.try_lock().as_deref() {
+            Ok(Some(state)) => (state.history.footprint(), state.indexed == state.length),
+            Ok(None) => (0, true),
+            Err(_) => (0, false),
+        }
+    }
+}
+
+fn create(path: &std::path::Path) -> std::io::Result<File> {
+    OpenOptions::new().read(true).write(true).create(true).truncate(true).mode(0o600).open(path)
+}

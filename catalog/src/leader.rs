@@ -1,0 +1,154 @@
+//! What the leader keeps in memory for one term: who is attached, who reads what, and the
+//! questions that it has put to clients. A new leader starts with none of it, and so waits until
+//! each client has been in touch, or has expired, before it lets anything change under a reader.
+
+mod chores;
+mod clients;
+mod cuts;
+mod leases;
+mod questions;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use shardvol_wire::catalog::{CatalogError, Command, Operation, Shard};
+use shardvol_wire::{CutId, Gfid, RequestId, ShardId, VolumeId, decode};
+use tokio::sync::{MutexGuard, Notify, watch};
+use tokio_util::sync::CancellationToken;
+
+use self::clients::Clients;
+use self::cuts::Cutter;
+use self::leases::Files;
+pub(crate) use self::questions::Answer;
+use self::questions::Questions;
+use crate::raft::{Machine, Proposal, Proposer};
+use crate::state::{Abandoned, Cursor, Difference, Outcome, Site, State};
+
+/// This node's term as the leader. Clones share it.
+#[derive(Clone)]
+pub struct Leader(Arc<Term>);
+
+struct Term {
+    number: u64,
+    state: Arc<tokio::sync::Mutex<State>>,
+    site: watch::Receiver<Arc<Site>>,
+    proposer: Proposer,
+    clients: Mutex<Clients>,
+    files: Mutex<Files>,
+    questions: Mutex<Questions>,
+    volumes: Mutex<BTreeMap<VolumeId, Arc<Turns>>>,
+    /// Told when a lease ends or a client has been heard from for the first time.
+    changed: Notify,
+    ended: CancellationToken,
+}
+
+/// What orders the work on one volume.
+#[derive(Default)]
+struct Turns {
+    /// Shared by grants of leases. A cut's pause, or a switch to another cut, has it alone.
+    gate: tokio::sync::RwLock<()>,
+    cutter: Cutter,
+}
+
+impl Leader {
+    pub(crate) fn start(number: u64, machine: &Machine, proposer: Proposer) -> Self {
+        let site = machine.site.subscribe();
+        let clients = Mutex::new(Clients::inherit(&site.borrow()));
+        let (files, questions, volumes, changed, ended) = Default::default();
+        let state = machine.state.clone();
+        let leader =
+            Self(Arc::new(Term { number, state, site, proposer, clients, files, questions, volumes, changed, ended }));
+        leader.spawn(leader.clone().expire_clients());
+        leader.spawn(leader.clone().do_chores());
+        leader
+    }
+
+    pub(crate) fn term(&self) -> u64 {
+        self.0.number
+    }
+
+    pub(crate) fn end(&self) {
+        self.0.ended.cancel();
+    }
+
+    pub(crate) async fn during_term<T>(&self, work: impl Future<Output = T>) -> Option<T> {
+        self.0.ended.run_until_cancelled(work).await
+    }
+
+    /// Runs a task until the term ends.
+    pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
+        tokio::spawn(self.0.ended.clone().run_until_cancelled_owned(work));
+    }
+
+    pub fn site(&self) -> Arc<Site> {
+        self.0.site.borrow().clone()
+    }
+
+    pub fn watch_site(&self) -> watch::Receiver<Arc<Site>> {
+        self.0.site.clone()
+    }
+
+    pub(crate) async fn state(&self) -> MutexGuard<'_, State> {
+        self.0.state.lock().await
+    }
+
+    fn turns(&self, volume: VolumeId) -> Arc<Turns> {
+        self.0.volumes.lock().entry(volume).or_default().clone()
+    }
+
+    /// Logs a command in this term. After `NotLeader` it may still take effect.
+    pub async fn propose<O: Operation>(&self, operation: O) -> Outcome<O::Reply> {
+        Ok(decode(&self.propose_as(None, operation.into()).await?)?)
+    }
+
+    pub(crate) async fn propose_as(&self, request: Option<RequestId>, command: Command) -> Outcome<Bytes> {
+        let proposal = self.0.proposer.propose(Proposal { request, term: self.0.number, command });
+        let reply = self.during_term(proposal).await.unwrap_or(Err(CatalogError::NotLeader { leader: None }));
+        self.0.changed.notify_waiters();
+        reply
+    }
+
+    /// The leases whose writers are gone, once there are any.
+    pub async fn abandoned(&self) -> Outcome<Vec<Abandoned>> {
+        let mut seen = None;
+        loop {
+            let changed = self.0.changed.notified();
+            let mut state = self.state().await;
+            if seen.replace(state.abandonments) != Some(state.abandonments) {
+                let found = state.abandoned().await?;
+                if !found.is_empty() {
+                    return Ok(found);
+                }
+            }
+            drop(state);
+            changed.await;
+        }
+    }
+
+    /// The next shards that have a laggard, with their rows unless a writer has them open.
+    pub async fn lagging(&self, volume: VolumeId, after: Option<ShardId>) -> Outcome<Vec<(ShardId, Option<Shard>)>> {
+        self.state().await.lagging(volume, after).await
+    }
+
+    /// The next rows that differ between two cuts that a session holds, and where to go on.
+    pub async fn differences(
+        &self,
+        volume: VolumeId,
+        cuts: (CutId, CutId),
+        cursor: &Cursor,
+    ) -> Outcome<(Vec<Difference>, Option<Cursor>)> {
+        self.state().await.differences(volume, cuts, cursor).await
+    }
+
+    /// An inode as a cut that a session holds sees it.
+    pub async fn inode_at(
+        &self,
+        volume: VolumeId,
+        gfid: Gfid,
+        cut: CutId,
+    ) -> Outcome<Option<shardvol_wire::catalog::Inode>> {
+        self.state().await.row_at(&(volume, gfid, shardvol_wire::catalog::Part::Inode), cut).await
+    }
+}

@@ -1,0 +1,60 @@
+//! The leader's slow work: ending files that have neither a name nor a user, and dropping rows
+//! that no cut sees.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use shardvol_wire::catalog::{Destroy, Order, Prune};
+use shardvol_wire::{Gfid, VolumeId};
+use tokio::time::{Instant, sleep};
+
+use super::{Answer, Leader};
+use crate::state::Outcome;
+
+const INTERVAL: Duration = Duration::from_secs(1);
+const ANSWER_PATIENCE: Duration = Duration::from_secs(2);
+/// How many files one log entry ends.
+const BATCH: usize = 64;
+
+impl Leader {
+    pub(super) async fn do_chores(self) {
+        loop {
+            sleep(INTERVAL).await;
+            for volume in self.site().volumes.keys() {
+                if let Err(error) = self.tend(*volume).await {
+                    tracing::debug!(%volume, %error, "a chore is put off");
+                }
+            }
+        }
+    }
+
+    async fn tend(&self, volume: VolumeId) -> Outcome {
+        self.drop_stray_cut(volume).await?;
+        while self.site().volume(volume)?.unpruned.is_some() {
+            self.propose(Prune { volume }).await?;
+        }
+        // A secondary's orphans end when the primary's do.
+        if self.site().volume(volume)?.volume.primary.is_none() { self.reap_orphans(volume).await } else { Ok(()) }
+    }
+
+    /// An open that comes after a client's answer finds that the file has no name, and fails.
+    async fn reap_orphans(&self, volume: VolumeId) -> Outcome {
+        let mut after = Gfid::default();
+        loop {
+            let mut orphans = self.state().await.orphans(volume, after).await?;
+            let Some(last) = orphans.last() else { return Ok(()) };
+            after = *last;
+            let clients: Vec<_> = self.site().clients_of(volume).collect();
+            let mut question = self.ask(&clients, |question| Order::ListOpen { question, files: orphans.clone() });
+            let open = question.gather(Instant::now() + ANSWER_PATIENCE, |answer| match answer {
+                Answer::StillOpen(files) => Some(files),
+                _ => None,
+            });
+            let open: BTreeSet<_> = open.await?.into_iter().flatten().collect();
+            orphans.retain(|gfid| !open.contains(gfid));
+            for orphans in orphans.chunks(BATCH) {
+                self.propose(Destroy { volume, orphans: orphans.to_vec() }).await?;
+            }
+        }
+    }
+}

@@ -1,0 +1,121 @@
+//! Keeps in touch with attached clients: their polls, the orders for them, and their expiry.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use shardvol_wire::catalog::{CatalogError, Detach, LEASE_TIME, Order, Orders, Poll};
+use shardvol_wire::{ClientId, VolumeId};
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::Leader;
+use crate::state::{Outcome, Site};
+
+/// How long a poll waits for an order.
+const HOLD: Duration = Duration::from_secs(1);
+const TICK: Duration = Duration::from_millis(250);
+/// The ticks without a poll after which a client's leases are void. The second to spare covers
+/// clocks that run at different rates. Counting ticks forgives the leader's own stalls.
+const EXPIRY: u32 = ((LEASE_TIME.as_millis() + 1000) / TICK.as_millis()) as u32;
+/// An order beyond these is dropped. Whoever gave it waits in vain, and gives it again.
+const MAX_ORDERS: usize = 4096;
+
+pub(super) struct Clients(BTreeMap<ClientId, Presence>);
+
+#[derive(Default)]
+struct Presence {
+    silent_ticks: u32,
+    /// It may hold read leases of an earlier term, which this leader does not know.
+    inherited: bool,
+    orders: VecDeque<(u64, Order)>,
+    given: u64,
+    ordered: Arc<Notify>,
+}
+
+impl Clients {
+    pub fn inherit(site: &Site) -> Self {
+        Self(site.clients.keys().map(|client| (*client, Presence { inherited: true, ..Presence::default() })).collect())
+    }
+}
+
+impl Leader {
+    /// The volume of a client that has not expired.
+    pub(super) fn attached(&self, client: ClientId) -> Outcome<VolumeId> {
+        let expired = self.0.clients.lock().0.get(&client).is_some_and(|presence| presence.silent_ticks >= EXPIRY);
+        self.site().clients.get(&client).copied().filter(|_| !expired).ok_or(CatalogError::Expired)
+    }
+
+    /// Whether every read lease on the volume is one that this leader granted.
+    pub(super) fn knows_readers(&self, volume: VolumeId) -> bool {
+        let (site, clients) = (self.site(), self.0.clients.lock());
+        !clients.0.iter().any(|(client, presence)| presence.inherited && site.clients.get(client) == Some(&volume))
+    }
+
+    pub(super) fn order(&self, client: ClientId, order: Order) {
+        let mut clients = self.0.clients.lock();
+        let presence = clients.0.entry(client).or_default();
+        if presence.orders.len() < MAX_ORDERS {
+            presence.given += 1;
+            presence.orders.push_back((presence.given, order));
+            presence.ordered.notify_waiters();
+        }
+    }
+
+    pub(crate) async fn poll(&self, Poll { client, term, after }: Poll) -> Outcome<Orders> {
+        let (volume, is_current) = (self.attached(client)?, term == self.term());
+        let ordered = {
+            let mut clients = self.0.clients.lock();
+            let presence = clients.0.entry(client).or_default();
+            presence.silent_ticks = 0;
+            if is_current {
+                presence.orders.retain(|(number, _)| *number > after);
+                if std::mem::take(&mut presence.inherited) {
+                    self.0.changed.notify_waiters();
+                }
+            }
+            (is_current && presence.orders.is_empty()).then(|| presence.ordered.clone().notified_owned())
+        };
+        if let Some(ordered) = ordered {
+            let _ordered_or_not = timeout(HOLD, self.during_term(ordered)).await;
+        }
+        let orders = self.0.clients.lock().0.get(&client).map(|presence| presence.orders.iter().cloned().collect());
+        let site = self.site();
+        let volume = site.volume(volume)?.volume.clone();
+        Ok(Orders { term: self.term(), volume, nodes: site.addresses(), orders: orders.unwrap_or_default() })
+    }
+
+    pub(super) async fn expire_clients(self) {
+        loop {
+            sleep(TICK).await;
+            for client in self.count_silence() {
+                tracing::warn!(%client, "a client is out of touch and loses its leases");
+                let _tried_again_at_the_next_tick = self.propose(Detach { client }).await;
+            }
+            self.0.files.lock().keep_readers(&self.site());
+        }
+    }
+
+    /// Returns the clients that have expired.
+    fn count_silence(&self) -> Vec<ClientId> {
+        let (site, mut clients) = (self.site(), self.0.clients.lock());
+        clients.0.retain(|client, _| site.clients.contains_key(client));
+        let mut expires = |client: &ClientId| {
+            let presence = clients.0.entry(*client).or_default();
+            presence.silent_ticks += 1;
+            presence.silent_ticks >= EXPIRY
+        };
+        site.clients.keys().copied().filter(|client| expires(client)).collect()
+    }
+
+    /// Waits until `ready` holds, looking again whenever a lease or a client has changed.
+    pub(super) async fn until(&self, deadline: Instant, mut ready: impl FnMut() -> bool) -> Outcome {
+        loop {
+            let changed = self.0.changed.notified();
+            if ready() {
+                return Ok(());
+            }
+            tokio::time::timeout_at(deadline, changed).await.map_err(|_| CatalogError::Busy)?;
+        }
+    }
+}

@@ -1,0 +1,111 @@
+//! Takes a cut: pauses the volume's writers, logs what they note, and waits until it is durable.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use shardvol_wire::catalog::{BeginCut, CatalogError, CompleteCut, Cut, DropCut, Order};
+use shardvol_wire::{ClientId, CutId, SessionId, VolumeId};
+use tokio::sync::{Mutex, watch};
+use tokio::time::Instant;
+
+use super::{Answer, Leader};
+use crate::state::Outcome;
+
+/// How long writers get to answer a pause. It doubles at each try that one of them misses.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
+const LONGEST_PAUSE: Duration = Duration::from_millis(800);
+/// How long writers get to commit what they noted.
+const SETTLING: Duration = Duration::from_secs(60);
+
+pub(super) struct Cutter {
+    /// The next pause's deadline. It is held for the whole of a cut, so that one is taken at a time.
+    pause: Mutex<Duration>,
+    /// Whether a client may have written what no cut has noted.
+    written: watch::Sender<bool>,
+}
+
+impl Default for Cutter {
+    fn default() -> Self {
+        Self { pause: Mutex::new(SHORTEST_PAUSE), written: watch::Sender::new(true) }
+    }
+}
+
+impl Leader {
+    pub(crate) fn has_written(&self, client: ClientId) -> Outcome {
+        self.turns(self.attached(client)?).cutter.written.send_replace(true);
+        Ok(())
+    }
+
+    /// Waits until the volume may differ from the cut `since`.
+    pub async fn changed_since(&self, volume: VolumeId, since: CutId) {
+        let (mut site, mut written) = (self.watch_site(), self.turns(volume).cutter.written.subscribe());
+        tokio::select! {
+            biased;
+            _ = written.wait_for(|written| *written) => {}
+            _ = site.wait_for(|site| site.volume(volume).is_ok_and(|state| state.changed > since)) => {}
+        }
+    }
+
+    /// Takes a cut and makes it the session's target, unless the volume is as at `since`.
+    pub async fn cut(&self, volume: VolumeId, session: SessionId, since: CutId) -> Outcome<Option<Cut>> {
+        let turns = self.turns(volume);
+        let mut pause = turns.cutter.pause.lock().await;
+        turns.cutter.written.send_replace(false);
+        let mut unfinished = Unfinished(Some(&turns.cutter.written));
+
+        let gate = turns.gate.write().await;
+        let writers = self.state().await.writers(volume).await?;
+        if writers.iter().any(|(_, writer)| writer.abandoned) {
+            return Err(CatalogError::Recovering);
+        }
+        let paused: Vec<_> = BTreeSet::from_iter(writers.iter().map(|(_, writer)| writer.client)).into_iter().collect();
+        if paused.is_empty() && self.site().volume(volume)?.changed <= since {
+            unfinished.0 = None;
+            return Ok(None);
+        }
+        let mut question = self.ask(&paused, |question| Order::Pause { question });
+        let answers = question.gather(Instant::now() + *pause, |answer| match answer {
+            Answer::Paused { notes, resume } => Some((notes, resume)),
+            _ => None,
+        });
+        let answers = answers.await;
+        *pause = if answers.is_ok() { *pause / 2 } else { *pause * 2 }.clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
+        let (notes, resumes): (Vec<_>, Vec<_>) = answers.map_err(|_| CatalogError::CutDropped)?.into_iter().unzip();
+        let Some(cut) = self.propose(BeginCut { volume, since, paused, notes: notes.concat() }).await? else {
+            unfinished.0 = None;
+            return Ok(None);
+        };
+        let all_waited = resumes.into_iter().map(|resume| resume.send(cut.id)).filter(Result::is_err).count() == 0;
+        drop(gate);
+
+        let settled = question.gather(Instant::now() + SETTLING, |answer| match answer {
+            Answer::Settled { sound } => Some(sound),
+            _ => None,
+        });
+        if !(all_waited && settled.await.is_ok_and(|answers| answers.into_iter().all(|sound| sound))) {
+            self.propose(DropCut { volume, cut: cut.id }).await?;
+            return Err(CatalogError::CutDropped);
+        }
+        self.propose(CompleteCut { volume, cut, session }).await?;
+        unfinished.0 = None;
+        Ok(Some(cut))
+    }
+
+    /// Drops a cut that was logged and that nobody is finishing.
+    pub(super) async fn drop_stray_cut(&self, volume: VolumeId) -> Outcome {
+        let turns = self.turns(volume);
+        match (turns.cutter.pause.try_lock(), self.site().volume(volume)?.pending) {
+            (Ok(_no_other_cut), Some(cut)) => self.propose(DropCut { volume, cut }).await,
+            _ => Ok(()),
+        }
+    }
+}
+
+/// Raises the flag again if a cut fails or is cancelled, since what was noted for it is lost.
+struct Unfinished<'a>(Option<&'a watch::Sender<bool>>);
+
+impl Drop for Unfinished<'_> {
+    fn drop(&mut self) {
+        self.0.map(|written| written.send_replace(true));
+    }
+}

@@ -1,0 +1,102 @@
+//! A snapshot is a copy of the state's SQLite file. It takes its name only once it is durable.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use openraft::{Snapshot, SnapshotMeta};
+use shardvol_wire::catalog::Node;
+use shardvol_wire::files;
+use sqlx::{AssertSqlSafe, Connection};
+use tokio::fs::{self, File};
+use tokio::sync::Mutex;
+
+use super::Types;
+use crate::database::{open_as_it_is, storage};
+use crate::state::Outcome;
+use crate::state::tables::APPLIED;
+use crate::store::Store;
+
+#[derive(Clone)]
+pub(super) struct Snapshots {
+    folder: PathBuf,
+    /// Held while the current snapshot is opened or replaced.
+    naming: Arc<Mutex<()>>,
+}
+
+impl Snapshots {
+    pub fn new(folder: &Path) -> Self {
+        Self { folder: folder.to_owned(), naming: Arc::default() }
+    }
+
+    pub fn path(&self) -> PathBuf {
+        self.folder.join("snapshot.db")
+    }
+
+    pub async fn current(&self) -> Outcome<Option<Snapshot<Types>>> {
+        let (_naming, path) = (self.naming.lock().await, self.path());
+        if !fs::try_exists(&path).await.map_err(storage)? {
+            return Ok(None);
+        }
+        Ok(Some(Snapshot {
+            meta: describe(&path).await?,
+            snapshot: Box::new(File::open(path).await.map_err(storage)?),
+        }))
+    }
+
+    /// Copies the state, which may be written meanwhile.
+    pub async fn build(&self, state: &Path) -> Outcome {
+        let draft = self.folder.join("snapshot.new");
+        let _may_not_exist = fs::remove_file(&draft).await;
+        let mut source = open_as_it_is(state).await?;
+        let copy = sqlx::query("VACUUM INTO ?").bind(draft.to_string_lossy().into_owned());
+        copy.execute(&mut source).await.map_err(storage)?;
+        source.close().await.map_err(storage)?;
+
+        // Two snapshots of the same state may differ in their bytes, so each gets a number.
+        let mut copy = open_as_it_is(&draft).await?;
+        let number = AssertSqlSafe(format!("PRAGMA user_version = {}", rand::random::<i32>()));
+        sqlx::query(number).execute(&mut copy).await.map_err(storage)?;
+        copy.close().await.map_err(storage)?;
+        self.adopt(&draft).await
+    }
+
+    /// An empty file for a snapshot that the leader sends. It has no name, so a transfer that is
+    /// given up leaves nothing behind.
+    pub async fn incoming(&self) -> Outcome<File> {
+        let path = self.folder.join("snapshot.incoming");
+        let file = File::options().read(true).write(true).create(true).truncate(true).open(&path).await;
+        fs::remove_file(path).await.and(file).map_err(storage)
+    }
+
+    pub async fn install(&self, mut received: File) -> Outcome {
+        use tokio::io::{AsyncSeekExt, AsyncWriteExt};
+        let draft = self.folder.join("snapshot.received");
+        let mut file = File::create(&draft).await.map_err(storage)?;
+        received.rewind().await.map_err(storage)?;
+        tokio::io::copy_buf(&mut tokio::io::BufReader::with_capacity(1 << 20, received), &mut file)
+            .await
+            .map_err(storage)?;
+        file.flush().await.map_err(storage)?;
+        self.adopt(&draft).await
+    }
+
+    /// Makes a file the current snapshot, unless that one is newer.
+    async fn adopt(&self, draft: &Path) -> Outcome {
+        let (_naming, path) = (self.naming.lock().await, self.path());
+        let offered = describe(draft).await?.last_log_id;
+        if fs::try_exists(&path).await.map_err(storage)? && describe(&path).await?.last_log_id > offered {
+            return fs::remove_file(draft).await.map_err(storage);
+        }
+        File::open(draft).await.map_err(storage)?.sync_all().await.map_err(storage)?;
+        fs::rename(draft, &path).await.map_err(storage)?;
+        tokio::task::spawn_blocking(move || files::sync_parent(&path)).await.map_err(storage)?.map_err(storage)
+    }
+}
+
+async fn describe(path: &Path) -> Outcome<SnapshotMeta<u64, Node>> {
+    let mut connection = open_as_it_is(path).await?;
+    let number: i64 = sqlx::query_scalar("PRAGMA user_version").fetch_one(&mut connection).await.map_err(storage)?;
+    let applied = Store::new(connection).get(APPLIED, &()).await?.unwrap_or_default();
+    let snapshot_id = format!("{}-{number:x}", applied.last.unwrap_or_default());
+    Ok(SnapshotMeta { last_log_id: applied.last, last_membership: applied.membership, snapshot_id })
+}

@@ -1,0 +1,124 @@
+//! The catalog's calls, and who may make each.
+
+use shardvol_wire::catalog::{
+    Acquire, CatalogClient, Enrol, GetRetention, GetSite, GetStat, GetXattr, HasWritten, Identify, Join, ListDirectory,
+    ListDropped, ListShards, ListXattrs, Lookup, MakeToken, Paused, Poll, Probe, Propose, Release, Settled, StillOpen,
+    Switch,
+};
+use shardvol_wire::{Role, Router, RpcError};
+use tokio::sync::oneshot;
+
+use crate::leader::Answer;
+use crate::{Catalog, raft};
+
+impl Catalog {
+    /// A client by which this node reaches the leader, wherever it is.
+    pub fn client(&self) -> CatalogClient {
+        let client = CatalogClient::new(self.0.dialer.clone(), vec![self.0.node.address.clone()]);
+        client.learn(self.site().borrow().addresses());
+        client
+    }
+
+    pub fn serve(&self, router: &mut Router) {
+        raft::serve(&self.0.raft, &self.0.node, router);
+        self.serve_site(router);
+        self.serve_tree(router);
+        self.serve_clients(router);
+    }
+
+    fn denied(&self) -> RpcError {
+        RpcError::Denied { address: self.0.node.address.clone() }
+    }
+
+    fn serve_site(&self, router: &mut Router) {
+        let (members, nodes) = (Role::is_member, Role::is_node);
+        router.on(members, self, |catalog, role, Propose { request, command }| async move {
+            if !(role.is_node() || command.is_for_clients()) {
+                return Err(catalog.denied().into());
+            }
+            catalog.leader().await?.propose_as(Some(request), command).await
+        });
+        router.on(members, self, |catalog, _, GetSite {}| async move { Ok(catalog.leader().await?.site().info()) });
+        router.on(members, self, |catalog, _, Probe { address }| async move { catalog.probe(&address).await });
+        router.on(
+            members,
+            self,
+            |catalog, _, MakeToken { secondary }| async move { catalog.make_token(secondary).await },
+        );
+        router.on(members, self, |catalog, _, Identify {}| async move { Ok(catalog.0.node.clone()) });
+        router.on(
+            |role| role.invitation().is_some(),
+            self,
+            |catalog, role, Join { request }| async move {
+                let id = role.invitation().ok_or_else(|| catalog.denied())?;
+                catalog.client().propose_as(request.of(id), Enrol { id }).await.map(|()| catalog.0.authority.clone())
+            },
+        );
+        router.on(nodes, self, |catalog, _, GetRetention { volume, brick, shards }| async move {
+            let (leader, mut retentions) = (catalog.leader().await?, Vec::new());
+            for shard in shards {
+                retentions.push(leader.state().await.retention(volume, brick, shard).await?);
+            }
+            Ok(retentions)
+        });
+        router.on(nodes, self, |catalog, _, ListDropped { brick, after }| async move {
+            catalog.leader().await?.state().await.dropped(brick, after).await
+        });
+        router.on(
+            nodes,
+            self,
+            |catalog, _, Switch { stage }| async move { catalog.leader().await?.switch(stage).await },
+        );
+    }
+
+    fn serve_tree(&self, router: &mut Router) {
+        let members = Role::is_member;
+        router.on(members, self, |catalog, _, Lookup { volume, at }| async move {
+            catalog.leader().await?.state().await.lookup(volume, &at).await
+        });
+        router.on(members, self, |catalog, _, GetStat { volume, gfid }| async move {
+            catalog.leader().await?.state().await.stat(volume, gfid).await
+        });
+        router.on(members, self, |catalog, _, ListDirectory { volume, gfid, after }| async move {
+            catalog.leader().await?.state().await.list_directory(volume, gfid, after).await
+        });
+        router.on(members, self, |catalog, _, GetXattr { volume, gfid, name }| async move {
+            catalog.leader().await?.state().await.xattr(volume, gfid, name).await
+        });
+        router.on(members, self, |catalog, _, ListXattrs { volume, gfid }| async move {
+            catalog.leader().await?.state().await.xattrs(volume, gfid).await
+        });
+        router.on(members, self, |catalog, _, ListShards { volume, gfid, page }| async move {
+            catalog.leader().await?.state().await.shard_page(volume, gfid, page).await
+        });
+    }
+
+    fn serve_clients(&self, router: &mut Router) {
+        let members = Role::is_member;
+        router.on(members, self, |catalog, _, call: Poll| async move { catalog.leader().await?.poll(call).await });
+        router.on(
+            members,
+            self,
+            |catalog, _, call: Acquire| async move { catalog.leader().await?.acquire(call).await },
+        );
+        router.on(
+            members,
+            self,
+            |catalog, _, Release { file }| async move { catalog.leader().await?.release(file).await },
+        );
+        router.on(members, self, |catalog, _, HasWritten { client }| async move {
+            catalog.leader().await?.has_written(client)
+        });
+        router.on(members, self, |catalog, _, Paused { client, question, notes }| async move {
+            let (resume, resumed) = oneshot::channel();
+            catalog.leader().await?.answer(question, client, Answer::Paused { notes, resume });
+            Ok(resumed.await.ok())
+        });
+        router.on(members, self, |catalog, _, Settled { client, question, sound }| async move {
+            catalog.leader().await.map(|leader| leader.answer(question, client, Answer::Settled { sound }))
+        });
+        router.on(members, self, |catalog, _, StillOpen { client, question, files }| async move {
+            catalog.leader().await.map(|leader| leader.answer(question, client, Answer::StillOpen(files)))
+        });
+    }
+}

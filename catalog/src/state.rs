@@ -1,0 +1,209 @@
+//! What the log builds, and how each command changes it.
+//!
+//! The outcome of a command depends on the state and the log entry alone, so all nodes agree. A
+//! refused command leaves no trace.
+
+mod cuts;
+mod names;
+mod reads;
+mod replies;
+mod retention;
+mod site;
+mod staging;
+pub(crate) mod tables;
+#[cfg(test)]
+pub(crate) mod tests;
+mod tree;
+mod volumes;
+mod writers;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use shardvol_wire::catalog::{CatalogError, Command, FsError, Operation};
+use shardvol_wire::{Generation, RequestId, Timestamp, VolumeId, decode, encode};
+
+use self::replies::Replies;
+pub use self::site::{Site, VolumeState};
+pub use self::tables::OpenShardState;
+use self::tables::{APPLIED, GENERATION, SITE};
+pub use self::tree::{Cursor, Difference};
+pub use self::writers::Abandoned;
+use crate::database::storage;
+use crate::raft::Applied;
+use crate::store::Store;
+
+pub(crate) type Outcome<T = ()> = Result<T, CatalogError>;
+
+pub(crate) struct State {
+    store: Store,
+    pub site: Arc<Site>,
+    pub applied: Applied,
+    /// The two above, as SQLite has them.
+    stored: (Arc<Site>, Applied),
+    replies: Replies,
+    /// The leader's time for the entry that is being applied.
+    now: Timestamp,
+    /// How many leases this process has seen left to recovery.
+    pub abandonments: u64,
+    /// An entry has been applied in part, so nothing more may be written.
+    spoiled: bool,
+}
+
+impl State {
+    pub async fn load(store: Store) -> Outcome<Self> {
+        let (site, applied, stored, replies, now) = Default::default();
+        let mut state = Self { store, site, applied, stored, replies, now, abandonments: 0, spoiled: false };
+        state.reload().await.map(|()| state)
+    }
+
+    async fn reload(&mut self) -> Outcome {
+        self.site = Arc::new(self.store.get(SITE, &()).await?.unwrap_or_default());
+        self.applied = self.store.get(APPLIED, &()).await?.unwrap_or_default();
+        self.stored = (self.site.clone(), self.applied.clone());
+        self.replies = Replies::load(&mut self.store).await?;
+        Ok(())
+    }
+
+    /// Becomes the state in a snapshot.
+    pub async fn restore(&mut self, snapshot: &Path) -> Outcome {
+        self.store.replace_from(snapshot).await?;
+        self.reload().await
+    }
+
+    pub fn spoil(&mut self) {
+        self.spoiled = true;
+    }
+
+    pub fn backlog(&self) -> usize {
+        self.store.backlog()
+    }
+
+    /// Makes all that has been applied durable.
+    pub async fn flush(&mut self) -> Outcome {
+        if self.spoiled {
+            return Err(storage("an earlier failure has stopped it"));
+        }
+        if self.stored.1 == self.applied {
+            return Ok(());
+        }
+        if !Arc::ptr_eq(&self.stored.0, &self.site) {
+            self.store.put(SITE, &(), &self.site);
+        }
+        self.store.put(APPLIED, &(), &self.applied);
+        self.store.flush().await?;
+        self.stored = (self.site.clone(), self.applied.clone());
+        Ok(())
+    }
+
+    /// Applies a command, unless `request` has been applied before. The outer error is a failure
+    /// of this node's storage, and the inner one a refusal that all nodes agree on.
+    pub async fn apply(
+        &mut self,
+        request: Option<RequestId>,
+        command: Command,
+        now: Timestamp,
+    ) -> Outcome<Outcome<Bytes>> {
+        if let Some(reply) = request.and_then(|request| self.replies.get(request)) {
+            return decode(reply).map_err(storage);
+        }
+        self.now = now;
+        self.store.mark();
+        let site = self.site.clone();
+        let outcome = self.dispatch(command).await;
+        if let Err(error) = &outcome {
+            self.store.roll_back();
+            self.site = site;
+            match error {
+                CatalogError::Storage { .. } => return Err(error.clone()),
+                _ if error.is_transient() => return Ok(outcome),
+                _ => {}
+            }
+        }
+        if let Some(request) = request {
+            self.replies.add(&mut self.store, request, encode(&outcome).into());
+        }
+        Ok(outcome)
+    }
+
+    async fn dispatch(&mut self, command: Command) -> Outcome<Bytes> {
+        macro_rules! dispatch {
+            ($($command:ident => $method:ident,)*) => {
+                match command {$(
+                    Command::$command(operation) => {
+                        let reply: <shardvol_wire::catalog::$command as Operation>::Reply = self.$method(operation).await?;
+                        Ok(encode(&reply).into())
+                    }
+                )*}
+            };
+        }
+        dispatch! {
+            AddNode => add_node,
+            Invite => invite,
+            Enrol => enrol,
+            CreateVolume => create_volume,
+            StartVolume => start_volume,
+            SetOptions => set_options,
+            SetFull => set_full,
+            Attach => attach,
+            Detach => detach,
+            Create => create,
+            Link => link,
+            Remove => remove,
+            Rename => rename,
+            SetAttributes => set_attributes,
+            SetXattr => set_xattr,
+            Destroy => destroy,
+            TakeLease => take_lease,
+            OpenShard => open_shard,
+            Report => report,
+            CloseFile => close_file,
+            Truncate => truncate,
+            Abandon => abandon,
+            NewGeneration => new_generation,
+            Recover => recover,
+            Healed => healed,
+            Collected => collected,
+            BeginCut => begin_cut,
+            CompleteCut => complete_cut,
+            DropCut => drop_cut,
+            Prune => prune,
+            AddSession => add_session,
+            SetSessionState => set_session_state,
+            MoveSession => move_session,
+            Unpin => unpin,
+            Pair => pair,
+            Resume => resume,
+            BeginStage => begin_stage,
+            StageRows => stage_rows,
+            OpenStaged => open_staged,
+            StageShard => stage_shard,
+            Publish => publish,
+        }
+    }
+
+    fn site_mut(&mut self) -> &mut Site {
+        Arc::make_mut(&mut self.site)
+    }
+
+    fn volume_mut(&mut self, id: VolumeId) -> Outcome<&mut VolumeState> {
+        let volume = self.site_mut().volumes.get_mut(&id);
+        volume.map(Arc::make_mut).ok_or_else(|| CatalogError::NoVolume { name: id.to_string() })
+    }
+
+    fn check_writable(&self, volume: VolumeId) -> Outcome {
+        if self.site.volume(volume)?.volume.is_read_only() { Err(FsError::ReadOnly.into()) } else { Ok(()) }
+    }
+
+    /// The first generation that has not been given out.
+    async fn horizon(&mut self) -> Outcome<Generation> {
+        Ok(Generation(self.store.get(GENERATION, &()).await?.unwrap_or_default().0 + 1))
+    }
+
+    async fn next_generation(&mut self) -> Outcome<Generation> {
+        let generation = self.horizon().await?;
+        self.store.put(GENERATION, &(), &generation);
+        Ok(generation)
+    }
+}

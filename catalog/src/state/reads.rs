@@ -1,0 +1,87 @@
+//! What clients and the leader ask of the tree.
+
+use shardvol_wire::catalog::{Child, FsError, Kind, Part, Place, SHARD_PAGE, Shard, Stat};
+use shardvol_wire::{Gfid, ShardIndex, VolumeId};
+
+use super::tables::TREE;
+use super::tree::{PAGE, parse};
+use super::{Outcome, State};
+
+impl State {
+    pub async fn stat(&mut self, volume: VolumeId, gfid: Gfid) -> Outcome<Stat> {
+        let inode = self.inode(volume, gfid).await?;
+        let writer = if inode.kind == Kind::File { self.writer(volume, gfid).await? } else { None };
+        Ok(Stat { gfid, inode, writer: writer.map(|writer| writer.lease) })
+    }
+
+    pub async fn lookup(&mut self, volume: VolumeId, at: &Place) -> Outcome<Stat> {
+        let child = self.child(volume, at).await?.ok_or(FsError::NotFound)?;
+        self.stat(volume, child.gfid).await
+    }
+
+    pub async fn list_directory(
+        &mut self,
+        volume: VolumeId,
+        gfid: Gfid,
+        after: Vec<u8>,
+    ) -> Outcome<Vec<(Vec<u8>, Child)>> {
+        if self.inode(volume, gfid).await?.kind != Kind::Directory {
+            return Err(FsError::NotDirectory.into());
+        }
+        let last = (volume, gfid, Part::Entry(after));
+        let span = || TREE.under(&(volume, gfid, Part::Entry(Vec::new()))).after(Some(&last));
+        let mut entries = Vec::new();
+        for (part, value) in self.rows(volume, span, PAGE).await? {
+            if let Part::Entry(name) = part {
+                entries.push((name, parse(&value)?));
+            }
+        }
+        Ok(entries)
+    }
+
+    pub async fn xattr(&mut self, volume: VolumeId, gfid: Gfid, name: Vec<u8>) -> Outcome<Vec<u8>> {
+        self.inode(volume, gfid).await?;
+        Ok(self.row(&(volume, gfid, Part::Xattr(name))).await?.ok_or(FsError::NoAttribute)?)
+    }
+
+    pub async fn xattrs(&mut self, volume: VolumeId, gfid: Gfid) -> Outcome<Vec<Vec<u8>>> {
+        self.inode(volume, gfid).await?;
+        let rows = self.rows(volume, || TREE.under(&(volume, gfid, Part::Xattr(Vec::new()))), usize::MAX).await?;
+        Ok(rows
+            .into_iter()
+            .filter_map(|(part, _)| if let Part::Xattr(name) = part { Some(name) } else { None })
+            .collect())
+    }
+
+    pub async fn shard_page(&mut self, volume: VolumeId, gfid: Gfid, page: u64) -> Outcome<Vec<(ShardIndex, Shard)>> {
+        let first = page.saturating_mul(SHARD_PAGE);
+        self.shards(volume, gfid, first..first.saturating_add(SHARD_PAGE)).await
+    }
+
+    pub(super) async fn shards(
+        &mut self,
+        volume: VolumeId,
+        gfid: Gfid,
+        indexes: std::ops::Range<u64>,
+    ) -> Outcome<Vec<(ShardIndex, Shard)>> {
+        let edge = |index| (volume, gfid, Part::Shard(ShardIndex(index)));
+        let span = || TREE.under(&volume).from(&edge(indexes.start)).before(&edge(indexes.end));
+        let mut shards = Vec::new();
+        for (part, value) in self.rows(volume, span, usize::MAX).await? {
+            if let Part::Shard(index) = part {
+                shards.push((index, parse(&value)?));
+            }
+        }
+        Ok(shards)
+    }
+
+    /// The next files that have no name.
+    pub async fn orphans(&mut self, volume: VolumeId, after: Gfid) -> Outcome<Vec<Gfid>> {
+        let last = (volume, Gfid::ROOT, Part::Orphan(after));
+        let rows = self.rows(volume, || TREE.under(&(volume, Gfid::ROOT)).after(Some(&last)), PAGE).await?;
+        Ok(rows
+            .into_iter()
+            .filter_map(|(part, _)| if let Part::Orphan(gfid) = part { Some(gfid) } else { None })
+            .collect())
+    }
+}

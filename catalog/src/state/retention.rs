@@ -1,0 +1,97 @@
+//! What each brick must keep, may drop, and still lacks.
+
+use shardvol_wire::catalog::{Collected, Healed, Retention, Shard};
+use shardvol_wire::{BrickId, CutId, ShardId, Version, VolumeId, encode};
+
+use super::tables::{DROPPED, LAGGING, OPEN};
+use super::tree::{PAGE, parse, shard_key, value_at};
+use super::{Outcome, State};
+
+/// The versions of a row that `brick` may hold and must keep.
+fn needed(row: &Shard, brick: BrickId) -> impl Iterator<Item = Version> {
+    let held = row.laggards.iter().filter(move |laggard| laggard.brick == brick).map(|laggard| laggard.holds);
+    held.chain(row.bricks.contains(&brick).then_some(row.version))
+}
+
+impl State {
+    pub(crate) async fn retention(&mut self, volume: VolumeId, brick: BrickId, shard: ShardId) -> Outcome<Retention> {
+        let mut retention = Retention { horizon: self.horizon().await?, ..Retention::default() };
+        let lineage = self.lineage(&shard_key(volume, shard)).await?;
+        let needed_at = |cut| -> Outcome<Vec<Version>> {
+            let row = value_at(&lineage, cut).map(parse::<Shard>).transpose()?;
+            Ok(row.iter().flat_map(|row| needed(row, brick)).collect())
+        };
+        retention.versions = needed_at(CutId(u64::MAX))?;
+        retention.live = !retention.versions.is_empty();
+        for cut in self.site.volume(volume)?.pinned() {
+            for version in needed_at(cut)? {
+                if !retention.versions.contains(&version) {
+                    retention.versions.push(version);
+                    retention.pinned = true;
+                }
+            }
+        }
+        if let Some(open) = self.store.get(OPEN, &(volume, shard)).await?
+            && open.opened.bricks.contains(&brick)
+        {
+            let generation = open.opened.generation;
+            retention.open = Some(Version::new(generation, open.reported.sequence_in(generation)));
+            // A brick that has none of the generation's records starts from its base.
+            retention.base = Some(open.opened.base_on(brick));
+            retention.versions.push(open.reported);
+        }
+        Ok(retention)
+    }
+
+    /// Tells bricks to look at what they hold of a shard.
+    pub(super) fn note_dropped(&mut self, shard: ShardId, bricks: &[BrickId]) {
+        let mark = self.applied.last.map_or(0, |last| last.index);
+        for brick in bricks {
+            self.store.put(DROPPED, &(*brick, shard), &mark);
+        }
+    }
+
+    pub(crate) async fn dropped(&mut self, brick: BrickId, after: Option<ShardId>) -> Outcome<Vec<(ShardId, u64)>> {
+        let span = DROPPED.under(&brick).after(after.map(|shard| (brick, shard)).as_ref());
+        Ok(self.store.scan(span, PAGE).await?.into_iter().map(|((_, shard), mark)| (shard, mark)).collect())
+    }
+
+    pub(super) async fn collected(&mut self, Collected { brick, shards }: Collected) -> Outcome {
+        for (shard, mark) in shards {
+            if self.store.get(DROPPED, &(brick, shard)).await? == Some(mark) {
+                self.store.delete(DROPPED, &(brick, shard));
+            }
+        }
+        Ok(())
+    }
+
+    /// The next shards that have a laggard. An open one has no row here: its writer heals it.
+    pub(crate) async fn lagging(
+        &mut self,
+        volume: VolumeId,
+        after: Option<ShardId>,
+    ) -> Outcome<Vec<(ShardId, Option<Shard>)>> {
+        let (span, mut found) = (LAGGING.under(&volume).after(after.map(|shard| (volume, shard)).as_ref()), Vec::new());
+        for ((_, shard), ()) in self.store.scan(span, PAGE).await? {
+            let row = self.row_at(&shard_key(volume, shard), CutId(u64::MAX)).await?;
+            let is_open = self.store.get(OPEN, &(volume, shard)).await?.is_some();
+            found.push((shard, row.filter(|_| !is_open)));
+        }
+        Ok(found)
+    }
+
+    /// Rewrites the row in place: which bricks lag is no change that a cut needs to see.
+    pub(super) async fn healed(&mut self, Healed { volume, shard, brick, version }: Healed) -> Outcome {
+        let key = shard_key(volume, shard);
+        let old = self.lineage(&key).await?;
+        let mut new = old.clone();
+        for value in new.iter_mut().filter_map(|(_, value)| value.as_mut()) {
+            let mut row: Shard = parse(value)?;
+            if row.version == version {
+                row.laggards.retain(|laggard| laggard.brick != brick);
+                *value = encode(&row).into();
+            }
+        }
+        self.save(&key, &old, &new)
+    }
+}

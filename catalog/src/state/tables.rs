@@ -1,0 +1,57 @@
+//! The catalog's tables. Their numbers, keys and values are a stored format.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use shardvol_wire::catalog::{Opened, Part, Written};
+use shardvol_wire::{BrickId, ClientId, CutId, Generation, Gfid, LeaseId, RequestId, ShardId, Version, VolumeId};
+
+use super::Site;
+use crate::raft::Applied;
+use crate::store::Table;
+
+pub(super) type RowKey = (VolumeId, Gfid, Part);
+pub(super) type BirthKey = (VolumeId, CutId, Gfid, Part);
+/// A row's values, oldest first, each with the first cut that sees it. Without one, it is gone.
+pub(super) type Lineage = Vec<(CutId, Option<Bytes>)>;
+
+/// How far the log has been applied.
+pub(crate) const APPLIED: Table<(), Applied> = Table::new(1);
+pub(super) const SITE: Table<(), Site> = Table::new(2);
+/// The last generation that was given out.
+pub(super) const GENERATION: Table<(), Generation> = Table::new(3);
+/// Recent requests and their replies, in order.
+pub(super) const REPLIES: Table<u64, (RequestId, Bytes)> = Table::new(4);
+pub(super) const TREE: Table<RowKey, Lineage> = Table::new(5);
+/// An index of `TREE` by the cut of each value.
+pub(super) const BORN: Table<BirthKey, ()> = Table::new(6);
+/// The same, of the values that stand on top of an older one.
+pub(super) const COVERING: Table<BirthKey, ()> = Table::new(7);
+/// An index of the shards that have a laggard.
+pub(super) const LAGGING: Table<(VolumeId, ShardId), ()> = Table::new(8);
+pub(super) const WRITERS: Table<(VolumeId, Gfid), Writer> = Table::new(9);
+pub(super) const OPEN: Table<(VolumeId, ShardId), OpenShardState> = Table::new(10);
+/// Shards that a brick may no longer need, with the log entry that said so.
+pub(super) const DROPPED: Table<(BrickId, ShardId), u64> = Table::new(11);
+
+/// A write lease.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Writer {
+    pub client: ClientId,
+    pub lease: LeaseId,
+    /// The size that is known to be durable. The inode's may be ahead of it while a cut is taken.
+    pub durable_size: u64,
+    /// The newest that the writer has said.
+    pub told: Option<Written>,
+    pub abandoned: bool,
+}
+
+/// A shard under a writer.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct OpenShardState {
+    pub opened: Opened,
+    pub(super) origin: Generation,
+    /// The newest version that is known to be durable on a quorum.
+    pub reported: Version,
+    /// Recovery drops the records of a staged generation.
+    pub staged: bool,
+}

@@ -1,0 +1,226 @@
+//! The state's rules, with commands applied straight to it.
+
+use shardvol_wire::catalog::*;
+use shardvol_wire::*;
+
+use super::*;
+use crate::database;
+
+pub(crate) fn volume(replica: usize, capacities: &[u64]) -> Volume {
+    let brick = |(at, capacity): (usize, &u64)| {
+        let (id, node, path) = (BrickId(at as u64), "one:1".to_owned(), format!("/bricks/{at}"));
+        Brick { id, node, path, capacity: *capacity, full: false }
+    };
+    let (bricks, name) = (capacities.iter().enumerate().map(brick).collect(), "test".to_owned());
+    Volume {
+        id: VolumeId::random(),
+        name,
+        replica,
+        bricks,
+        started: false,
+        reconfigured: Default::default(),
+        primary: None,
+    }
+}
+
+const CLIENT: ClientId = ClientId(1);
+const SESSION: SessionId = SessionId(1);
+
+struct Bench {
+    state: State,
+    volume: VolumeId,
+    position: CutId,
+    _folder: tempfile::TempDir,
+}
+
+fn at(name: &str) -> Place {
+    Place { parent: Gfid::ROOT, name: name.into() }
+}
+
+impl Bench {
+    async fn new() -> Self {
+        let (folder, volume) = (tempfile::tempdir().unwrap(), volume(3, &[1; 3]));
+        let connection = database::open(&folder.path().join("state.db"), &database::STATE).await.unwrap();
+        let state = State::load(Store::new(connection)).await.unwrap();
+        let mut bench = Self { state, volume: volume.id, position: CutId(0), _folder: folder };
+        bench.run(AddNode { node: Node { address: "one:1".to_owned(), ..Node::default() } }).await.unwrap();
+        bench.run(CreateVolume { volume }).await.unwrap();
+        bench.run(StartVolume { name: "test".to_owned() }).await.unwrap();
+        bench.run(Attach { client: CLIENT, volume: "test".to_owned() }).await.unwrap();
+        bench
+    }
+
+    async fn primary() -> Self {
+        let mut bench = Self::new().await;
+        let session = Session {
+            id: SESSION,
+            secondary: Secondary { address: "far:1".to_owned(), volume: "far".to_owned() },
+            links: Vec::new(),
+            credentials: Authority::create().unwrap().issue(Role::Remote(SESSION)).unwrap(),
+            state: SessionState::Started,
+            position: Cut::default(),
+            target: None,
+            pinned: false,
+            traffic: Traffic::default(),
+        };
+        bench.run(AddSession { volume: bench.volume, session }).await.unwrap();
+        bench
+    }
+
+    async fn run<O: Operation>(&mut self, operation: O) -> Outcome<O::Reply> {
+        Ok(decode(&self.state.apply(None, operation.into(), Timestamp::now()).await.unwrap()?).unwrap())
+    }
+
+    fn creation(&self, at: Place, kind: Kind) -> Create {
+        let new = NewInode { kind, mode: 0o644, uid: 0, gid: 0, target: Vec::new() };
+        Create { volume: self.volume, at, gfid: Gfid::random(), new }
+    }
+
+    async fn create(&mut self, at: Place, kind: Kind) -> Gfid {
+        let create = self.creation(at, kind);
+        self.run(create.clone()).await.map(|_| create.gfid).unwrap()
+    }
+
+    /// A new file under a write lease, with its first shard open.
+    async fn open(&mut self) -> (Leased, Opened) {
+        let file = Leased { volume: self.volume, gfid: self.create(at("file"), Kind::File).await, lease: LeaseId(1) };
+        self.run(TakeLease { client: CLIENT, file }).await.unwrap();
+        (file, self.run(OpenShard { file, index: ShardIndex(0), staged: false }).await.unwrap())
+    }
+
+    async fn begin_cut(&mut self, notes: Vec<Progress>) -> Outcome<Option<Cut>> {
+        self.run(BeginCut { volume: self.volume, since: self.position, paused: vec![CLIENT], notes }).await
+    }
+
+    /// Takes a cut, moves the session to it, and returns the names that differed.
+    async fn sync(&mut self) -> Vec<(String, bool)> {
+        let (volume, cut) = (self.volume, self.begin_cut(Vec::new()).await.unwrap().unwrap());
+        self.run(CompleteCut { volume, cut, session: SESSION }).await.unwrap();
+        self.create(at(&format!("after cut {}", cut.id)), Kind::File).await;
+        let (cuts, cursor) = ((self.position, cut.id), Cursor::after(self.position));
+        let (differences, _) = self.state.differences(volume, cuts, &cursor).await.unwrap();
+        let (links, traffic) = Default::default();
+        self.run(MoveSession { session: SESSION, position: cut.id, keep: false, links, traffic }).await.unwrap();
+        self.position = cut.id;
+        let name = |row: Difference| match row.part {
+            Part::Entry(name) => Some((String::from_utf8(name).unwrap(), row.new.is_some())),
+            _ => None,
+        };
+        differences.into_iter().filter_map(name).collect()
+    }
+
+    async fn names(&mut self) -> Vec<Vec<u8>> {
+        let entries = self.state.list_directory(self.volume, Gfid::ROOT, Vec::new()).await.unwrap();
+        entries.into_iter().map(|(name, _)| name).collect()
+    }
+}
+
+fn progress(file: Leased, opened: &Opened, sequence: u64) -> Progress {
+    let written = Written { size: sequence * 100, mtime: Timestamp::now() };
+    Progress { file, written, shards: vec![(opened.shard.index, Version::new(opened.generation, sequence))] }
+}
+
+#[tokio::test]
+async fn a_repeated_request_acts_once() {
+    let mut bench = Bench::new().await;
+    let (request, create) = (Some(RequestId::random()), bench.creation(at("a"), Kind::File));
+    let first = bench.state.apply(request, create.clone().into(), Timestamp::now()).await.unwrap();
+    bench.run(Remove { volume: bench.volume, at: at("a"), directory: false }).await.unwrap();
+    assert_eq!(bench.state.apply(request, create.into(), Timestamp::now()).await.unwrap(), first);
+    assert!(first.is_ok() && bench.names().await.is_empty());
+}
+
+#[tokio::test]
+async fn a_refused_command_leaves_no_trace() {
+    let mut bench = Bench::new().await;
+    let (volume, outer) = (bench.volume, bench.create(at("outer"), Kind::Directory).await);
+    let inner = bench.create(Place { parent: outer, ..at("inner") }, Kind::Directory).await;
+    let file = bench.create(at("file"), Kind::File).await;
+    let rename = |from, to| Rename { volume, from, to, replace: true };
+    assert_eq!(bench.run(rename(at("outer"), Place { parent: inner, ..at("x") })).await, Err(FsError::Invalid.into()));
+    assert_eq!(bench.run(rename(at("file"), at("outer"))).await, Err(FsError::IsDirectory.into()));
+    assert_eq!(bench.run(Remove { volume, at: at("outer"), directory: true }).await, Err(FsError::NotEmpty.into()));
+    assert_eq!(bench.run(Link { volume, at: at("outer"), gfid: file }).await, Err(FsError::Exists.into()));
+    assert_eq!(bench.state.inode(volume, file).await.unwrap().links, 1);
+
+    let pairs = vec![("read-only".to_owned(), "on".to_owned()), ("nonsense".to_owned(), "1".to_owned())];
+    assert!(bench.run(SetOptions { name: "test".to_owned(), pairs }).await.is_err());
+    assert!(bench.state.site.volume(volume).unwrap().volume.reconfigured.is_empty());
+}
+
+#[tokio::test]
+async fn two_cuts_differ_by_state_and_not_by_what_happened_between() {
+    let mut bench = Bench::primary().await;
+    let volume = bench.volume;
+    bench.create(at("a"), Kind::File).await;
+    assert_eq!(bench.sync().await, [("a".to_owned(), true)]);
+    for (from, to) in [("a", "b"), ("b", "c")] {
+        bench.run(Rename { volume, from: at(from), to: at(to), replace: false }).await.unwrap();
+    }
+    let expected = [("a", false), ("after cut 1", true), ("c", true)].map(|(name, is)| (name.to_owned(), is));
+    assert_eq!(bench.sync().await, expected);
+    assert_eq!(bench.state.lineage(&(volume, Gfid::ROOT, Part::Entry(b"a".to_vec()))).await.unwrap(), []);
+}
+
+#[tokio::test]
+async fn recovery_takes_back_what_a_cut_noted_and_no_brick_got() {
+    let mut bench = Bench::primary().await;
+    let (volume, (file, opened)) = (bench.volume, bench.open().await);
+    bench.run(Report { progress: progress(file, &opened, 2) }).await.unwrap();
+    bench.begin_cut(vec![progress(file, &opened, 9)]).await.unwrap();
+    bench.run(Detach { client: CLIENT }).await.unwrap();
+    assert_eq!(bench.begin_cut(Vec::new()).await, Err(CatalogError::CutDropped));
+    assert_eq!(bench.run(CloseFile { file, written: None, shards: Vec::new() }).await, Err(CatalogError::LeaseLost));
+
+    let Opened { shard, generation, .. } = opened;
+    let recover = |sequence| {
+        let closed = Closed { shard, generation, version: Version::new(generation, sequence), laggards: Vec::new() };
+        Recover { file, size: 150, shards: vec![closed] }
+    };
+    assert!(bench.run(recover(1)).await.is_err(), "that is less than was reported as durable");
+    bench.run(recover(3)).await.unwrap();
+    assert_eq!(bench.state.inode(volume, file.gfid).await.unwrap().size, 200);
+    assert_eq!(bench.state.shard_page(volume, file.gfid, 0).await.unwrap()[0].1.version.sequence, 3);
+}
+
+#[tokio::test]
+async fn a_cut_in_transit_pins_its_data_until_it_is_unpinned() {
+    let mut bench = Bench::primary().await;
+    let (volume, (file, opened)) = (bench.volume, bench.open().await);
+    let cut = bench.begin_cut(vec![progress(file, &opened, 2)]).await.unwrap().unwrap();
+    bench.run(CompleteCut { volume, cut, session: SESSION }).await.unwrap();
+    bench.run(Report { progress: progress(file, &opened, 5) }).await.unwrap();
+    for expected in [[false, true, false, true, true], [false, false, false, true, true]] {
+        let retention = bench.state.retention(volume, BrickId(0), opened.shard).await.unwrap();
+        assert_eq!(
+            [1, 2, 4, 5, 6].map(|sequence| retention.keeps(Version::new(opened.generation, sequence))),
+            expected
+        );
+        bench.run(Unpin { session: SESSION }).await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn a_secondary_shows_only_the_rows_of_a_published_cut() {
+    let mut bench = Bench::new().await;
+    let (invitation, secondary) = (InvitationId(1), "test".to_owned());
+    let primary = Primary { session: SESSION, volume: VolumeId::random(), name: "near".to_owned() };
+    bench.run(Invite { id: invitation, secondary: Some(secondary.clone()) }).await.unwrap();
+    bench.run(Pair { invitation, secondary, primary }).await.unwrap();
+    assert_eq!(bench.run(bench.creation(at("a"), Kind::File)).await, Err(FsError::ReadOnly.into()));
+
+    let mut stages = Vec::new();
+    for (name, to) in [("first", 1), ("second", 2)] {
+        let sender = bench.run(Resume { session: SESSION }).await.unwrap().sender;
+        let stage = Stage { session: SESSION, sender, from: CutId(0), to: CutId(to) };
+        assert!(bench.run(BeginStage { stage }).await.unwrap());
+        let value = Some(encode(&Child { gfid: Gfid::random(), kind: Kind::File }).into());
+        let rows = vec![Row { gfid: Gfid::ROOT, part: Part::Entry(name.into()), value }];
+        bench.run(StageRows { stage, rows }).await.unwrap();
+        assert!(bench.names().await.is_empty());
+        stages.push(stage);
+    }
+    assert_eq!(bench.run(Publish { stage: stages[0] }).await, Err(CatalogError::Superseded));
+    bench.run(Publish { stage: stages[1] }).await.unwrap();
+    assert_eq!(bench.names().await, [b"second"]);
+}

@@ -1,0 +1,254 @@
+//! Ordered records in SQLite, behind the changes that have not been written yet.
+//!
+//! A statement costs a thread wake-up, so changes gather in memory and go out in one transaction.
+//! The Raft log makes up for those that a crash takes.
+
+mod key;
+mod table;
+
+use std::collections::{BTreeMap, HashMap};
+use std::path::Path;
+
+use bytes::Bytes;
+use shardvol_wire::catalog::CatalogError;
+use shardvol_wire::{Message, decode, encode};
+use sqlx::{Connection, QueryBuilder, Sqlite, SqliteConnection};
+
+pub(crate) use self::key::Key;
+pub(crate) use self::table::{Span, Table};
+use crate::database::storage;
+
+/// The bytes in each of the cache's two generations.
+const CACHE: usize = 8 << 20;
+/// About what a record costs in memory beside its key and value.
+const OVERHEAD: usize = 96;
+/// SQLite takes up to 32,766 values in a statement.
+const ROWS_PER_STATEMENT: usize = 256;
+
+/// A record's value, or its known absence.
+type Slot = Option<Bytes>;
+
+pub(crate) struct Store {
+    connection: SqliteConnection,
+    changed: BTreeMap<Vec<u8>, Slot>,
+    changed_bytes: usize,
+    /// What `changed` held for each key before the writes since `mark`.
+    undo: Vec<(Vec<u8>, Option<Slot>)>,
+    /// Records as SQLite has them. When the newer generation is full, the older one is dropped.
+    newer: HashMap<Vec<u8>, Slot>,
+    older: HashMap<Vec<u8>, Slot>,
+    newer_bytes: usize,
+}
+
+impl Store {
+    pub fn new(connection: SqliteConnection) -> Self {
+        let (changed, undo, newer, older) = Default::default();
+        Self { connection, changed, changed_bytes: 0, undo, newer, older, newer_bytes: 0 }
+    }
+
+    pub async fn get<K: Key, V: Message>(&mut self, table: Table<K, V>, key: &K) -> Result<Option<V>, CatalogError> {
+        let key = table.encode(key);
+        let slot = match self.changed.get(&key).or_else(|| self.newer.get(&key)) {
+            Some(slot) => slot.clone(),
+            None => self.fetch(key).await?,
+        };
+        slot.map(|bytes| decode(&bytes).map_err(storage)).transpose()
+    }
+
+    async fn fetch(&mut self, key: Vec<u8>) -> Result<Slot, CatalogError> {
+        let slot = match self.older.remove(&key) {
+            Some(slot) => slot,
+            None => {
+                let query = sqlx::query_scalar("SELECT value FROM records WHERE key = ?").bind(&key);
+                let value: Option<Vec<u8>> = query.fetch_optional(&mut self.connection).await.map_err(storage)?;
+                value.map(Bytes::from)
+            }
+        };
+        self.cache(key, slot.clone());
+        Ok(slot)
+    }
+
+    fn cache(&mut self, key: Vec<u8>, slot: Slot) {
+        if self.newer_bytes > CACHE {
+            self.older = std::mem::take(&mut self.newer);
+            self.newer_bytes = 0;
+        }
+        self.newer_bytes += weight(&key, &slot);
+        self.newer.insert(key, slot);
+    }
+
+    pub fn put<K: Key, V: Message>(&mut self, table: Table<K, V>, key: &K, value: &V) {
+        self.set(table.encode(key), Some(encode(value).into()));
+    }
+
+    pub fn delete<K: Key, V>(&mut self, table: Table<K, V>, key: &K) {
+        self.set(table.encode(key), None);
+    }
+
+    fn set(&mut self, key: Vec<u8>, slot: Slot) {
+        self.changed_bytes += weight(&key, &slot);
+        let before = self.changed.insert(key.clone(), slot);
+        self.undo.push((key, before));
+    }
+
+    /// Sets the point that `roll_back` returns to.
+    pub fn mark(&mut self) {
+        self.undo.clear();
+    }
+
+    pub fn roll_back(&mut self) {
+        while let Some((key, before)) = self.undo.pop() {
+            match before {
+                Some(slot) => self.changed.insert(key, slot),
+                None => self.changed.remove(&key),
+            };
+        }
+    }
+
+    /// The first `limit` records of a span, in order.
+    pub async fn scan<K: Key, V: Message>(
+        &mut self,
+        span: Span<K, V>,
+        limit: usize,
+    ) -> Result<Vec<(K, V)>, CatalogError> {
+        let (mut start, mut found) = (span.start, Vec::new());
+        while found.len() < limit && start < span.end {
+            let stored: Vec<(Vec<u8>, Vec<u8>)> =
+                sqlx::query_as("SELECT key, value FROM records WHERE key >= ? AND key < ? ORDER BY key LIMIT ?")
+                    .bind(&start)
+                    .bind(&span.end)
+                    .bind(i64::try_from(limit).unwrap_or(i64::MAX))
+                    .fetch_all(&mut self.connection)
+                    .await
+                    .map_err(storage)?;
+            let end = match stored.last() {
+                Some((key, _)) if stored.len() == limit => [key, &[0][..]].concat(),
+                _ => span.end.clone(),
+            };
+            let mut merged = BTreeMap::new();
+            for (key, value) in stored {
+                let slot = Some(Bytes::from(value));
+                self.cache(key.clone(), slot.clone());
+                merged.insert(key, slot);
+            }
+            let mut room = limit;
+            for (key, slot) in self.changed.range(start..end.clone()) {
+                match slot {
+                    None => drop(merged.remove(key)),
+                    Some(_) if room == 0 => break,
+                    Some(_) => {
+                        room -= 1;
+                        merged.insert(key.clone(), slot.clone());
+                    }
+                }
+            }
+            for (key, slot) in merged.into_iter().take(limit - found.len()) {
+                let key = K::take(&mut &key[1..]).ok_or_else(|| storage("a record has a damaged key"))?;
+                found.push((key, decode(&slot.unwrap_or_default()).map_err(storage)?));
+            }
+            start = end;
+        }
+        Ok(found)
+    }
+
+    /// About how much has changed since the last `flush`.
+    pub fn backlog(&self) -> usize {
+        self.changed_bytes
+    }
+
+    /// Durably writes all changes, or none.
+    pub async fn flush(&mut self) -> Result<(), CatalogError> {
+        let (puts, deletes): (Vec<_>, Vec<_>) = self.changed.iter().partition(|(_, slot)| slot.is_some());
+        let mut transaction = self.connection.begin().await.map_err(storage)?;
+        for rows in puts.chunks(ROWS_PER_STATEMENT) {
+            let mut query = QueryBuilder::<Sqlite>::new("INSERT OR REPLACE INTO records ");
+            query.push_values(rows, |mut row, (key, slot)| {
+                row.push_bind(&key[..]).push_bind(slot.as_deref());
+            });
+            query.build().persistent(false).execute(&mut *transaction).await.map_err(storage)?;
+        }
+        for rows in deletes.chunks(ROWS_PER_STATEMENT) {
+            let mut query = QueryBuilder::<Sqlite>::new("DELETE FROM records WHERE key IN (");
+            let mut keys = query.separated(",");
+            for (key, _) in rows {
+                keys.push_bind(&key[..]);
+            }
+            query.push(")").build().persistent(false).execute(&mut *transaction).await.map_err(storage)?;
+        }
+        transaction.commit().await.map_err(storage)?;
+        for (key, slot) in std::mem::take(&mut self.changed) {
+            self.cache(key, slot);
+        }
+        self.changed_bytes = 0;
+        self.mark();
+        Ok(())
+    }
+
+    /// Takes all records from another file, in place of its own.
+    pub async fn replace_from(&mut self, path: &Path) -> Result<(), CatalogError> {
+        sqlx::query(
+            "ATTACH ? AS other; BEGIN; DELETE FROM main.records;
+             INSERT INTO main.records SELECT key, value FROM other.records; COMMIT; DETACH other",
+        )
+        .bind(path.to_string_lossy().into_owned())
+        .persistent(false)
+        .execute(&mut self.connection)
+        .await
+        .map_err(storage)?;
+        (self.changed, self.undo, self.newer, self.older) = Default::default();
+        (self.changed_bytes, self.newer_bytes) = (0, 0);
+        Ok(())
+    }
+}
+
+fn weight(key: &[u8], slot: &Slot) -> usize {
+    OVERHEAD + key.len() + slot.as_ref().map_or(0, Bytes::len)
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::{Rng, SeedableRng};
+
+    use super::*;
+    use crate::database;
+
+    const NUMBERS: Table<(u64, u64), u64> = Table::new(9);
+
+    #[tokio::test]
+    async fn written_and_unwritten_records_read_as_one_map() {
+        let folder = tempfile::tempdir().unwrap();
+        let mut store = Store::new(database::open(&folder.path().join("state.db"), &database::STATE).await.unwrap());
+        let (mut model, mut marked) = (BTreeMap::new(), BTreeMap::new());
+        let mut rng = rand::rngs::StdRng::seed_from_u64(1);
+        for step in 0..4000 {
+            let key = (rng.random_range(254..257), rng.random_range(0..30));
+            match rng.random_range(0..100) {
+                0 => {
+                    store.flush().await.unwrap();
+                    marked = model.clone();
+                }
+                1..5 => {
+                    store.roll_back();
+                    model = marked.clone();
+                }
+                5..25 => {
+                    store.mark();
+                    marked = model.clone();
+                }
+                25..60 => {
+                    store.put(NUMBERS, &key, &step);
+                    model.insert(key, step);
+                }
+                _ => {
+                    store.delete(NUMBERS, &key);
+                    model.remove(&key);
+                }
+            }
+            let (key, limit) = ((key.0, rng.random_range(0..30)), rng.random_range(1..8));
+            assert_eq!(store.get(NUMBERS, &key).await.unwrap(), model.get(&key).copied());
+            let expected: Vec<_> =
+                model.range((key.0, key.1 + 1)..(key.0 + 1, 0)).map(|(k, v)| (*k, *v)).take(limit).collect();
+            assert_eq!(store.scan(NUMBERS.under(&key.0).after(Some(&key)), limit).await.unwrap(), expected);
+        }
+    }
+}

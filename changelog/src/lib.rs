@@ -1,0 +1,11 @@
+//! A brick's record of each shard's versions and changed ranges: in SQLite, and in memory.
+//!
+//! The pieces are the truth, and the changelog is their index. It can always be rebuilt.
+
+mod entry;
+mod history;
+mod store;
+
+pub use entry::{Entry, Header, Part, Span};
+pub use history::{Admission, History, Located};
+pub use store::{Changelog, ChangelogError, Indexed, Update};

@@ -1,0 +1,150 @@
+//! The changelog in SQLite. It is written in groups and is never waited for by an `fsync`.
+//!
+//! It may be behind the pieces or lost, and is never ahead of them. Rows that do not add up are
+//! treated as absent, so that the piece is scanned instead.
+
+use std::path::Path;
+
+use shardvol_wire::{ShardId, decode, encode};
+use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous};
+use sqlx::{ConnectOptions, Connection, SqliteConnection};
+use tokio::sync::Mutex;
+
+use crate::Entry;
+
+#[derive(Debug, thiserror::Error)]
+pub enum ChangelogError {
+    #[error("the changelog failed: {0}")]
+    Sql(#[from] sqlx::Error),
+    #[error("the changelog cannot be brought to this release's format: {0}")]
+    Migration(#[from] sqlx::migrate::MigrateError),
+}
+
+/// The records of a piece up to byte `length`.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Indexed {
+    pub length: u64,
+    pub entries: Vec<Entry>,
+}
+
+/// The records from byte `start` to `finish` of a piece. A `start` of 0 replaces all earlier ones.
+pub struct Update {
+    pub shard: ShardId,
+    pub layout: u64,
+    pub start: u64,
+    pub finish: u64,
+    pub entries: Vec<Entry>,
+}
+
+pub struct Changelog {
+    connection: Mutex<SqliteConnection>,
+}
+
+impl Changelog {
+    pub async fn open(path: &Path) -> Result<Self, ChangelogError> {
+        let mut connection = SqliteConnectOptions::new()
+            .filename(path)
+            .create_if_missing(true)
+            .journal_mode(SqliteJournalMode::Wal)
+            .synchronous(SqliteSynchronous::Normal)
+            .pragma("journal_size_limit", "1048576")
+            .disable_statement_logging()
+            .connect()
+            .await?;
+        sqlx::migrate!("../migrations/changelog").run_direct(None, &mut connection, false).await?;
+        Ok(Self { connection: Mutex::new(connection) })
+    }
+
+    /// The index of the piece with this layout number, if there is a sound one.
+    pub async fn load(&self, shard: ShardId, layout: u64) -> Result<Option<Indexed>, ChangelogError> {
+        let groups: Vec<(i64, i64, i64, Vec<u8>, u32)> = sqlx::query_as(
+            "SELECT length, start, finish, entries, checksum FROM pieces JOIN changes USING (gfid, shard)
+             WHERE gfid = ? AND shard = ? AND layout = ? ORDER BY start",
+        )
+        .bind(&shard.gfid.as_bytes()[..])
+        .bind(shard.index.0 as i64)
+        .bind(layout as i64)
+        .fetch_all(&mut *self.connection.lock().await)
+        .await?;
+        let Some(&(length, ..)) = groups.first() else { return Ok(None) };
+        let (mut reached, mut entries) = (0, Vec::new());
+        for (_, start, finish, bytes, checksum) in groups {
+            match decode::<Vec<Entry>>(&bytes) {
+                Ok(group) if start == reached && crc32c::crc32c(&bytes) == checksum => entries.extend(group),
+                _ => return Ok(None),
+            }
+            reached = finish;
+        }
+        Ok((reached == length).then_some(Indexed { length: length as u64, entries }))
+    }
+
+    /// Writes all the updates in one transaction.
+    pub async fn record(&self, updates: &[Update]) -> Result<(), ChangelogError> {
+        let mut connection = self.connection.lock().await;
+        let mut transaction = connection.begin().await?;
+        for update in updates {
+            let (gfid, index) = (&update.shard.gfid.as_bytes()[..], update.shard.index.0 as i64);
+            if update.start == 0 {
+                forget(&mut transaction, update.shard).await?;
+            }
+            let entries = encode(&update.entries);
+            sqlx::query("INSERT OR REPLACE INTO changes VALUES (?1, ?2, ?3, ?4, ?5, ?6); INSERT OR REPLACE INTO pieces VALUES (?1, ?2, ?7, ?4)")
+                .bind(gfid)
+                .bind(index)
+                .bind(update.start as i64)
+                .bind(update.finish as i64)
+                .bind(&entries)
+                .bind(crc32c::crc32c(&entries))
+                .bind(update.layout as i64)
+                .execute(&mut *transaction)
+                .await?;
+        }
+        Ok(transaction.commit().await?)
+    }
+
+    pub async fn forget(&self, shard: ShardId) -> Result<(), ChangelogError> {
+        forget(&mut *self.connection.lock().await, shard).await
+    }
+}
+
+async fn forget(connection: &mut SqliteConnection, shard: ShardId) -> Result<(), ChangelogError> {
+    sqlx::query(
+        "DELETE FROM pieces WHERE gfid = ?1 AND shard = ?2; DELETE FROM changes WHERE gfid = ?1 AND shard = ?2",
+    )
+    .bind(&shard.gfid.as_bytes()[..])
+    .bind(shard.index.0 as i64)
+    .execute(connection)
+    .await?;
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use shardvol_wire::{Generation, Gfid, ShardIndex};
+
+    use super::*;
+    use crate::Header;
+
+    const SHARD: ShardId = ShardId { gfid: Gfid::ROOT, index: ShardIndex(3) };
+
+    fn update(layout: u64, start: u64, finish: u64) -> Update {
+        let entries = vec![Entry { header: Header::Fence(Generation(finish)), position: finish }];
+        Update { shard: SHARD, layout, start, finish, entries }
+    }
+
+    #[tokio::test]
+    async fn only_a_whole_index_of_the_same_layout_is_loaded() {
+        let folder = tempfile::tempdir().unwrap();
+        let changelog = Changelog::open(&folder.path().join("changelog.db")).await.unwrap();
+        changelog.record(&[update(u64::MAX, 0, 10), update(u64::MAX, 10, 20)]).await.unwrap();
+        let entries = [update(0, 0, 10).entries, update(0, 10, 20).entries].concat();
+        assert_eq!(changelog.load(SHARD, u64::MAX).await.unwrap(), Some(Indexed { length: 20, entries }));
+        assert_eq!(changelog.load(SHARD, 2).await.unwrap(), None);
+
+        changelog.record(&[update(u64::MAX, 30, 40)]).await.unwrap();
+        assert_eq!(changelog.load(SHARD, u64::MAX).await.unwrap(), None, "a group is missing");
+
+        changelog.record(&[update(2, 0, 5)]).await.unwrap();
+        assert_eq!(changelog.load(SHARD, 2).await.unwrap().unwrap().length, 5);
+    }
+}

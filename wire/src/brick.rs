@@ -1,0 +1,245 @@
+//! The calls that a brick answers.
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+use crate::options::SHARD_SIZES;
+use crate::{BLOCK, BrickId, Extent, Generation, RpcError, ShardId, Version, VolumeId};
+
+/// The blocks of the largest shard.
+pub const MAX_SHARD_BLOCKS: u32 = (*SHARD_SIZES.end() / BLOCK as u64) as u32;
+/// The most blocks in one read or one record: 8 MiB.
+pub const MAX_CALL_BLOCKS: u32 = 2048;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum BrickError {
+    #[error(transparent)]
+    Rpc(#[from] RpcError),
+    #[error("the brick is not being served; see its node's log")]
+    Offline,
+    #[error("a newer writer has taken over shard {shard}")]
+    Fenced { shard: ShardId },
+    #[error("the brick does not hold version {version} of shard {shard}")]
+    NotHeld { shard: ShardId, version: Version },
+    #[error("block {block} of shard {shard} fails its checksum")]
+    Checksum { shard: ShardId, block: u32 },
+    #[error("the piece of shard {shard} is damaged at byte {position}")]
+    Damaged { shard: ShardId, position: u64 },
+    #[error("the piece of shard {shard} has format {found}, which this release cannot read")]
+    Format { shard: ShardId, found: u32 },
+    #[error("the request reaches outside a shard or is too large")]
+    OutOfBounds,
+    #[error("the brick has too many writes waiting")]
+    Busy,
+    #[error("the brick is full")]
+    NoSpace,
+    #[error("the brick's disk failed: {cause}")]
+    Disk { cause: String },
+    #[error("{path} is already a brick of volume {volume}; choose another folder")]
+    Claimed { path: String, volume: String },
+    #[error("{path} cannot be a brick: {cause}")]
+    Unfit { path: String, cause: String },
+}
+
+impl From<std::io::Error> for BrickError {
+    fn from(error: std::io::Error) -> Self {
+        match error.kind() {
+            std::io::ErrorKind::StorageFull | std::io::ErrorKind::QuotaExceeded => Self::NoSpace,
+            _ => Self::Disk { cause: error.to_string() },
+        }
+    }
+}
+
+/// One write to a shard.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Record {
+    pub extent: Extent,
+    /// The furthest byte of the shard that this generation has written. After a crash it proves
+    /// the file's size.
+    pub end: u32,
+}
+
+/// Consecutive records of one writer on one shard.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Run {
+    pub shard: ShardId,
+    pub generation: Generation,
+    /// The version that the first record follows.
+    pub after: Version,
+    pub records: Vec<Record>,
+}
+
+/// Adds records, not yet durably, and passes them down `chain`. Repeating it is harmless.
+///
+/// The reply has one result for each run, once this brick holds it with no gap before it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Append {
+    pub brick: BrickId,
+    pub runs: Vec<Run>,
+    pub chain: Vec<BrickId>,
+}
+
+/// Makes shards durable. The reply has, for each, the newest durable version of the generation
+/// that was asked for, or the empty version.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Commit {
+    pub brick: BrickId,
+    pub shards: Vec<(ShardId, Version)>,
+    /// Whether to wait briefly for versions that are still on their way.
+    pub wait: bool,
+}
+
+/// Durably refuses writers older than `fence`, and says how far `writer` got.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Fence {
+    pub brick: BrickId,
+    pub shard: ShardId,
+    pub writer: Generation,
+    pub fence: Generation,
+}
+
+/// The last record of a generation.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Head {
+    pub version: Version,
+    pub end: u32,
+}
+
+/// The data in these ranges of blocks as of exactly this version. Holes are left out.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Read {
+    pub brick: BrickId,
+    pub shard: ShardId,
+    pub version: Version,
+    pub ranges: Vec<Range<u32>>,
+}
+
+/// What was written after `from`, as of `to`. The brick need not hold `from`, which the caller
+/// knows to be an ancestor of `to`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Changes {
+    pub brick: BrickId,
+    pub shard: ShardId,
+    pub from: Version,
+    pub to: Version,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Change {
+    pub blocks: Range<u32>,
+    /// The version that last wrote them.
+    pub writer: Version,
+    pub hole: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ChangeList {
+    /// In the order of the file.
+    pub changes: Vec<Change>,
+    pub end: u32,
+}
+
+/// Makes the brick durably hold `to`, by copying what it lacks from one of `sources`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct CatchUp {
+    pub brick: BrickId,
+    pub shard: ShardId,
+    /// An ancestor of `to` that the brick is believed to hold.
+    pub from: Version,
+    pub to: Version,
+    pub sources: Vec<BrickId>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct GetSpace {
+    pub brick: BrickId,
+}
+
+/// In bytes, less the brick's reserve.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Space {
+    pub total: u64,
+    pub free: u64,
+}
+
+/// Whose a brick folder is.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Label {
+    pub brick: BrickId,
+    pub volume: VolumeId,
+    pub volume_name: String,
+}
+
+/// Makes a new or empty folder a brick.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Claim {
+    pub path: String,
+    pub label: Label,
+    /// Only check that it would work.
+    pub dry_run: bool,
+}
+
+/// Takes back a claim for a volume that was never created.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Unclaim {
+    pub path: String,
+    pub brick: BrickId,
+}
+
+crate::calls! { BrickError;
+    100: Append => Vec<Result<(), BrickError>>, 10;
+    101: Commit => Vec<Result<Version, BrickError>>, 30;
+    102: Fence => Head, 10;
+    103: Read => Vec<Extent>, 10;
+    104: Changes => ChangeList, 10;
+    105: CatchUp => (), 110;
+    106: GetSpace => Space, 3;
+    107: Claim => Space, 20;
+    108: Unclaim => (), 10;
+}
+
+/// Groups ranges of blocks into reads of at most `limit` blocks, joining neighbours.
+pub fn batch_ranges(ranges: impl IntoIterator<Item = Range<u32>>, limit: u32) -> Vec<Vec<Range<u32>>> {
+    let mut batches = Vec::new();
+    let (mut batch, mut room) = (Vec::<Range<u32>>::new(), limit);
+    for mut range in ranges {
+        while !range.is_empty() {
+            let end = range.end.min(range.start.saturating_add(room));
+            match batch.last_mut() {
+                Some(last) if last.end == range.start => last.end = end,
+                _ => batch.push(range.start..end),
+            }
+            room -= end - range.start;
+            range.start = end;
+            if room == 0 {
+                batches.push(std::mem::take(&mut batch));
+                room = limit;
+            }
+        }
+    }
+    batches.extend((!batch.is_empty()).then_some(batch));
+    batches
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::decode;
+
+    #[test]
+    fn ranges_are_joined_and_split_at_the_limit() {
+        assert_eq!(batch_ranges([0..2, 2..3, 7..12, 20..21], 5), [vec![0..3, 7..9], vec![9..12, 20..21]]);
+    }
+
+    proptest! {
+        #[test]
+        fn a_decoded_message_is_never_larger_than_its_bytes(bytes: Vec<u8>) {
+            if let Ok(extents) = decode::<Vec<Extent>>(&bytes) {
+                prop_assert!(extents.iter().map(|extent| 1 + extent.bytes().len()).sum::<usize>() <= bytes.len());
+            }
+        }
+    }
+}

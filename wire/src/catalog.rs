@@ -1,0 +1,15 @@
+//! What the catalog holds, the calls that it answers, and a client that finds its leader.
+
+mod calls;
+mod client;
+mod commands;
+mod error;
+mod site;
+mod tree;
+
+pub use calls::*;
+pub use client::CatalogClient;
+pub use commands::*;
+pub use error::{CatalogError, FsError};
+pub use site::*;
+pub use tree::*;

@@ -1,0 +1,114 @@
+//! The calls that the catalog's leader answers, and the two that any node does.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::{
+    CatalogError, Child, Command, Inode, Leased, Node, Place, Progress, Retention, Shard, SiteInfo, Stage, Volume,
+};
+use crate::{Authority, BrickId, ClientId, CutId, Gfid, LeaseId, RequestId, ShardId, ShardIndex, Token, VolumeId};
+
+/// How long a client may trust its leases after it sent a poll that was answered. The catalog
+/// waits a little longer than this before it gives them to another.
+pub const LEASE_TIME: Duration = Duration::from_secs(10);
+/// How many shard indexes one `ListShards` covers.
+pub const SHARD_PAGE: u64 = 1024;
+
+macro_rules! requests {
+    ($($(#[$doc:meta])* $method:literal: $name:ident { $($field:ident: $type:ty),* } => $reply:ty, $seconds:literal;)*) => {
+        $(
+            $(#[$doc])*
+            #[derive(Clone, Debug, Serialize, Deserialize)]
+            pub struct $name {
+                $(pub $field: $type,)*
+            }
+        )*
+        crate::calls! { CatalogError; $($method: $name => $reply, $seconds;)* }
+    };
+}
+
+requests! {
+    /// Logs a command. The reply is that command's, encoded.
+    200: Propose { request: RequestId, command: Command } => Bytes, 3;
+    201: GetSite {} => SiteInfo, 3;
+    /// Adds the node at `address` to the pool. The reply says whether it is new.
+    202: Probe { address: String } => Result<bool, CatalogError>, 60;
+    /// Makes a token: for a node to join, or for a session into the volume `secondary`.
+    203: MakeToken { secondary: Option<String> } => Token, 3;
+    /// Asks any node who it is.
+    204: Identify {} => Node, 3;
+    /// Redeems a node's token, at any node.
+    205: Join { request: RequestId } => Authority, 15;
+
+    210: Lookup { volume: VolumeId, at: Place } => Stat, 3;
+    211: GetStat { volume: VolumeId, gfid: Gfid } => Stat, 3;
+    /// The next names of a directory, in order. None are left when the reply is empty.
+    212: ListDirectory { volume: VolumeId, gfid: Gfid, after: Vec<u8> } => Vec<(Vec<u8>, Child)>, 3;
+    213: GetXattr { volume: VolumeId, gfid: Gfid, name: Vec<u8> } => Vec<u8>, 3;
+    214: ListXattrs { volume: VolumeId, gfid: Gfid } => Vec<Vec<u8>>, 3;
+    215: ListShards { volume: VolumeId, gfid: Gfid, page: u64 } => Vec<(ShardIndex, Shard)>, 3;
+
+    /// Keeps a client's leases alive and waits briefly for orders. `term` tells the leader that
+    /// the client holds no read lease of an earlier one; `after` is the last order that it got.
+    220: Poll { client: ClientId, term: u64, after: u64 } => Orders, 3;
+    221: Acquire { client: ClientId, file: Leased, write: bool } => Grant, 3;
+    /// Ends a lease under which nothing is open.
+    222: Release { file: Leased } => (), 3;
+    /// Says that the client has written since it last gave a note for a cut.
+    223: HasWritten { client: ClientId } => (), 3;
+    /// Answers `Order::Pause`. The reply ends the pause, and names the cut if one was logged.
+    224: Paused { client: ClientId, question: u64, notes: Vec<Progress> } => Option<CutId>, 3;
+    /// Says whether the pause held until the cut was logged, and all that was noted is durable.
+    225: Settled { client: ClientId, question: u64, sound: bool } => (), 3;
+    /// Answers `Order::ListOpen`.
+    226: StillOpen { client: ClientId, question: u64, files: Vec<Gfid> } => (), 3;
+
+    230: GetRetention { volume: VolumeId, brick: BrickId, shards: Vec<ShardId> } => Vec<Retention>, 10;
+    /// Shards that the brick may no longer need, each with a mark for `Collected`.
+    231: ListDropped { brick: BrickId, after: Option<ShardId> } => Vec<(ShardId, u64)>, 3;
+    /// Moves a secondary to the staged cut.
+    232: Switch { stage: Stage } => (), 20;
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Stat {
+    pub gfid: Gfid,
+    pub inode: Inode,
+    /// A write lease, whose holder may know of a newer size and mtime.
+    pub writer: Option<LeaseId>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Grant {
+    /// A read lease ends with the leader's term. A write lease is logged, and outlives it.
+    pub term: u64,
+    pub inode: Inode,
+    /// Page 0 of the file's shards.
+    pub shards: Vec<(ShardIndex, Shard)>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Orders {
+    pub term: u64,
+    pub volume: Volume,
+    pub nodes: Vec<String>,
+    /// Numbered from 1 in each term.
+    pub orders: Vec<(u64, Order)>,
+}
+
+/// What the leader asks of a client.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Order {
+    Recall(Leased),
+    /// Stop taking writes, for a cut.
+    Pause {
+        question: u64,
+    },
+    /// Say which of these files are open.
+    ListOpen {
+        question: u64,
+        files: Vec<Gfid>,
+    },
+}

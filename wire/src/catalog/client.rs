@@ -1,0 +1,100 @@
+//! Finds the catalog's leader, and repeats a call through elections and restarts.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep};
+
+use super::{CatalogError, Operation, Propose};
+use crate::{Call, Dialer, RequestId, decode};
+
+/// Long enough to ride out an election with one node dead.
+const DEFAULT_PATIENCE: Duration = Duration::from_secs(10);
+const RETRY_PAUSE: Duration = Duration::from_millis(50);
+
+/// Clones share what they learn about the nodes.
+#[derive(Clone)]
+pub struct CatalogClient {
+    dialer: Dialer,
+    /// The one to ask next comes first.
+    nodes: Arc<Mutex<Vec<String>>>,
+    patience: Duration,
+}
+
+impl CatalogClient {
+    pub fn new(dialer: Dialer, nodes: Vec<String>) -> Self {
+        Self { dialer, nodes: Arc::new(Mutex::new(nodes)), patience: DEFAULT_PATIENCE }
+    }
+
+    /// A clone that stops trying after `patience`.
+    pub fn with_patience(&self, patience: Duration) -> Self {
+        Self { patience, ..self.clone() }
+    }
+
+    pub fn dialer(&self) -> &Dialer {
+        &self.dialer
+    }
+
+    /// Adds to the nodes that are asked.
+    pub fn learn(&self, addresses: impl IntoIterator<Item = String>) {
+        let mut nodes = self.nodes.lock();
+        for address in addresses {
+            if !nodes.contains(&address) {
+                nodes.push(address);
+            }
+        }
+    }
+
+    /// Logs a command once, however often it has to be sent.
+    pub async fn propose<O: Operation>(&self, operation: O) -> Result<O::Reply, CatalogError> {
+        self.propose_as(RequestId::random(), operation).await
+    }
+
+    /// Logs a command, unless `request` has been logged before.
+    pub async fn propose_as<O: Operation>(&self, request: RequestId, operation: O) -> Result<O::Reply, CatalogError> {
+        Ok(decode(&self.call(&Propose { request, command: operation.into() }).await?)?)
+    }
+
+    /// Makes a call at the leader. The call must be safe to repeat.
+    pub async fn call<C: Call<Error = CatalogError>>(&self, call: &C) -> Result<C::Reply, CatalogError> {
+        let deadline = Instant::now() + self.patience;
+        let mut redirected = false;
+        loop {
+            let Some(address) = self.nodes.lock().first().cloned() else {
+                return Err(CatalogError::NotLeader { leader: None });
+            };
+            let error = match self.dialer.call(&address, call).await {
+                Err(error) if error.is_transient() => error,
+                outcome => return outcome,
+            };
+            match &error {
+                CatalogError::NotLeader { leader: Some(leader) } => {
+                    self.prefer(leader);
+                    if !std::mem::replace(&mut redirected, true) {
+                        continue;
+                    }
+                }
+                CatalogError::Busy => {}
+                _ => self.pass_over(&address),
+            }
+            if Instant::now() >= deadline {
+                return Err(error);
+            }
+            sleep(RETRY_PAUSE).await;
+        }
+    }
+
+    fn prefer(&self, address: &str) {
+        let mut nodes = self.nodes.lock();
+        nodes.retain(|node| node != address);
+        nodes.insert(0, address.to_owned());
+    }
+
+    fn pass_over(&self, address: &str) {
+        let mut nodes = self.nodes.lock();
+        if nodes.first().is_some_and(|first| first == address) {
+            nodes.rotate_left(1);
+        }
+    }
+}

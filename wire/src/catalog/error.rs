@@ -1,0 +1,103 @@
+//! Why the catalog refuses a request.
+
+use serde::{Deserialize, Serialize};
+
+use crate::RpcError;
+use crate::options::OptionError;
+
+/// A refusal that a local file system would give too.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum FsError {
+    #[error("no such file or directory")]
+    NotFound,
+    #[error("the name exists already")]
+    Exists,
+    #[error("not a directory")]
+    NotDirectory,
+    #[error("is a directory")]
+    IsDirectory,
+    #[error("the directory is not empty")]
+    NotEmpty,
+    #[error("the name is longer than 255 bytes")]
+    NameTooLong,
+    #[error("no such extended attribute")]
+    NoAttribute,
+    #[error("too large")]
+    TooLarge,
+    #[error("invalid argument")]
+    Invalid,
+    #[error("the operation is not permitted")]
+    NotPermitted,
+    #[error("the volume is read-only")]
+    ReadOnly,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum CatalogError {
+    #[error(transparent)]
+    Rpc(#[from] RpcError),
+    #[error(transparent)]
+    Fs(#[from] FsError),
+    #[error(transparent)]
+    Option(#[from] OptionError),
+    #[error("the catalog has no leader; check that most of its nodes run")]
+    NotLeader { leader: Option<String> },
+    #[error("another client holds the file, or the catalog is waiting for a client")]
+    Busy,
+    #[error("the catalog's storage failed: {cause}")]
+    Storage { cause: String },
+    #[error("the client was out of touch for too long and has lost its leases")]
+    Expired,
+    #[error("the lease on the file has been lost")]
+    LeaseLost,
+    #[error("volume {name} does not exist")]
+    NoVolume { name: String },
+    #[error("volume {name} already exists")]
+    VolumeExists { name: String },
+    #[error("volume {name} is not started; run `shardvol volume start {name}`")]
+    NotStarted { name: String },
+    #[error("volume {name} is already started")]
+    AlreadyStarted { name: String },
+    #[error("'{name}' cannot name a volume: use up to 128 letters, digits, '-' and '_', starting with no '-'")]
+    BadVolumeName { name: String },
+    #[error("{bricks} bricks do not make whole sets of replica {replica}; the replica count is from 1 to 7")]
+    BadLayout { bricks: usize, replica: usize },
+    #[error("{brick} is, holds or lies inside a brick of volume {volume}; choose another folder")]
+    BrickInUse { brick: String, volume: String },
+    #[error("{address} is not in the pool; run `shardvol peer probe {address}`")]
+    NotInPool { address: String },
+    #[error("{address} is the address of another node of the pool")]
+    AddressInUse { address: String },
+    #[error("the token is used up, has expired, or was made for something else; make a new one")]
+    BadToken,
+    #[error("the secondary volume {name} is not empty; use an empty volume")]
+    SecondaryNotEmpty { name: String },
+    #[error("the secondary volume {name} still holds removed files; close them, and try again in a moment")]
+    SecondaryInUse { name: String },
+    #[error("volume {name} is already the secondary of another volume, named {primary}")]
+    AlreadySecondary { name: String, primary: String },
+    #[error("volume {name} cannot be both a primary and a secondary")]
+    Cascade { name: String },
+    #[error("a session between {primary} and {secondary} already exists")]
+    SessionExists { primary: String, secondary: String },
+    #[error("there is no such geo-replication session; `shardvol volume geo-replication status` lists them")]
+    NoSession,
+    #[error("the session has moved on to another cut or sender")]
+    Superseded,
+    #[error("the secondary shows a cut that the primary does not know; one of them was put back from a backup")]
+    UnknownPosition,
+    #[error("a writer has died, and its shards are not recovered yet; check that most bricks run")]
+    Recovering,
+    #[error("a writer changed or did not answer while a cut was taken")]
+    CutDropped,
+}
+
+impl CatalogError {
+    /// Whether the same request may succeed later, or at another node.
+    pub fn is_transient(&self) -> bool {
+        match self {
+            Self::Rpc(error) => error.is_transient(),
+            other => matches!(other, Self::NotLeader { .. } | Self::Busy),
+        }
+    }
+}

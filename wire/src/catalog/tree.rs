@@ -1,0 +1,149 @@
+//! The rows of a volume's tree: inodes, names, xattrs and shards.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{BrickId, Generation, Gfid, ShardId, ShardIndex, Timestamp, Version};
+
+/// The limits of Linux.
+pub const MAX_NAME: usize = 255;
+pub const MAX_XATTR: usize = 64 << 10;
+pub const MAX_FILE_SIZE: u64 = i64::MAX as u64;
+
+/// What an inode is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Kind {
+    File,
+    Directory,
+    Symlink,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Inode {
+    pub kind: Kind,
+    /// The permission, set-id and sticky bits.
+    pub mode: u16,
+    pub uid: u32,
+    pub gid: u32,
+    pub links: u32,
+    pub size: u64,
+    pub atime: Timestamp,
+    pub mtime: Timestamp,
+    pub ctime: Timestamp,
+    /// Fixed when a file is created.
+    pub shard_size: u64,
+    /// The directory that holds a directory.
+    pub parent: Option<Gfid>,
+    /// What a symbolic link points to.
+    pub target: Vec<u8>,
+}
+
+/// What a name in a directory stands for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Child {
+    pub gfid: Gfid,
+    pub kind: Kind,
+}
+
+/// Where a shard lies, and which version of it is the file's.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Shard {
+    pub bricks: Vec<BrickId>,
+    pub version: Version,
+    /// The generation that started from nothing. Of two rows with the same origin, the earlier
+    /// version is an ancestor of the later one.
+    pub origin: Generation,
+    pub laggards: Vec<Laggard>,
+}
+
+impl Shard {
+    /// Its bricks in the order in which to ask them. The first differs from shard to shard, and
+    /// those that are known to lack the version come last.
+    pub fn sources(&self, id: ShardId) -> Vec<BrickId> {
+        let mut bricks = self.bricks.clone();
+        // Placement uses the low half of the same number.
+        let first = (id.spread() >> 32) as usize % bricks.len().max(1);
+        bricks.rotate_left(first);
+        bricks.sort_by_key(|brick| self.laggards.iter().any(|laggard| laggard.brick == *brick));
+        bricks
+    }
+}
+
+/// Which of a GFID's rows is meant.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Part {
+    Inode,
+    Entry(Vec<u8>),
+    Xattr(Vec<u8>),
+    Shard(ShardIndex),
+    /// Under the root: an inode that has lost its last name and may still be open.
+    Orphan(Gfid),
+}
+
+/// The state of one row, as a session sends it. Without a value, the row is gone.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Row {
+    pub gfid: Gfid,
+    pub part: Part,
+    pub value: Option<bytes::Bytes>,
+}
+
+/// A replica that lacks its shard's version.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Laggard {
+    pub brick: BrickId,
+    /// The newest ancestor that it is known to hold.
+    pub holds: Version,
+}
+
+/// A writer's turn on a shard.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Opened {
+    pub shard: ShardId,
+    pub bricks: Vec<BrickId>,
+    pub generation: Generation,
+    /// The version that the generation's first record follows.
+    pub base: Version,
+    pub laggards: Vec<Laggard>,
+}
+
+impl Opened {
+    /// The newest ancestor of the generation that `brick` is known to hold.
+    pub fn base_on(&self, brick: BrickId) -> Version {
+        self.laggards.iter().find(|laggard| laggard.brick == brick).map_or(self.base, |laggard| laggard.holds)
+    }
+}
+
+/// How a turn on a shard ended.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Closed {
+    pub shard: ShardId,
+    pub generation: Generation,
+    /// Durable on a quorum.
+    pub version: Version,
+    pub laggards: Vec<Laggard>,
+}
+
+/// The versions of a shard that a brick must keep.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Retention {
+    pub versions: Vec<Version>,
+    /// A writer's last reported version: it and the rest of its generation are kept.
+    pub open: Option<Version>,
+    /// What that writer builds on. It is kept until the brick has one of the writer's records.
+    pub base: Option<Version>,
+    /// The first generation that had not been given out. It and all later ones are kept.
+    pub horizon: Generation,
+    /// Whether the shard is part of a file now, and not just of an older cut.
+    pub live: bool,
+    /// Whether a cut holds on to a version that will be let go later.
+    pub pinned: bool,
+}
+
+impl Retention {
+    pub fn keeps(&self, version: Version) -> bool {
+        version.generation >= self.horizon
+            || self.open.is_some_and(|open| open.generation == version.generation && version >= open)
+            || self.versions.contains(&version)
+    }
+}

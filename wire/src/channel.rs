@@ -1,0 +1,128 @@
+//! Messages on one QUIC stream, each a 32-bit length and then postcard.
+//!
+//! A length is checked against a limit before anything is allocated for it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use quinn::{ReadError, ReadExactError, RecvStream, SendStream, VarInt};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::endpoint::connection_error;
+use crate::rpc::{RpcError, within};
+
+/// Twice the largest read, which is the largest message.
+const MAX_MESSAGE: usize = 16 << 20;
+/// How long one message may take to leave or to arrive.
+const PATIENCE: Duration = Duration::from_secs(120);
+
+/// Codes with which a server resets a stream in place of an answer.
+pub(crate) const DENIED: VarInt = VarInt::from_u32(1);
+pub(crate) const UNKNOWN_METHOD: VarInt = VarInt::from_u32(2);
+
+/// The postcard form of one of our own types.
+pub fn encode<T: Serialize + ?Sized>(value: &T) -> Vec<u8> {
+    encode_after(Vec::new(), value)
+}
+
+fn encode_after<T: Serialize + ?Sized>(prefix: Vec<u8>, value: &T) -> Vec<u8> {
+    postcard::to_extend(value, prefix).expect("a vector grows, and every sequence knows its length")
+}
+
+/// The value that `bytes` encode. No length inside them can reach past their end.
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, RpcError> {
+    postcard::from_bytes(bytes).map_err(|cause| RpcError::Malformed { cause: cause.to_string() })
+}
+
+/// Both directions of a stream. Dropping it ends the stream, as must follow a cancelled call.
+pub struct Channel {
+    send: SendStream,
+    receive: RecvStream,
+    address: Arc<str>,
+    traffic: u64,
+}
+
+impl Channel {
+    pub(crate) fn new((send, receive): (SendStream, RecvStream), address: Arc<str>) -> Self {
+        Self { send, receive, address, traffic: 0 }
+    }
+
+    /// Bytes sent and received so far.
+    pub fn traffic(&self) -> u64 {
+        self.traffic
+    }
+
+    pub async fn send<T: Serialize + Sync>(&mut self, message: &T) -> Result<(), RpcError> {
+        self.send_after(&[], message).await
+    }
+
+    pub(crate) async fn send_after<T: Serialize + Sync>(&mut self, prefix: &[u8], message: &T) -> Result<(), RpcError> {
+        let length =
+            postcard::serialize_with_flavor(message, postcard::ser_flavors::Size::default()).unwrap_or(usize::MAX);
+        if length > MAX_MESSAGE {
+            return Err(RpcError::TooLarge { length: length as u64 });
+        }
+        let mut frame = Vec::with_capacity(prefix.len() + 4 + length);
+        frame.extend_from_slice(prefix);
+        frame.extend_from_slice(&(length as u32).to_le_bytes());
+        let frame = Bytes::from(encode_after(frame, message));
+        self.traffic += frame.len() as u64;
+        within(PATIENCE, &self.address, async {
+            match self.send.write_chunk(frame).await {
+                // A peer that stops listening has put its reason on the other half of the stream.
+                Ok(()) | Err(quinn::WriteError::Stopped(_)) => Ok(()),
+                Err(quinn::WriteError::ConnectionLost(cause)) => Err(connection_error(&self.address, &cause)),
+                Err(cause) => Err(unreachable(&self.address, &cause)),
+            }
+        })
+        .await
+    }
+
+    pub async fn receive<T: DeserializeOwned>(&mut self) -> Result<T, RpcError> {
+        let mut length = [0; 4];
+        self.fill(&mut length).await?;
+        let length = u32::from_le_bytes(length) as usize;
+        if length > MAX_MESSAGE {
+            return Err(RpcError::TooLarge { length: length as u64 });
+        }
+        let mut body = vec![0; length];
+        self.fill(&mut body).await?;
+        decode(&body)
+    }
+
+    pub(crate) async fn fill(&mut self, buffer: &mut [u8]) -> Result<(), RpcError> {
+        self.traffic += buffer.len() as u64;
+        let address = &*self.address;
+        within(PATIENCE, address, async {
+            self.receive.read_exact(buffer).await.map_err(|error| match error {
+                ReadExactError::ReadError(ReadError::Reset(DENIED)) => RpcError::Denied { address: address.to_owned() },
+                ReadExactError::ReadError(ReadError::Reset(UNKNOWN_METHOD)) => {
+                    RpcError::Incompatible { address: address.to_owned() }
+                }
+                ReadExactError::ReadError(ReadError::ConnectionLost(cause)) => connection_error(address, &cause),
+                cause => unreachable(address, &cause),
+            })
+        })
+        .await
+    }
+
+    /// Says that nothing more will be sent.
+    pub(crate) fn finish(&mut self) {
+        let _already_closed = self.send.finish();
+    }
+
+    /// Reads the end of the peer's half, which spares both sides a packet to stop it.
+    pub(crate) async fn drain(&mut self) {
+        let _end = tokio::time::timeout(PATIENCE, self.receive.read_chunk(1, true)).await;
+    }
+
+    pub(crate) fn refuse(mut self, code: VarInt) {
+        let _already_closed = self.send.reset(code);
+    }
+}
+
+pub(crate) fn unreachable(address: &str, cause: &dyn std::fmt::Display) -> RpcError {
+    RpcError::Unreachable { address: address.to_owned(), cause: cause.to_string() }
+}

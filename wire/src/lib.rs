@@ -1,0 +1,28 @@
+//! What the processes of a site say to each other, and how: ids, messages, QUIC and TLS.
+//!
+//! This crate is internal to shardvol. Programs use `shardvol-shard`.
+
+mod blocks;
+pub mod brick;
+pub mod catalog;
+mod channel;
+pub mod config;
+mod dialer;
+mod endpoint;
+pub mod files;
+mod identity;
+mod ids;
+pub mod options;
+mod router;
+mod rpc;
+mod token;
+
+pub use blocks::{BLOCK, Blocks, Content, Extent};
+pub use channel::{Channel, decode, encode};
+pub use dialer::Dialer;
+pub use endpoint::{Network, listen};
+pub use identity::{Authority, Credentials, IdentityError, Role};
+pub use ids::*;
+pub use router::Router;
+pub use rpc::{Call, Message, RpcError};
+pub use token::{Token, TokenError};
