@@ -1,1 +1,51 @@
-fn main() {}
+//! The `shardvol` command: reads the command line, runs one command, and reports how it went.
+
+mod blob;
+mod cli;
+mod demo;
+mod mount;
+mod node;
+mod output;
+mod peer;
+mod process;
+mod session;
+mod volume;
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::Parser;
+
+use crate::cli::{Cli, Command, PoolCommand, Usage};
+
+fn main() -> ExitCode {
+    // Waking another thread costs more than most requests, so one thread serves the network.
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    let outcome = runtime.map_err(Into::into).and_then(|runtime| {
+        let outcome = runtime.block_on(run(Cli::parse()));
+        runtime.shutdown_background();
+        outcome
+    });
+    outcome.unwrap_or_else(|error| {
+        eprintln!("{}", output::explain(&error));
+        ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
+    })
+}
+
+async fn run(Cli { globals, command }: Cli) -> Result<ExitCode> {
+    if globals.exit_with_parent {
+        process::exit_with_parent()?;
+    }
+    let text = match command {
+        Command::Node(command) => node::run(command).await?,
+        Command::Peer(command) => peer::run(&globals, command).await?,
+        Command::Pool(PoolCommand::List) => peer::list(&globals).await?,
+        Command::Volume(command) => volume::run(&globals, command).await?,
+        Command::Mount(arguments) => mount::run(&globals, arguments).await.map(|()| String::new())?,
+        Command::Put { file, url } => blob::put(&globals, &file, url).await.map(|()| String::new())?,
+        Command::Get { url, file } => blob::get(&globals, url, &file).await.map(|()| String::new())?,
+        Command::Demo(arguments) => return demo::run(arguments).await,
+    };
+    output::print(&text)?;
+    Ok(ExitCode::SUCCESS)
+}

@@ -65,7 +65,7 @@ impl Leader {
         leader
     }
 
-    pub(crate) fn term(&self) -> u64 {
+    pub fn term(&self) -> u64 {
         self.0.number
     }
 

@@ -17,4 +17,4 @@ mod tests;
 
 pub use catalog::{Catalog, StartError};
 pub use leader::Leader;
-pub use state::{Abandoned, Cursor, Difference, OpenShardState, Site, VolumeState};
+pub use state::{Abandoned, Cursor, Difference, NOW, OpenShardState, Site, VolumeState};

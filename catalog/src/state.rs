@@ -28,7 +28,7 @@ use self::replies::Replies;
 pub use self::site::{Site, VolumeState};
 pub use self::tables::OpenShardState;
 use self::tables::{APPLIED, GENERATION, SITE};
-pub use self::tree::{Cursor, Difference};
+pub use self::tree::{Cursor, Difference, NOW};
 pub use self::writers::Abandoned;
 use crate::database::storage;
 use crate::raft::Applied;

@@ -103,6 +103,13 @@ impl Extent {
         Ok(())
     }
 
+    /// The bytes of `blocks`: those of `extents`, and zeros where they have none.
+    pub fn flatten(extents: &[Self], blocks: &Range<u32>) -> Vec<u8> {
+        let mut data = vec![0; blocks.len() * BLOCK];
+        extents.iter().for_each(|extent| extent.copy_to(blocks.start as usize * BLOCK, &mut data));
+        data
+    }
+
     /// Lays this extent over `out`, which stands for the shard's bytes from `offset`.
     pub fn copy_to(&self, offset: usize, out: &mut [u8]) {
         let range = self.range();

@@ -42,6 +42,13 @@ pub enum BrickError {
     Unfit { path: String, cause: String },
 }
 
+impl BrickError {
+    /// Whether it says nothing against the brick's data, so that a later try may succeed.
+    pub fn may_pass(&self) -> bool {
+        matches!(self, Self::Rpc(_) | Self::Offline | Self::Busy | Self::NotHeld { .. })
+    }
+}
+
 impl From<std::io::Error> for BrickError {
     fn from(error: std::io::Error) -> Self {
         match error.kind() {

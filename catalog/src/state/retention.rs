@@ -1,10 +1,10 @@
 //! What each brick must keep, may drop, and still lacks.
 
 use shardvol_wire::catalog::{Collected, Healed, Retention, Shard};
-use shardvol_wire::{BrickId, CutId, ShardId, Version, VolumeId, encode};
+use shardvol_wire::{BrickId, ShardId, Version, VolumeId, encode};
 
 use super::tables::{DROPPED, LAGGING, OPEN};
-use super::tree::{PAGE, parse, shard_key, value_at};
+use super::tree::{NOW, PAGE, parse, shard_key, value_at};
 use super::{Outcome, State};
 
 /// The versions of a row that `brick` may hold and must keep.
@@ -21,7 +21,7 @@ impl State {
             let row = value_at(&lineage, cut).map(parse::<Shard>).transpose()?;
             Ok(row.iter().flat_map(|row| needed(row, brick)).collect())
         };
-        retention.versions = needed_at(CutId(u64::MAX))?;
+        retention.versions = needed_at(NOW)?;
         retention.live = !retention.versions.is_empty();
         for cut in self.site.volume(volume)?.pinned() {
             for version in needed_at(cut)? {
@@ -73,7 +73,7 @@ impl State {
     ) -> Outcome<Vec<(ShardId, Option<Shard>)>> {
         let (span, mut found) = (LAGGING.under(&volume).after(after.map(|shard| (volume, shard)).as_ref()), Vec::new());
         for ((_, shard), ()) in self.store.scan(span, PAGE).await? {
-            let row = self.row_at(&shard_key(volume, shard), CutId(u64::MAX)).await?;
+            let row = self.row_at(&shard_key(volume, shard), NOW).await?;
             let is_open = self.store.get(OPEN, &(volume, shard)).await?.is_some();
             found.push((shard, row.filter(|_| !is_open)));
         }

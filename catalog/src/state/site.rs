@@ -30,7 +30,7 @@ pub struct VolumeState {
     /// The cut that will be the first to see what is written now.
     pub(crate) epoch: CutId,
     /// The first cut that sees the tree's latest change.
-    pub(crate) changed: CutId,
+    pub changed: CutId,
     /// A cut that is logged, and whose data may not be durable yet.
     pub(crate) pending: Option<CutId>,
     /// Where pruning goes on.

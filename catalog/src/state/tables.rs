@@ -49,7 +49,7 @@ pub(crate) struct Writer {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct OpenShardState {
     pub opened: Opened,
-    pub(super) origin: Generation,
+    pub origin: Generation,
     /// The newest version that is known to be durable on a quorum.
     pub reported: Version,
     /// Recovery drops the records of a staged generation.

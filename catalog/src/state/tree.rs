@@ -16,6 +16,9 @@ use crate::store::Span;
 /// How many rows one step of a long walk looks at, which keeps the log from stalling.
 pub(super) const PAGE: usize = 512;
 
+/// Stands for a cut that sees each row's newest value.
+pub const NOW: CutId = CutId(u64::MAX);
+
 /// A place in a walk over the rows that cuts changed.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Cursor(CutId, Gfid, Part);
@@ -149,7 +152,7 @@ impl State {
 
         if let Part::Shard(index) = *part {
             let shard = ShardId { gfid: *gfid, index };
-            let newest = |lineage| value_at(lineage, CutId(u64::MAX)).map(parse::<Shard>).transpose();
+            let newest = |lineage| value_at(lineage, NOW).map(parse::<Shard>).transpose();
             let (before, after) = (newest(old)?, newest(new)?);
             let lags = |row: &Option<Shard>| row.as_ref().is_some_and(|row| !row.laggards.is_empty());
             match (lags(&before), lags(&after)) {
@@ -171,11 +174,12 @@ impl State {
         (from, to): (CutId, CutId),
         cursor: &Cursor,
     ) -> Outcome<(Vec<Difference>, Option<Cursor>)> {
-        let retained: Vec<_> = self.site.volume(volume)?.retained().collect();
+        let retained: Vec<_> = self.site.volume(volume)?.retained().chain([NOW]).collect();
         if !(retained.contains(&from) && retained.contains(&to)) {
             return Err(shardvol_wire::catalog::CatalogError::Superseded);
         }
-        let span = BORN.under(&volume).after(Some(&cursor.key(volume))).before(&(volume, CutId(to.0 + 1)));
+        let span =
+            BORN.under(&volume).after(Some(&cursor.key(volume))).before(&(volume, CutId(to.0.saturating_add(1))));
         let (page, mut found) = (self.store.scan(span, PAGE).await?, Vec::new());
         for ((_, born, gfid, part), ()) in &page {
             let lineage = self.lineage(&(volume, *gfid, part.clone())).await?;

@@ -160,7 +160,7 @@ pub struct NewInode {
     pub target: Vec<u8>,
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct AttributeChange {
     pub mode: Option<u16>,
     pub uid: Option<u32>,

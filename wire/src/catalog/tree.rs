@@ -57,16 +57,21 @@ pub struct Shard {
 }
 
 impl Shard {
-    /// Its bricks in the order in which to ask them. The first differs from shard to shard, and
-    /// those that are known to lack the version come last.
+    /// Its bricks in the order in which to ask them. Those that lack the version come last.
     pub fn sources(&self, id: ShardId) -> Vec<BrickId> {
-        let mut bricks = self.bricks.clone();
-        // Placement uses the low half of the same number.
-        let first = (id.spread() >> 32) as usize % bricks.len().max(1);
-        bricks.rotate_left(first);
+        let mut bricks = read_order(id, &self.bricks);
         bricks.sort_by_key(|brick| self.laggards.iter().any(|laggard| laggard.brick == *brick));
         bricks
     }
+}
+
+/// A shard's bricks, with a first one that differs from shard to shard, so that all share the work.
+pub fn read_order(shard: ShardId, bricks: &[BrickId]) -> Vec<BrickId> {
+    let mut bricks = bricks.to_vec();
+    // Placement uses the low half of the same number.
+    let first = (shard.spread() >> 32) as usize % bricks.len().max(1);
+    bricks.rotate_left(first);
+    bricks
 }
 
 /// Which of a GFID's rows is meant.

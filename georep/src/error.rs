@@ -1,0 +1,33 @@
+//! Why a session cannot do something. These errors travel, so that either site can show the cause.
+
+use serde::{Deserialize, Serialize};
+use shardvol_shard::internal::ClientError;
+use shardvol_wire::brick::BrickError;
+use shardvol_wire::catalog::CatalogError;
+use shardvol_wire::{IdentityError, RpcError, ShardId};
+
+pub(crate) type Outcome<T = ()> = Result<T, SessionError>;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum SessionError {
+    #[error(transparent)]
+    Link(#[from] RpcError),
+    #[error(transparent)]
+    Primary(#[from] CatalogError),
+    #[error("a brick of the primary failed: {0}")]
+    Brick(#[from] BrickError),
+    #[error("at the secondary: {0}")]
+    Secondary(#[from] ClientError),
+    #[error("the credentials for the link are unusable: {cause}")]
+    Credentials { cause: String },
+    #[error("the sites disagree about shard {shard}; run the same release at both")]
+    Protocol { shard: ShardId },
+    #[error("the session is not started, so nothing would arrive; start it first")]
+    NotStarted,
+}
+
+impl From<IdentityError> for SessionError {
+    fn from(cause: IdentityError) -> Self {
+        Self::Credentials { cause: cause.to_string() }
+    }
+}

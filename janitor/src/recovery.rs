@@ -1,0 +1,131 @@
+//! Closes the shards that a dead writer left open, keeping all that it could have had confirmed.
+//!
+//! Enough replicas are fenced to meet every commit quorum. The longest log among them, of that
+//! writer's generation alone, then holds every committed record, and is brought to a quorum.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::{StreamExt, TryStreamExt, future, stream};
+use shardvol_catalog::{Abandoned, OpenShardState};
+use shardvol_shard::internal::Replicas;
+use shardvol_wire::brick::{CatchUp, Fence, Head};
+use shardvol_wire::catalog::{CatalogError, Closed, Laggard, NewGeneration, Opened, Recover, quorum};
+use shardvol_wire::{BrickId, Generation, ShardId, Version};
+
+use crate::Janitor;
+
+const RETRY_PAUSE: Duration = Duration::from_millis(500);
+const AT_ONCE: usize = 16;
+
+#[derive(Debug, thiserror::Error)]
+enum RecoveryError {
+    #[error(transparent)]
+    Catalog(#[from] CatalogError),
+    #[error("too few bricks of shard {shard} answer, or hold what was committed")]
+    TooFew { shard: ShardId },
+}
+
+/// Where a shard may be closed, best first, given the heads of the replicas that were fenced.
+fn candidates(heads: &[Head], replicas: usize, open: &OpenShardState) -> Vec<Head> {
+    if heads.len() + quorum(replicas) <= replicas {
+        return Vec::new();
+    }
+    let mut heads: Vec<_> =
+        heads.iter().map(|head| Head { version: head.version.max(open.opened.base), ..*head }).collect();
+    heads.sort_unstable_by(|a, b| b.cmp(a));
+    // What a quorum holds already needs no room, and is enough if no replica is unaccounted for.
+    let held = heads.get(quorum(replicas) - 1).filter(|_| heads.len() == replicas);
+    let mut found: Vec<_> = heads.first().into_iter().chain(held).copied().collect();
+    found.dedup();
+    found.retain(|head| head.version >= open.reported);
+    found
+}
+
+impl Janitor {
+    pub(crate) async fn keep_recovering(&self) {
+        let mut has_warned = false;
+        loop {
+            let files = stream::iter(self.leader.abandoned().await.unwrap_or_default());
+            let outcomes: Vec<_> = files.map(|file| self.recover(file)).buffer_unordered(AT_ONCE).collect().await;
+            let failure = outcomes.iter().find_map(|outcome| outcome.as_ref().err());
+            if let Some(error) = failure.filter(|_| !has_warned) {
+                tracing::warn!(%error, "a file cannot be recovered yet");
+            }
+            has_warned = failure.is_some();
+            if has_warned || outcomes.is_empty() {
+                tokio::time::sleep(RETRY_PAUSE).await;
+            }
+        }
+    }
+
+    async fn recover(&self, Abandoned { file, shard_size, shards }: Abandoned) -> Result<(), RecoveryError> {
+        let (replicas, fence) = (&self.replicas(file.volume)?, self.leader.propose(NewGeneration {}).await?);
+        let written = stream::iter(shards.into_iter().filter(|open| !open.staged));
+        let closed: Vec<_> = written.map(|open| close(replicas, open, fence)).buffered(AT_ONCE).try_collect().await?;
+        let ends = closed.iter().filter(|(_, end)| *end > 0);
+        let size = ends
+            .map(|(closed, end)| closed.shard.index.0.saturating_mul(shard_size).saturating_add((*end).into()))
+            .max();
+        let shards = closed.into_iter().map(|(closed, _)| closed).collect();
+        self.leader.propose(Recover { file, size: size.unwrap_or(0), shards }).await?;
+        tracing::info!(gfid = %file.gfid, "recovered a file from a writer that has gone");
+        Ok(())
+    }
+}
+
+/// Returns how the shard is closed, and the last byte that its records prove.
+async fn close(
+    replicas: &Arc<Replicas>,
+    open: OpenShardState,
+    fence: Generation,
+) -> Result<(Closed, u32), RecoveryError> {
+    let Opened { shard, generation, ref bricks, .. } = open.opened;
+    let ask = |brick: BrickId| async move {
+        replicas.call(brick, &Fence { brick, shard, writer: generation, fence }).await.ok()
+    };
+    let heads = future::join_all(bricks.iter().copied().map(ask)).await;
+    let opened = &open.opened;
+    for Head { version, end } in candidates(&heads.iter().flatten().copied().collect::<Vec<_>>(), bricks.len(), &open) {
+        let bring = |brick: BrickId, head: Option<Head>| async move {
+            let own = head.map(|head| head.version).filter(|own| *own != Version::EMPTY && *own <= version);
+            let from = own.unwrap_or(opened.base_on(brick));
+            let sources = bricks.iter().copied().filter(|source| *source != brick).collect();
+            let catch_up = CatchUp { brick, shard, from, to: version, sources };
+            let holds = from == version || (head.is_some() && replicas.call(brick, &catch_up).await.is_ok());
+            (!holds).then_some(Laggard { brick, holds: from })
+        };
+        let laggards = future::join_all(bricks.iter().zip(&heads).map(|(brick, head)| bring(*brick, *head))).await;
+        let laggards: Vec<_> = laggards.into_iter().flatten().collect();
+        if bricks.len() - laggards.len() >= quorum(bricks.len()) {
+            return Ok((Closed { shard, generation, version, laggards }, end));
+        }
+    }
+    Err(RecoveryError::TooFew { shard })
+}
+
+#[cfg(test)]
+mod tests {
+    use shardvol_wire::{Gfid, ShardIndex};
+
+    use super::*;
+
+    fn choices(sequences: &[u64], reported: u64) -> Vec<u64> {
+        let (generation, base) = (Generation(5), Version::new(Generation(2), 99));
+        let version = |sequence, or| if sequence == 0 { or } else { Version::new(generation, sequence) };
+        let shard = ShardId { gfid: Gfid::ROOT, index: ShardIndex(0) };
+        let opened = Opened { shard, bricks: Vec::new(), generation, base, laggards: Vec::new() };
+        let open = OpenShardState { opened, origin: generation, reported: version(reported, base), staged: false };
+        let heads: Vec<_> = sequences.iter().map(|at| Head { version: version(*at, Version::EMPTY), end: 0 }).collect();
+        candidates(&heads, 3, &open).iter().map(|head| head.version.sequence).collect()
+    }
+
+    #[test]
+    fn a_shard_closes_at_or_above_all_that_a_quorum_could_have_committed() {
+        assert_eq!(choices(&[9], 0), [0; 0], "one replica of three may have missed a commit");
+        assert_eq!(choices(&[4, 9], 0), [9]);
+        assert_eq!(choices(&[4, 9, 6], 0), [9, 6]);
+        assert_eq!(choices(&[0, 0], 0), [99], "with no record, the shard stays at its base");
+        assert_eq!(choices(&[3, 4], 5), [0; 0], "both have lost what was reported as durable");
+    }
+}

@@ -1,0 +1,104 @@
+//! Stays in touch with the catalog's leader, and carries out its orders.
+//!
+//! Leases hold only for a while after a poll that was answered, counted from when it was sent. So
+//! a client that is cut off stops using them before the catalog can give them to another.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use shardvol_wire::catalog::{Attach, CatalogError, LEASE_TIME, Order, Poll, StillOpen};
+use shardvol_wire::{ClientId, Gfid};
+use tokio::time::{Instant, sleep, timeout};
+
+use super::Core;
+use crate::error::{ClientError, Outcome};
+
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Copy)]
+pub(super) struct Standing {
+    pub client: ClientId,
+    /// Read leases of earlier terms are void.
+    pub term: u64,
+    valid_until: Instant,
+}
+
+impl Standing {
+    pub fn new(client: ClientId, asked: Instant) -> Self {
+        Self { client, term: 0, valid_until: asked + LEASE_TIME }
+    }
+}
+
+impl Core {
+    /// Waits until the client is known to be attached at this instant.
+    pub(super) async fn in_good_standing(&self) -> Outcome<Standing> {
+        let standing = *self.standing.borrow();
+        if Instant::now() < standing.valid_until {
+            return Ok(standing);
+        }
+        let (patience, mut changes) = (self.replicas().options().ping_timeout, self.standing.subscribe());
+        let renewed = timeout(patience, changes.wait_for(|standing| Instant::now() < standing.valid_until)).await;
+        renewed
+            .ok()
+            .and_then(Result::ok)
+            .map(|standing| *standing)
+            .ok_or(ClientError::OutOfTouch { seconds: patience.as_secs() })
+    }
+
+    pub(super) async fn keep_attached(self: Arc<Self>) {
+        // Each try is timed by itself, so the catalog's client must not repeat one.
+        let (catalog, mut after) = (self.catalog.with_patience(Duration::ZERO), 0);
+        loop {
+            let (Standing { client, term, .. }, asked) = (*self.standing.borrow(), Instant::now());
+            match catalog.call(&Poll { client, term, after }).await {
+                Ok(reply) if reply.term >= term => {
+                    self.standing.send_replace(Standing { term: reply.term, ..Standing::new(client, asked) });
+                    self.catalog.learn(reply.nodes);
+                    self.replicas().update(reply.volume);
+                    after = if reply.term == term { after } else { 0 };
+                    for (number, order) in reply.orders.into_iter().filter(move |(number, _)| *number > after) {
+                        after = number;
+                        self.spawn(self.clone().obey(client, order));
+                    }
+                }
+                Err(CatalogError::Expired) => {
+                    self.attach_anew().await;
+                    after = 0;
+                }
+                Ok(_) | Err(_) => sleep(RETRY_PAUSE).await,
+            }
+        }
+    }
+
+    async fn attach_anew(&self) {
+        tracing::warn!("the client was out of touch for too long and has lost its leases");
+        self.standing.send_modify(|standing| standing.valid_until = Instant::now());
+        self.ledger.lock().lose_all();
+        loop {
+            let (client, asked) = (ClientId::random(), Instant::now());
+            match self.catalog.propose(Attach { client, volume: self.replicas().volume().name.clone() }).await {
+                Ok(volume) if volume.id == self.volume => {
+                    self.standing.send_replace(Standing::new(client, asked));
+                    return;
+                }
+                Ok(_) => tracing::error!("another volume has taken this one's name"),
+                Err(error) => tracing::warn!(%error, "cannot attach again yet"),
+            }
+            sleep(LEASE_TIME / 10).await;
+        }
+    }
+
+    async fn obey(self: Arc<Self>, client: ClientId, order: Order) {
+        let outcome = match order {
+            Order::Recall(lease) => self.give_back(lease).await,
+            Order::Pause { question } => self.pause_for_cut(client, question).await,
+            Order::ListOpen { question, mut files } => {
+                files.retain(|gfid: &Gfid| self.files.lock().is_used(*gfid));
+                self.ask(StillOpen { client, question, files }).await
+            }
+        };
+        if let Err(error) = outcome {
+            tracing::info!(%error, "an order of the catalog was not carried out");
+        }
+    }
+}

@@ -1,0 +1,74 @@
+//! An open file.
+//!
+//! Once acknowledged writes to a file have been lost, every later write and sync fails on each
+//! handle that was open at the time.
+
+use shardvol_wire::Gfid;
+
+use super::Client;
+use super::files::Use;
+use super::read_ahead::ReadAhead;
+use crate::error::Outcome;
+
+/// The most that one read or write takes, as in FUSE.
+const MAX_CALL: usize = 1 << 20;
+
+pub struct Handle {
+    file: Use,
+    client: Client,
+    known_losses: u64,
+    ahead: ReadAhead,
+}
+
+impl Handle {
+    pub(super) fn new(client: Client, gfid: Gfid) -> Self {
+        let file = client.core.use_file(gfid);
+        Self { known_losses: file.known_losses(), file, client, ahead: ReadAhead::default() }
+    }
+
+    pub fn gfid(&self) -> Gfid {
+        self.file.gfid
+    }
+
+    pub fn client(&self) -> &Client {
+        &self.client
+    }
+
+    pub(super) fn is_shared(&self) -> bool {
+        self.client.core.files.lock().users(self.gfid()) > 1
+    }
+
+    /// Up to `length` bytes. Fewer mean that the file ends there.
+    pub async fn read(&self, offset: u64, length: usize) -> Outcome<Vec<u8>> {
+        let read = |done: usize| {
+            self.client.core.read(
+                &self.file,
+                offset.saturating_add(done as u64),
+                (length - done).min(MAX_CALL),
+                &self.ahead,
+            )
+        };
+        let mut data = read(0).await?;
+        let mut last = data.len();
+        while last == MAX_CALL && data.len() < length {
+            let more = read(data.len()).await?;
+            last = more.len();
+            data.extend(more);
+        }
+        Ok(data)
+    }
+
+    /// Queues `data` at `offset`, or at the file's end.
+    pub async fn write(&self, offset: Option<u64>, data: &[u8]) -> Outcome {
+        for (at, part) in data.chunks(MAX_CALL).enumerate() {
+            let offset = offset.map(|offset| offset.saturating_add((at * MAX_CALL) as u64));
+            self.client.core.write(&self.file, offset, part, self.known_losses).await?;
+        }
+        Ok(())
+    }
+
+    /// Waits until a quorum has committed all that this client has written to the file.
+    pub async fn sync(&self) -> Outcome {
+        self.client.core.sync(&self.file, self.known_losses).await
+    }
+}

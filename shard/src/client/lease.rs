@@ -1,0 +1,157 @@
+//! Taking a file's lease, and ending it so that all that was written under it is durable.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use futures::future;
+use shardvol_wire::catalog::{
+    Abandon, Acquire, CatalogError, CloseFile, Grant, Inode, Leased, ListShards, Release, SHARD_PAGE, Shard,
+};
+use shardvol_wire::{ClientId, ShardIndex};
+
+use super::Core;
+use super::files::File;
+use crate::error::{ClientError, Outcome};
+
+/// The pages of a file's shards that are kept: about 12 MiB.
+const MAX_PAGES: usize = 64;
+
+pub(super) struct Lease {
+    pub file: Leased,
+    pub client: ClientId,
+    term: u64,
+    pub write: bool,
+    /// It may have ended at the catalog, so it is good for nothing but ending it.
+    pub ending: bool,
+    /// As it was at the grant.
+    pub inode: Inode,
+    pages: BTreeMap<u64, BTreeMap<ShardIndex, Shard>>,
+}
+
+impl Lease {
+    pub fn row(&self, index: ShardIndex) -> Option<&Shard> {
+        self.pages.get(&(index.0 / SHARD_PAGE))?.get(&index)
+    }
+}
+
+impl Core {
+    /// Whether a lease may be used at this instant.
+    pub(super) async fn is_valid(&self, lease: &Lease) -> Outcome<bool> {
+        let standing = self.in_good_standing().await?;
+        let lasts = if lease.write { self.ledger.lock().is_sound(lease.file) } else { lease.term >= standing.term };
+        Ok(lease.client == standing.client && !lease.ending && lasts)
+    }
+
+    /// A valid lease: one for writing if `write`, and otherwise of either kind.
+    pub(super) async fn hold<'a>(
+        &self,
+        file: &Arc<File>,
+        turn: &'a mut Option<Lease>,
+        write: bool,
+    ) -> Outcome<&'a mut Lease> {
+        loop {
+            if let Some(lease) = &turn
+                && (lease.write || !write)
+                && self.is_valid(lease).await?
+            {
+                return turn.as_mut().ok_or(ClientError::WritesLost);
+            }
+            // Asking for another lease gives back a read lease by itself.
+            turn.take_if(|lease| !lease.write);
+            self.settle(turn).await?;
+            match self.acquire(file, write).await {
+                Ok(lease) => {
+                    if write {
+                        self.ledger.lock().begin(file.clone(), &lease);
+                    }
+                    *turn = Some(lease);
+                }
+                Err(ClientError::Catalog(CatalogError::Expired)) => {
+                    tokio::time::sleep(std::time::Duration::from_millis(50)).await
+                }
+                Err(error) => return Err(error),
+            }
+        }
+    }
+
+    async fn acquire(&self, file: &File, write: bool) -> Outcome<Lease> {
+        let client = self.in_good_standing().await?.client;
+        let file = Leased { volume: self.volume, gfid: file.gfid, lease: self.files.lock().next_lease() };
+        let Grant { term, inode, shards } = self.ask(Acquire { client, file, write }).await?;
+        let pages = BTreeMap::from([(0, shards.into_iter().collect())]);
+        Ok(Lease { file, client, term, write, ending: false, inode, pages })
+    }
+
+    /// Makes `Lease::row` know the shards from `first` to `last`. Says whether that took a call,
+    /// after which the lease must be checked again.
+    pub(super) async fn load_rows(&self, lease: &mut Lease, first: u64, last: u64) -> Outcome<bool> {
+        let (wanted, mut has_asked) = (first / SHARD_PAGE..=last / SHARD_PAGE, false);
+        for page in wanted.clone() {
+            if !lease.pages.contains_key(&page) {
+                let shards = self.ask(ListShards { volume: self.volume, gfid: lease.file.gfid, page }).await?;
+                if lease.pages.len() >= MAX_PAGES {
+                    lease.pages.retain(|page, _| wanted.contains(page));
+                }
+                lease.pages.insert(page, shards.into_iter().collect());
+                has_asked = true;
+            }
+        }
+        Ok(has_asked)
+    }
+
+    /// Ends the file's lease, if it has one. After an error it is still there, to be ended later.
+    ///
+    /// Writes that cannot be made durable are no error here: they are recorded as the file's loss.
+    pub(super) async fn settle(&self, turn: &mut Option<Lease>) -> Outcome {
+        let Some(lease) = turn else { return Ok(()) };
+        lease.ending = true;
+        if lease.write {
+            self.close(lease).await?;
+        } else {
+            self.ask(Release { file: lease.file }).await?;
+        }
+        *turn = None;
+        Ok(())
+    }
+
+    /// The ledger keeps the file until the catalog has it, so that a cut meanwhile is a true one.
+    async fn close(&self, lease: &Lease) -> Outcome {
+        let Some((written, streams)) = self.ledger.lock().contents(lease.file) else { return Ok(()) };
+        let finished = future::try_join_all(streams.iter().map(|stream| stream.finish())).await;
+        let closed = match finished {
+            Ok(shards) => {
+                if self.in_good_standing().await?.client == lease.client {
+                    self.ledger.lock().vouch(lease.file, u64::MAX);
+                }
+                self.propose(CloseFile { file: lease.file, written, shards }).await
+            }
+            Err(error) => Err(error),
+        };
+        match closed {
+            Ok(()) | Err(ClientError::Catalog(CatalogError::LeaseLost)) => self.ledger.lock().end(lease.file),
+            Err(error @ (ClientError::Refused { .. } | ClientError::WritesLost)) => {
+                self.ledger.lock().spoil(lease.file, error);
+                self.propose(Abandon { file: lease.file }).await?;
+                self.ledger.lock().end(lease.file);
+            }
+            Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+
+    pub(super) async fn let_go(&self, file: &File) -> Outcome {
+        self.settle(&mut *file.turn.lock().await).await
+    }
+
+    /// Answers a recall. A lease that the client never got, or has forgotten, is released as well.
+    pub(super) async fn give_back(&self, recalled: Leased) -> Outcome {
+        let file = self.files.lock().get(recalled.gfid);
+        if let Some(file) = file {
+            let mut turn = file.turn.lock().await;
+            if turn.as_ref().is_some_and(|lease| lease.file == recalled) {
+                return self.settle(&mut turn).await;
+            }
+        }
+        self.ask(Release { file: recalled }).await
+    }
+}

@@ -1,0 +1,63 @@
+//! Why a client's call fails.
+
+use std::io;
+
+use rustix::io::Errno;
+use shardvol_wire::ShardId;
+use shardvol_wire::brick::BrickError;
+use shardvol_wire::catalog::{CatalogError, FsError};
+
+pub(crate) type Outcome<T = ()> = Result<T, ClientError>;
+
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize, thiserror::Error)]
+pub enum ClientError {
+    #[error(transparent)]
+    Catalog(#[from] CatalogError),
+    #[error("too many bricks refuse to write shard {shard}: {cause}")]
+    Refused { shard: ShardId, cause: BrickError },
+    #[error("no brick can serve shard {shard}: {cause}")]
+    Unreadable { shard: ShardId, cause: BrickError },
+    #[error("most bricks of a shard have not answered for {seconds} s; check that their nodes run")]
+    NoQuorum { seconds: u64 },
+    #[error("the catalog has not answered for {seconds} s; check that most of its nodes run")]
+    OutOfTouch { seconds: u64 },
+    #[error("the lease on the file was lost, and with it the writes since the last fsync")]
+    WritesLost,
+}
+
+impl From<FsError> for ClientError {
+    fn from(error: FsError) -> Self {
+        Self::Catalog(error.into())
+    }
+}
+
+impl ClientError {
+    /// What a local file system would say.
+    pub fn errno(&self) -> Errno {
+        match self {
+            Self::Catalog(CatalogError::Fs(error)) => match error {
+                FsError::NotFound => Errno::NOENT,
+                FsError::Exists => Errno::EXIST,
+                FsError::NotDirectory => Errno::NOTDIR,
+                FsError::IsDirectory => Errno::ISDIR,
+                FsError::NotEmpty => Errno::NOTEMPTY,
+                FsError::NameTooLong => Errno::NAMETOOLONG,
+                FsError::NoAttribute => Errno::NODATA,
+                FsError::TooLarge => Errno::FBIG,
+                FsError::Invalid => Errno::INVAL,
+                FsError::NotPermitted => Errno::PERM,
+                FsError::ReadOnly => Errno::ROFS,
+            },
+            Self::Refused { cause: BrickError::NoSpace, .. } => Errno::NOSPC,
+            Self::NoQuorum { .. } | Self::OutOfTouch { .. } => Errno::NOTCONN,
+            Self::Catalog(error) if error.is_transient() => Errno::NOTCONN,
+            _ => Errno::IO,
+        }
+    }
+}
+
+impl From<ClientError> for io::Error {
+    fn from(error: ClientError) -> Self {
+        Self::new(io::Error::from(error.errno()).kind(), error)
+    }
+}

@@ -1,0 +1,274 @@
+//! The command line's grammar and help. The words follow Gluster's.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use clap::{Args, Parser, Subcommand};
+use shardvol_wire::catalog::CatalogClient;
+use shardvol_wire::config::site_client;
+
+use crate::blob::Url;
+
+/// A command line that makes no sense. The exit status is 2.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Usage(pub String);
+
+/// Sharded, replicated volumes that survive the loss of a site
+#[derive(Parser)]
+#[command(version, infer_subcommands = true, after_help = "Example:\n  shardvol demo")]
+pub struct Cli {
+    #[command(flatten)]
+    pub globals: Globals,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Options of all commands")]
+pub struct Globals {
+    /// The folder with the site's addresses and this client's credentials
+    #[arg(long, global = true, env = "SHARDVOL_CONFIG", hide_env_values = true, value_name = "FOLDER")]
+    #[arg(default_value = "/var/lib/shardvol/client")]
+    pub config: PathBuf,
+    /// Print state as JSON
+    #[arg(long, global = true)]
+    pub json: bool,
+    /// Ask no questions, as in Gluster
+    #[arg(long, global = true, value_parser = ["script"])]
+    mode: Option<String>,
+    /// The same as --mode=script
+    #[arg(long, global = true)]
+    yes: bool,
+    #[arg(long, global = true, hide = true)]
+    pub exit_with_parent: bool,
+}
+
+impl Globals {
+    pub fn site(&self) -> Result<CatalogClient> {
+        self.site_at(&[])
+    }
+
+    /// `nodes`, if there are any, stand in for those of the config folder.
+    pub fn site_at(&self, nodes: &[String]) -> Result<CatalogClient> {
+        if !self.config.try_exists().with_context(|| format!("cannot read {}", self.config.display()))? {
+            anyhow::bail!(
+                "{} does not exist; set SHARDVOL_CONFIG or --config to a node's `client` folder, or a copy of it",
+                self.config.display()
+            );
+        }
+        Ok(site_client(&self.config, nodes)?)
+    }
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Set up and run a storage node
+    #[command(subcommand, after_help = "Example:\n  shardvol node init /var/lib/shardvol")]
+    Node(NodeCommand),
+    /// Add nodes to the site, and see them
+    #[command(subcommand, after_help = "Example:\n  shardvol peer probe node2")]
+    Peer(PeerCommand),
+    /// See the site's nodes
+    #[command(subcommand, after_help = "Example:\n  shardvol pool list")]
+    Pool(PoolCommand),
+    /// Create, configure and replicate volumes
+    #[command(subcommand, after_help = "Example:\n  shardvol volume info")]
+    Volume(VolumeCommand),
+    /// Mount a volume; returns once it is mounted
+    #[command(after_help = "Example:\n  shardvol mount node1:/images /mnt/images")]
+    Mount(MountArguments),
+    /// Copy a file into a volume, with no mount; it appears whole or not at all
+    #[command(after_help = "Example:\n  shardvol put disk.qcow2 blob:///images/disk.qcow2")]
+    Put {
+        /// A local file, or - for standard input
+        file: PathBuf,
+        #[arg(value_name = "blob://[HOST]/VOL/PATH")]
+        url: Url,
+    },
+    /// Copy a file out of a volume, with no mount
+    #[command(after_help = "Example:\n  shardvol get blob:///images/disk.qcow2 disk.qcow2")]
+    Get {
+        #[arg(value_name = "blob://[HOST]/VOL/PATH")]
+        url: Url,
+        /// A local file or directory, or - for standard output
+        #[arg(default_value = ".")]
+        file: PathBuf,
+    },
+    /// Run two replicating sites on this machine
+    #[command(after_help = "Example:\n  shardvol demo -- sh -c 'ls $PRIMARY $SECONDARY'")]
+    Demo(DemoArguments),
+}
+
+#[derive(Subcommand)]
+pub enum NodeCommand {
+    /// Make a node's folder: the first of a new site, or one that joins a site
+    #[command(after_help = "Example:\n  shardvol node init /var/lib/shardvol --address node2 --join sv1-...")]
+    Init {
+        /// A new or empty folder
+        folder: PathBuf,
+        /// Where the site's nodes and clients reach it [default: the host name, UDP port 24007]
+        #[arg(long, value_name = "HOST[:PORT]")]
+        address: Option<String>,
+        /// Where other sites reach it [default: the same host, UDP port 24017]
+        #[arg(long, value_name = "HOST[:PORT]")]
+        link: Option<String>,
+        /// A token from `shardvol peer token`
+        #[arg(long, value_name = "TOKEN")]
+        join: Option<String>,
+    },
+    /// Run a node until SIGTERM or Ctrl-C
+    #[command(after_help = "Example:\n  shardvol node run /var/lib/shardvol")]
+    Run { folder: PathBuf },
+}
+
+#[derive(Subcommand)]
+pub enum PeerCommand {
+    /// Make a token with which one new node can join, within a day
+    #[command(after_help = "Example:\n  shardvol peer token")]
+    Token,
+    /// Add a running node that was set up with such a token
+    #[command(after_help = "Example:\n  shardvol peer probe node2")]
+    Probe {
+        #[arg(value_name = "HOST[:PORT]")]
+        address: String,
+    },
+    /// Show the site's nodes, and whether they answer
+    #[command(after_help = "Example:\n  shardvol peer status --json")]
+    Status,
+}
+
+#[derive(Subcommand)]
+pub enum PoolCommand {
+    /// Show the site's nodes as a table
+    #[command(after_help = "Example:\n  shardvol pool list")]
+    List,
+}
+
+#[derive(Subcommand)]
+pub enum VolumeCommand {
+    /// Create a volume; each N bricks in a row are one replica set
+    #[command(override_usage = "shardvol volume create VOL [replica N] HOST[:PORT]:/PATH... [force]")]
+    #[command(after_help = "Example:\n  shardvol volume create images replica 3 node{1,2,3}:/bricks/images")]
+    Create {
+        #[arg(value_name = "VOL")]
+        name: String,
+        /// The replica count and the bricks. `force` allows two replicas on one node
+        #[arg(required = true)]
+        words: Vec<String>,
+    },
+    /// Let clients use a volume
+    #[command(after_help = "Example:\n  shardvol volume start images")]
+    Start {
+        #[arg(value_name = "VOL")]
+        name: String,
+        /// Succeed even if it is started already
+        #[arg(value_parser = ["force"])]
+        force: Option<String>,
+    },
+    /// Show the layout and options of one volume, or of all
+    #[command(after_help = "Example:\n  shardvol volume info images")]
+    Info {
+        #[arg(value_name = "VOL")]
+        name: Option<String>,
+    },
+    /// Name the volumes
+    #[command(after_help = "Example:\n  shardvol volume list")]
+    List,
+    /// Set options: all of them, or none if one is wrong
+    #[command(after_help = "Example:\n  shardvol volume set images features.shard-block-size 16MB")]
+    Set {
+        #[arg(value_name = "VOL")]
+        name: String,
+        #[arg(required = true, value_names = ["KEY", "VALUE"], num_args = 2.., allow_negative_numbers = true)]
+        words: Vec<String>,
+    },
+    /// Replicate a volume to another site
+    #[command(override_usage = "shardvol volume geo-replication VOL token\n       \
+        shardvol volume geo-replication VOL HOST[:PORT]::VOL create --token TOKEN\n       \
+        shardvol volume geo-replication VOL HOST[:PORT]::VOL start | stop | wait [--timeout S]\n       \
+        shardvol volume geo-replication [VOL [HOST[:PORT]::VOL]] status [detail]")]
+    #[command(after_help = "Run `token` at the secondary, and the others at the primary.\n\n\
+        Example:\n  shardvol volume geo-replication images far1::backup status")]
+    GeoReplication(SessionArguments),
+}
+
+#[derive(Args)]
+pub struct SessionArguments {
+    #[arg(required = true, hide = true)]
+    pub words: Vec<String>,
+    /// For `create`: the token that the secondary made
+    #[arg(long)]
+    pub token: Option<String>,
+    /// For `wait`: fail after this many seconds
+    #[arg(long, value_name = "S")]
+    pub timeout: Option<f64>,
+}
+
+#[derive(Args)]
+pub struct MountArguments {
+    #[arg(value_name = "[HOST[,HOST]:/]VOL")]
+    pub volume: String,
+    pub dir: PathBuf,
+    /// ro, log-file=PATH, log-level=LEVEL, backup-volfile-servers=HOST:HOST
+    #[arg(short = 'o', value_delimiter = ',')]
+    pub options: Vec<String>,
+    /// Stay until the volume is unmounted, and log to standard error
+    #[arg(long, short)]
+    pub foreground: bool,
+    /// Set in the process that stays behind.
+    #[arg(long, hide = true)]
+    pub daemon: bool,
+}
+
+#[derive(Args)]
+pub struct DemoArguments {
+    /// Where to keep everything; run again on it to resume [default: a folder that is removed at the end]
+    pub dir: Option<PathBuf>,
+    /// The primary's shard size [default: 64MB]
+    #[arg(long, value_name = "SIZE")]
+    pub shard_size: Option<String>,
+    /// The secondary's nodes, and its replica count [default: 1]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=7))]
+    pub secondary_replica: Option<u16>,
+    /// Run no session between the two sites
+    #[arg(long)]
+    pub no_georep: bool,
+    /// Run this, then stop everything and exit with its status
+    #[arg(last = true)]
+    pub command: Vec<OsString>,
+}
+
+/// The one of `known` that `word` is, or is the start of.
+pub fn keyword<'a>(word: &str, known: &[&'a str], what: &str) -> Result<&'a str, Usage> {
+    let starting: Vec<_> = known.iter().copied().filter(|known| known.starts_with(word)).collect();
+    match (known.iter().find(|known| **known == word), &starting[..]) {
+        (Some(found), _) | (None, [found]) => Ok(found),
+        (None, []) => Err(unknown(word, known, what)),
+        (None, several) => Err(Usage(format!("'{word}' could be {}", several.join(" or ")))),
+    }
+}
+
+pub fn unknown(word: &str, known: &[&str], what: &str) -> Usage {
+    let nearest = known.iter().min_by_key(|known| strsim::damerau_levenshtein(known, word)).unwrap_or(&"");
+    Usage(format!("'{word}' is not {what}; did you mean {nearest}? The choices are {}", known.join(", ")))
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    use super::*;
+
+    #[test]
+    fn every_command_has_an_example_in_its_help() {
+        Cli::command().debug_assert();
+        let mut commands = vec![Cli::command()];
+        while let Some(command) = commands.pop() {
+            let help = command.get_after_help().map(ToString::to_string).unwrap_or_default();
+            assert!(help.contains("Example:\n  shardvol "), "{}", command.get_name());
+            commands.extend(command.get_subcommands().cloned());
+        }
+    }
+}

@@ -1,0 +1,40 @@
+//! How results and errors are put into words.
+
+use std::io::{self, Write};
+
+use serde_json::Value;
+
+/// Prints whole lines. A reader that has left, such as `head`, is no error.
+pub fn print(text: &str) -> io::Result<()> {
+    match text.lines().try_for_each(|line| writeln!(io::stdout(), "{line}")) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        outcome => outcome,
+    }
+}
+
+/// An error and its causes, on one line and each said once.
+pub fn explain(error: &anyhow::Error) -> String {
+    error
+        .chain()
+        .skip(1)
+        .map(ToString::to_string)
+        .fold(error.to_string(), |text, cause| if text.contains(&cause) { text } else { format!("{text}: {cause}") })
+}
+
+pub fn json(values: impl IntoIterator<Item = Value>) -> String {
+    format!("{:#}", Value::from_iter(values))
+}
+
+/// Columns under their headings. Gluster's scripts split them at runs of spaces.
+pub fn table(headings: &[&str], rows: &[Vec<String>]) -> String {
+    let headings: Vec<_> = headings.iter().map(ToString::to_string).collect();
+    let width =
+        |column: usize| rows.iter().chain([&headings]).map(|row| row[column].chars().count()).max().unwrap_or(0);
+    let widths: Vec<_> = (0..headings.len()).map(width).collect();
+    let line = |row: &Vec<String>| {
+        let cells: Vec<_> = row.iter().zip(&widths).map(|(cell, width)| format!("{cell:width$}")).collect();
+        cells.join("    ").trim_end().to_owned()
+    };
+    let rule = "-".repeat(line(&headings).len());
+    [line(&headings), rule].into_iter().chain(rows.iter().map(line)).collect::<Vec<_>>().join("\n")
+}

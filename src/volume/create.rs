@@ -1,0 +1,109 @@
+//! `volume create`. Everything is checked before the first folder is touched, and a failure after
+//! that takes the claims back.
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use shardvol_wire::brick::{Claim, Label, Unclaim};
+use shardvol_wire::catalog::{Brick, CatalogClient, CreateVolume, GetSite, Node, Volume};
+use shardvol_wire::config::{parse_address, resolve};
+use shardvol_wire::{BrickId, Network, VolumeId};
+
+use crate::cli::{Globals, Usage, unknown};
+
+pub struct Layout {
+    replica: usize,
+    /// Each with its node's address.
+    bricks: Vec<(String, String)>,
+    force: bool,
+}
+
+impl Layout {
+    pub fn parse(words: &[String]) -> Result<Self, Usage> {
+        let (mut layout, mut words) = (Self { replica: 1, bricks: Vec::new(), force: false }, words.iter());
+        while let Some(word) = words.next() {
+            match (word.as_str(), word.split_once(":/")) {
+                (_, Some((host, path))) => {
+                    let address = parse_address(host, Network::Site).map_err(|error| Usage(error.to_string()))?;
+                    let path: PathBuf = Path::new("/").join(path).components().collect();
+                    layout.bricks.push((address, path.display().to_string()));
+                }
+                ("replica", _) => {
+                    let count = words.next().and_then(|count| count.parse().ok());
+                    layout.replica =
+                        count.ok_or_else(|| Usage("`replica` needs a count, as in `replica 3`".to_owned()))?;
+                }
+                // Gluster's scripts name it, and there is nothing to choose.
+                ("transport", _) => drop(words.next()),
+                ("force", _) => layout.force = true,
+                _ => {
+                    return Err(unknown(word, &["HOST:/PATH", "replica", "transport", "force"], "a brick or a keyword"));
+                }
+            }
+        }
+        Ok(layout)
+    }
+}
+
+/// The address by which the pool knows the node that `address` leads to.
+async fn in_pool(address: String, nodes: &[Node]) -> String {
+    if !nodes.iter().any(|node| node.address == address)
+        && let Ok(socket) = resolve(&address).await
+    {
+        for node in nodes {
+            if resolve(&node.address).await.is_ok_and(|other| other == socket) {
+                return node.address.clone();
+            }
+        }
+    }
+    address
+}
+
+pub async fn create(globals: &Globals, name: &str, Layout { replica, bricks: named, force }: Layout) -> Result<()> {
+    let site = globals.site()?;
+    let (info, mut bricks) = (site.call(&GetSite {}).await?, Vec::new());
+    for (address, path) in named {
+        bricks.push(Brick {
+            id: BrickId::random(),
+            node: in_pool(address, &info.nodes).await,
+            path,
+            capacity: 0,
+            full: false,
+        });
+    }
+    let (id, name, reconfigured) = (VolumeId::random(), name.to_owned(), Default::default());
+    let mut volume = Volume { id, name, replica, bricks, started: false, reconfigured, primary: None };
+    info.check_new(&volume)?;
+    let is_spread = |set: &[Brick]| BTreeSet::from_iter(set.iter().map(|brick| &brick.node)).len() == set.len();
+    ensure!(
+        force || volume.replica_sets().all(is_spread),
+        "a replica set has two bricks on one node, which would lose both at once; reorder the bricks, or add `force`"
+    );
+
+    claim(&site, &mut volume, true).await?;
+    let outcome = match claim(&site, &mut volume, false).await {
+        Ok(()) => match site.propose(CreateVolume { volume: volume.clone() }).await {
+            Err(error) if error.is_transient() => {
+                return Err(error)
+                    .context("the volume may yet appear, so its folders stay claimed; see `shardvol volume info`");
+            }
+            outcome => outcome.map_err(Into::into),
+        },
+        failed => failed,
+    };
+    for brick in volume.bricks.iter().filter(|_| outcome.is_err()) {
+        let _never_claimed =
+            site.dialer().call(&brick.node, &Unclaim { path: brick.path.clone(), brick: brick.id }).await;
+    }
+    outcome
+}
+
+async fn claim(site: &CatalogClient, volume: &mut Volume, dry_run: bool) -> Result<()> {
+    for brick in &mut volume.bricks {
+        let label = Label { brick: brick.id, volume: volume.id, volume_name: volume.name.clone() };
+        let space = site.dialer().call(&brick.node, &Claim { path: brick.path.clone(), label, dry_run }).await;
+        brick.capacity = space.with_context(|| format!("brick {brick}"))?.total;
+    }
+    Ok(())
+}
