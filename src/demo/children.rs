@@ -10,7 +10,8 @@ use anyhow::{Context, Result, bail};
 use rustix::process::{Pid, Signal, kill_process};
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::{Child, Command};
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use crate::node::folder::NodeFolder;
 
@@ -21,6 +22,8 @@ const PATIENCE: Duration = Duration::from_secs(10);
 pub struct Children {
     mounts: Vec<(PathBuf, Child)>,
     nodes: Vec<NodeFolder>,
+    /// They reap a node as soon as it ends, so that its process id says that it has.
+    reapers: JoinSet<()>,
 }
 
 pub fn own_folder() -> Result<PathBuf> {
@@ -61,7 +64,7 @@ impl Children {
         if folder.running().is_none() {
             let mut child =
                 start(&["node".as_ref(), "run".as_ref(), folder.path().as_ref()], &folder.path().join("log")).await?;
-            tokio::spawn(async move { child.wait().await });
+            self.reapers.spawn(async move { drop(child.wait().await) });
         }
         Ok(())
     }
@@ -100,5 +103,6 @@ impl Children {
                 sleep(Duration::from_millis(10)).await;
             }
         }
+        let _reaped = timeout(PATIENCE, std::mem::take(&mut self.reapers).join_all()).await;
     }
 }

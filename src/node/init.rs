@@ -17,6 +17,10 @@ pub async fn init(
     link: Option<String>,
     join: Option<String>,
 ) -> Result<String> {
+    let (path, existed) = (folder.path(), folder.path().exists());
+    if folder.settings().exists() {
+        bail!("{0} is a node's folder already; start it with `shardvol node run {0}`", path.display());
+    }
     let host_name = || rustix::system::uname().nodename().to_string_lossy().into_owned();
     let address = parse_address(&address.unwrap_or_else(host_name), Network::Site)?;
     let host = address.rsplit_once(':').map_or("", |(host, _)| host);
@@ -33,10 +37,6 @@ pub async fn init(
     }
     let token = join.map(|token| token.parse::<Token>()).transpose()?;
 
-    let (path, existed) = (folder.path(), folder.path().exists());
-    if folder.settings().exists() {
-        bail!("{0} is a node's folder already; start it with `shardvol node run {0}`", path.display());
-    }
     DirBuilder::new().recursive(true).create(path).with_context(|| format!("cannot create {}", path.display()))?;
     if let Some(entry) = entries(folder)?.first() {
         bail!("{} is not empty: it holds {}", path.display(), entry.file_name().display());

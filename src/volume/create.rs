@@ -38,7 +38,11 @@ impl Layout {
                 ("transport", _) => drop(words.next()),
                 ("force", _) => layout.force = true,
                 _ => {
-                    return Err(unknown(word, &["HOST:/PATH", "replica", "transport", "force"], "a brick or a keyword"));
+                    return Err(unknown(
+                        word,
+                        &["HOST:/PATH", "replica", "transport", "force"],
+                        "a brick or a keyword",
+                    ));
                 }
             }
         }

@@ -30,6 +30,7 @@ fn is_sound(row: &Row) -> bool {
 
 impl State {
     pub(super) async fn pair(&mut self, Pair { invitation, secondary: name, primary }: Pair) -> Outcome {
+        self.spend(invitation, Some(&name))?;
         let state = self.site.named(&name)?;
         let (volume, started) = (state.volume.id, state.volume.started);
         if let Some(other) = state.volume.primary.as_ref().filter(|other| other.volume != primary.volume) {
@@ -38,7 +39,6 @@ impl State {
         if !state.sessions.is_empty() || volume == primary.volume {
             return Err(CatalogError::Cascade { name });
         }
-        self.spend(invitation, Some(&name))?;
         if !started {
             return Err(CatalogError::NotStarted { name });
         }

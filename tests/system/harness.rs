@@ -1,0 +1,138 @@
+//! What the tests share: sites of real processes, sessions between them, and ways to compare.
+
+mod processes;
+mod site;
+mod tree;
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Output};
+use std::time::{Duration, Instant};
+
+use rand::{RngCore, SeedableRng};
+use serde_json::Value;
+
+pub use self::site::{Site, free_address};
+pub use self::tree::{assert_same_tree, xattr};
+
+pub const SHARDVOL: &str = env!("CARGO_BIN_EXE_shardvol");
+pub const MIB: usize = 1 << 20;
+/// The shard size of the tests' volumes.
+pub const SHARD: usize = 4 * MIB;
+/// Only a hang takes this long.
+const PATIENCE: Duration = Duration::from_secs(240);
+
+/// A folder on the disk of the build, since the system's may be in memory.
+pub fn scratch() -> tempfile::TempDir {
+    tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap()
+}
+
+pub fn noise(seed: u64, length: usize) -> Vec<u8> {
+    let mut data = vec![0; length];
+    rand::rngs::SmallRng::seed_from_u64(seed).fill_bytes(&mut data);
+    data
+}
+
+pub fn open(path: impl AsRef<Path>) -> File {
+    File::options().read(true).write(true).create(true).truncate(false).open(path).unwrap()
+}
+
+/// Writes in place, and syncs.
+pub fn write_at(path: impl AsRef<Path>, offset: usize, data: &[u8]) {
+    let file = open(path);
+    file.write_all_at(data, offset as u64).unwrap();
+    file.sync_all().unwrap();
+}
+
+/// Compares without printing megabytes.
+#[track_caller]
+pub fn assert_holds(path: impl AsRef<Path>, expected: &[u8]) {
+    let found = std::fs::read(&path).unwrap();
+    if found != expected {
+        let first = found.iter().zip(expected).position(|(a, b)| a != b);
+        panic!("{} has {} bytes of {}, and differs at {first:?}", path.as_ref().display(), found.len(), expected.len());
+    }
+}
+
+#[track_caller]
+pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE / 2;
+    while !holds() {
+        assert!(Instant::now() < deadline, "it never came true that {what}");
+        std::thread::sleep(Duration::from_millis(50));
+    }
+}
+
+/// A command that is ended if it hangs.
+pub fn command(program: &str) -> Command {
+    let mut command = Command::new("timeout");
+    command.args(["--kill-after=30", &PATIENCE.as_secs().to_string(), program]);
+    command
+}
+
+/// What a command prints, if it succeeds.
+#[track_caller]
+pub fn succeeds(command: &mut Command) -> String {
+    let Output { status, stdout, stderr } = command.output().unwrap();
+    let stdout = String::from_utf8_lossy(&stdout);
+    assert!(status.success(), "{command:?}: {status}\n{stdout}{}", String::from_utf8_lossy(&stderr));
+    stdout.trim_end().to_owned()
+}
+
+/// Checks that a command fails with this status, and that its error has these words.
+#[track_caller]
+pub fn fails(command: &mut Command, status: i32, words: &str) {
+    let output = command.output().unwrap();
+    let error = String::from_utf8_lossy(&output.stderr);
+    assert!(output.status.code() == Some(status) && error.contains(words), "{command:?}: {}: {error}", output.status);
+}
+
+/// A primary and a secondary, both mounted, with a started session.
+pub struct Pair {
+    pub primary: Site,
+    pub secondary: Site,
+    pub near: PathBuf,
+    pub far: PathBuf,
+}
+
+impl Pair {
+    /// A replica-3 primary and a single secondary.
+    pub fn new() -> Self {
+        Self::of(Site::with_volume(3, 1), Site::with_volume(1, 1))
+    }
+
+    pub fn of(primary: Site, secondary: Site) -> Self {
+        let (near, far) = (primary.mount(), secondary.mount());
+        let pair = Self { primary, secondary, near, far };
+        pair.session(&format!("create --token {}", pair.secondary.run("volume geo-replication vol token")));
+        pair.session("start");
+        pair
+    }
+
+    pub fn session_command(&self, words: &str) -> Command {
+        self.primary.command(&format!("volume geo-replication vol {}::vol {words}", self.secondary.nodes[0].link))
+    }
+
+    #[track_caller]
+    pub fn session(&self, words: &str) -> String {
+        succeeds(&mut self.session_command(words))
+    }
+
+    pub fn status(&self) -> Value {
+        serde_json::from_str::<Value>(&self.session("status --json")).unwrap()[0].take()
+    }
+
+    /// Waits for the session, and returns the bytes that it has sent so far.
+    #[track_caller]
+    pub fn sync(&self) -> usize {
+        self.session("wait");
+        self.status()["bytes_sent"].as_u64().unwrap() as usize
+    }
+
+    #[track_caller]
+    pub fn assert_synced(&self) {
+        self.session("wait");
+        assert_same_tree(&self.near, &self.far);
+    }
+}

@@ -1,0 +1,78 @@
+//! A site's processes. They end, and their mounts go, when the test ends, panics or hangs.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::{BufRead, BufReader};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::{Arc, Mutex};
+
+use rustix::process::{Pid, Signal, kill_process};
+
+use super::{PATIENCE, SHARDVOL};
+
+/// By the folder that each serves.
+type Children = Mutex<BTreeMap<PathBuf, Child>>;
+
+pub struct Processes {
+    children: Arc<Children>,
+    _watchdog: mpsc::Sender<()>,
+}
+
+pub fn log_of(folder: &Path) -> PathBuf {
+    folder.with_extension("log")
+}
+
+fn end(folder: &Path, mut child: Child) {
+    let _gone_already = (child.kill(), child.wait());
+    let _not_a_mount = shardvol_mount::detach(folder);
+}
+
+fn end_all(children: &Children) {
+    let children = std::mem::take(&mut *children.lock().unwrap());
+    children.into_iter().for_each(|(folder, child)| end(&folder, child));
+}
+
+impl Processes {
+    pub fn new() -> Self {
+        let (children, (watchdog, alive)) = (Arc::<Children>::default(), mpsc::channel());
+        let watched = children.clone();
+        // Ending a mount's process fails every call that is stuck on it.
+        std::thread::spawn(move || {
+            (alive.recv_timeout(2 * PATIENCE) == Err(RecvTimeoutError::Timeout)).then(|| end_all(&watched))
+        });
+        Self { children, _watchdog: watchdog }
+    }
+
+    /// Runs `shardvol WORDS FOLDER`, and waits for the line that says it is ready.
+    pub fn start(&self, words: &str, folder: &Path) {
+        let log = File::options().append(true).create(true).open(log_of(folder)).unwrap();
+        let mut command = Command::new(SHARDVOL);
+        command.args(words.split_whitespace()).arg(folder).arg("--exit-with-parent");
+        let mut child = command.stdout(Stdio::piped()).stderr(log).spawn().unwrap();
+        let stdout = child.stdout.take().unwrap();
+        assert!(self.children.lock().unwrap().insert(folder.to_owned(), child).is_none());
+        assert!(BufReader::new(stdout).lines().next().is_some(), "{command:?} did not start");
+    }
+
+    pub fn signal(&self, folder: &Path, signal: Signal) {
+        kill_process(Pid::from_child(&self.children.lock().unwrap()[folder]), signal).unwrap();
+    }
+
+    pub fn kill(&self, folder: &Path) {
+        let child = self.children.lock().unwrap().remove(folder).unwrap();
+        end(folder, child);
+    }
+
+    pub fn kill_all(&self) {
+        self.children.lock().unwrap().values_mut().for_each(|child| drop(child.kill()));
+        end_all(&self.children);
+    }
+}
+
+impl Drop for Processes {
+    fn drop(&mut self) {
+        self.kill_all();
+    }
+}

@@ -1,0 +1,123 @@
+//! A site, set up with the commands that an administrator uses.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::atomic::{AtomicU16, Ordering};
+
+use super::processes::{Processes, log_of};
+use super::{SHARDVOL, command, scratch, succeeds};
+
+/// A loopback address of this process alone, with a port that it has not used.
+pub fn free_address() -> String {
+    static PORT: AtomicU16 = AtomicU16::new(25_000);
+    let [_, a, b, c] = std::process::id().to_be_bytes();
+    format!("127.{}.{b}.{c}:{}", a + 1, PORT.fetch_add(1, Ordering::Relaxed))
+}
+
+pub struct Node {
+    pub folder: PathBuf,
+    pub address: String,
+    pub link: String,
+}
+
+pub struct Site {
+    pub processes: Processes,
+    pub nodes: Vec<Node>,
+    /// Those of the volume `vol`, in its order.
+    pub bricks: Vec<PathBuf>,
+    dir: tempfile::TempDir,
+}
+
+impl Site {
+    pub fn new(nodes: usize) -> Self {
+        let mut site = Self { processes: Processes::new(), nodes: Vec::new(), bricks: Vec::new(), dir: scratch() };
+        for at in 0..nodes {
+            let node = Node { folder: site.path(&format!("node{at}")), address: free_address(), link: free_address() };
+            let join = if at == 0 { String::new() } else { format!("--join {}", site.run("peer token")) };
+            let init = format!("node init --address {} --link {} {join}", node.address, node.link);
+            succeeds(site.command(&init).arg(&node.folder));
+            site.nodes.push(node);
+            site.start_node(at);
+            site.run(&format!("peer probe {}", site.nodes[at].address));
+        }
+        site
+    }
+
+    /// `nodes` nodes, and a started volume `vol` of `sets` replica sets, each with a brick on all.
+    pub fn with_volume(nodes: usize, sets: usize) -> Self {
+        let mut site = Self::new(nodes);
+        site.create_volume((0..nodes * sets).map(|at| site.path(&format!("brick{at}"))).collect());
+        site
+    }
+
+    pub fn create_volume(&mut self, bricks: Vec<PathBuf>) {
+        let words = bricks
+            .iter()
+            .zip(self.nodes.iter().cycle())
+            .map(|(path, node)| format!("{}:{}", node.address, path.display()));
+        succeeds(self.command(&format!("volume create vol replica {}", self.nodes.len())).args(words));
+        self.run("volume set vol features.shard-block-size 4MB");
+        self.run("volume start vol");
+        self.bricks = bricks;
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.dir.path().join(name)
+    }
+
+    pub fn config(&self) -> PathBuf {
+        self.path("node0/client")
+    }
+
+    pub fn command(&self, words: &str) -> Command {
+        let mut command = command(SHARDVOL);
+        command.args(words.split_whitespace()).env("SHARDVOL_CONFIG", self.config()).current_dir(self.dir.path());
+        command
+    }
+
+    #[track_caller]
+    pub fn run(&self, words: &str) -> String {
+        succeeds(&mut self.command(words))
+    }
+
+    pub fn start_node(&self, at: usize) {
+        self.processes.start("node run", &self.nodes[at].folder);
+    }
+
+    pub fn kill_node(&self, at: usize) {
+        self.processes.kill(&self.nodes[at].folder);
+    }
+
+    /// Mounts `vol` once more, as a client of its own.
+    pub fn mount(&self) -> PathBuf {
+        let dir = (0..).map(|at| self.path(&format!("mount{at}"))).find(|dir| !log_of(dir).exists()).unwrap();
+        fs::create_dir(&dir).unwrap();
+        self.processes.start(&format!("mount --foreground --config {} vol", self.config().display()), &dir);
+        dir
+    }
+
+    /// The pieces on a brick, with their sizes.
+    pub fn pieces(&self, brick: usize) -> Vec<(PathBuf, usize)> {
+        let list =
+            |folder: &Path| fs::read_dir(folder).unwrap().flatten().map(|entry| entry.path()).collect::<Vec<_>>();
+        let paths = list(&self.bricks[brick].join(".shard")).into_iter().flat_map(|bucket| list(&bucket));
+        let mut pieces: Vec<_> =
+            paths.filter_map(|path| Some((path.clone(), path.metadata().ok()?.len() as usize))).collect();
+        pieces.sort();
+        pieces
+    }
+
+    pub fn stored(&self, brick: usize) -> usize {
+        self.pieces(brick).iter().map(|(_, size)| size).sum()
+    }
+}
+
+impl Drop for Site {
+    fn drop(&mut self) {
+        let logs = fs::read_dir(self.dir.path()).into_iter().flatten().flatten().map(|entry| entry.path());
+        for log in logs.filter(|path| std::thread::panicking() && path.extension().is_some_and(|end| end == "log")) {
+            eprintln!("--- {}\n{}", log.display(), fs::read_to_string(&log).unwrap_or_default());
+        }
+    }
+}

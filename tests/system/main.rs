@@ -1,0 +1,12 @@
+//! Tests of the whole system: real processes, QUIC on loopback, SQLite and FUSE mounts.
+
+#![allow(clippy::unwrap_used, reason = "a test's helpers fail the test")]
+
+mod api;
+mod crashes;
+mod demo;
+mod files;
+mod harness;
+mod mistakes;
+mod replication;
+mod space;
