@@ -57,15 +57,24 @@ fn signal(pid: Pid, signal: Signal) {
     let _gone_already = kill_process(pid, signal).and_then(|()| kill_process(pid, Signal::CONT));
 }
 
-impl Children {
-    /// A node that runs already is taken over.
-    pub async fn run_node(&mut self, folder: &NodeFolder) -> Result<()> {
-        self.nodes.push(folder.clone());
-        if folder.running().is_none() {
-            let mut child =
-                start(&["node".as_ref(), "run".as_ref(), folder.path().as_ref()], &folder.path().join("log")).await?;
-            self.reapers.spawn(async move { drop(child.wait().await) });
+async fn stop_nodes(nodes: &[NodeFolder]) {
+    for how in [Signal::TERM, Signal::KILL] {
+        nodes.iter().filter_map(NodeFolder::running).for_each(|pid| signal(pid, how));
+        let deadline = Instant::now() + PATIENCE;
+        while nodes.iter().any(|node| node.running().is_some()) && Instant::now() < deadline {
+            sleep(Duration::from_millis(10)).await;
         }
+    }
+}
+
+impl Children {
+    /// A process that still holds the folder is ended first. It may be one that is dying.
+    pub async fn run_node(&mut self, folder: &NodeFolder) -> Result<()> {
+        stop_nodes(std::slice::from_ref(folder)).await;
+        self.nodes.push(folder.clone());
+        let mut child =
+            start(&["node".as_ref(), "run".as_ref(), folder.path().as_ref()], &folder.path().join("log")).await?;
+        self.reapers.spawn(async move { drop(child.wait().await) });
         Ok(())
     }
 
@@ -96,13 +105,7 @@ impl Children {
             }
             let _unmounted_already = shardvol_mount::detach(dir);
         }
-        for how in [Signal::TERM, Signal::KILL] {
-            self.nodes.iter().filter_map(NodeFolder::running).for_each(|pid| signal(pid, how));
-            let deadline = Instant::now() + PATIENCE;
-            while self.nodes.iter().any(|node| node.running().is_some()) && Instant::now() < deadline {
-                sleep(Duration::from_millis(10)).await;
-            }
-        }
+        stop_nodes(&self.nodes).await;
         let _reaped = timeout(PATIENCE, std::mem::take(&mut self.reapers).join_all()).await;
     }
 }

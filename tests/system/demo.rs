@@ -81,6 +81,18 @@ fn a_command_gets_the_variables_and_the_demo_resumes() {
     assert_eq!((output.status.code(), &*String::from_utf8_lossy(&output.stdout)), (Some(7), expected), "{output:?}");
     assert_all_stopped(dir.path());
 
+    // A node that is still there when the demo starts may go at any moment, and is replaced.
+    let mut stray = Command::new(SHARDVOL)
+        .args(["node", "run", "--exit-with-parent"])
+        .arg(dir.path().join("nodes/secondary-1"))
+        .stdout(Stdio::piped())
+        .spawn()
+        .unwrap();
+    BufReader::new(stray.stdout.take().unwrap()).lines().next().unwrap().unwrap();
+    let script = format!("set -- $SECONDARY_NODES; test $(cat $1/pid) != {}", stray.id());
+    succeeds(&mut demo(dir.path(), "", &script));
+    assert!(stray.wait().unwrap().success());
+
     let script = "echo more >> $PRIMARY/file; shardvol volume geo-replication $SESSION wait; cat $SECONDARY/file";
     assert_eq!(succeeds(&mut demo(dir.path(), "", script)), "kept\nmore");
     fails(&mut demo(dir.path(), "--secondary-replica 3", "true"), 1, "has 2 nodes, not 3");
