@@ -76,7 +76,9 @@ pub async fn put(globals: &Globals, local: &Path, url: Url) -> Result<()> {
     let draft = target.with_file_name(format!(".shardvol-put-{:016x}", rand::random::<u64>()));
     let copy = async {
         ensure!(target.file_name().is_some_and(|name| name != "-" || local != "-"), "name the file in the URL");
-        upload(source, &volume.create_file(&draft).await?, &progress(length)?).await?;
+        let file = volume.create_file(&draft).await?;
+        volume.copy_permissions(&target, &file).await?;
+        upload(source, &file, &progress(length)?).await?;
         Ok(volume.rename(&draft, &target).await?)
     };
     let copied = interrupts.or(copy).await;
@@ -133,7 +135,7 @@ async fn read_all(file: &File, mut sink: impl AsyncFnMut(&[u8]) -> std::io::Resu
     }
     let after = file.metadata().await?;
     ensure!(
-        (after.size, after.modified) == (before.size, before.modified),
+        (after.size, after.modified, after.changed) == (before.size, before.modified, before.changed),
         "the file changed while it was read; try again"
     );
     Ok(before.size)

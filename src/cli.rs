@@ -184,6 +184,46 @@ pub enum VolumeCommand {
         #[arg(required = true, value_names = ["KEY", "VALUE"], num_args = 2.., allow_negative_numbers = true)]
         words: Vec<String>,
     },
+    /// Show which bricks are online, and how full they are
+    #[command(override_usage = "shardvol volume status [VOL | all] [detail]")]
+    #[command(after_help = "Example:\n  shardvol volume status images detail")]
+    Status {
+        #[arg(value_name = "VOL")]
+        name: Option<String>,
+        /// Add each brick's disk space
+        #[arg(value_parser = ["detail"])]
+        detail: Option<String>,
+    },
+    /// See what each brick lacks; with `full`, have them all check that they hold their shards
+    #[command(override_usage = "shardvol volume heal VOL [full | info [summary]]")]
+    #[command(after_help = "Example:\n  shardvol volume heal images info summary")]
+    Heal {
+        #[arg(value_name = "VOL")]
+        name: String,
+        #[arg(hide = true)]
+        words: Vec<String>,
+    },
+    /// Control the scrub, which reads all data and repairs what has rotted
+    #[command(override_usage = "shardvol volume bitrot VOL scrub ondemand | status | pause | resume\n       \
+        shardvol volume bitrot VOL scrub-throttle lazy | normal | aggressive\n       \
+        shardvol volume bitrot VOL scrub-frequency hourly | daily | weekly | biweekly | monthly\n       \
+        shardvol volume bitrot VOL enable | disable")]
+    #[command(after_help = "Example:\n  shardvol volume bitrot images scrub ondemand")]
+    Bitrot {
+        #[arg(value_name = "VOL")]
+        name: String,
+        #[arg(required = true, hide = true)]
+        words: Vec<String>,
+    },
+    /// Give a brick whose disk was replaced its empty folder, to be filled from the other replicas
+    #[command(override_usage = "shardvol volume reset-brick VOL HOST:/PATH [HOST:/PATH] commit [force]")]
+    #[command(after_help = "Example:\n  shardvol volume reset-brick images node2:/bricks/images commit")]
+    ResetBrick {
+        #[arg(value_name = "VOL")]
+        name: String,
+        #[arg(required = true, hide = true)]
+        words: Vec<String>,
+    },
     /// Replicate a volume to another site
     #[command(override_usage = "shardvol volume geo-replication VOL token\n       \
         shardvol volume geo-replication VOL HOST[:PORT]::VOL create --token TOKEN\n       \
@@ -211,7 +251,7 @@ pub struct MountArguments {
     #[arg(value_name = "[HOST[,HOST]:/]VOL")]
     pub volume: String,
     pub dir: PathBuf,
-    /// ro, log-file=PATH, log-level=LEVEL, backup-volfile-servers=HOST:HOST
+    /// ro, log-file=PATH, log-level=LEVEL, backup-volfile-servers=HOST:HOST, multi-write-map=HEX, read-map=HEX
     #[arg(short = 'o', value_delimiter = ',')]
     pub options: Vec<String>,
     /// Stay until the volume is unmounted, and log to standard error

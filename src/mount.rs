@@ -6,7 +6,7 @@ use std::process::Stdio;
 
 use anyhow::{Context, Result, bail, ensure};
 use shardvol_mount::Mount;
-use shardvol_shard::internal::Client;
+use shardvol_shard::internal::{Client, Preferences};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, BufReader};
 
 use crate::cli::{Globals, MountArguments, Usage, unknown};
@@ -16,13 +16,25 @@ use crate::process::{self, Interrupts};
 /// What the serving process prints once the volume is mounted.
 const MOUNTED: &str = "mounted";
 const LOG_FOLDER: &str = "/var/log/shardvol";
-const OPTIONS: &[&str] =
-    &["ro", "rw", "log-file", "log-level", "backup-volfile-servers", "defaults", "_netdev", "nofail", "noatime"];
+const OPTIONS: &[&str] = &[
+    "ro",
+    "rw",
+    "log-file",
+    "log-level",
+    "backup-volfile-servers",
+    "multi-write-map",
+    "read-map",
+    "defaults",
+    "_netdev",
+    "nofail",
+    "noatime",
+];
 
 struct Request {
     nodes: Vec<String>,
     volume: String,
     read_only: bool,
+    preferences: Preferences,
     log_file: Option<PathBuf>,
     log_level: &'static str,
 }
@@ -36,11 +48,25 @@ impl Request {
         if volume.contains('/') {
             return Err(Usage(format!("'{volume}' is not a volume's name; only a whole volume can be mounted")));
         }
-        let mut request = Self { nodes, volume, read_only: false, log_file: None, log_level: "info" };
+        let mut request = Self {
+            nodes,
+            volume,
+            read_only: false,
+            preferences: Preferences::default(),
+            log_file: None,
+            log_level: "info",
+        };
         for option in arguments.options.iter().filter(|option| !option.is_empty() && !option.starts_with("x-")) {
             match option.split_once('=').map_or((&option[..], None), |(key, value)| (key, Some(value))) {
                 (key @ ("ro" | "rw"), None) => request.read_only = key == "ro",
                 ("defaults" | "_netdev" | "nofail" | "noatime", None) => {}
+                (key @ ("multi-write-map" | "read-map"), Some(map)) => {
+                    let map = map.parse().map_err(|error| Usage(format!("{option} is wrong: {error}")))?;
+                    match key {
+                        "read-map" => request.preferences.read = Some(map),
+                        _ => request.preferences.write = map,
+                    }
+                }
                 ("log-file", Some(path)) => request.log_file = Some(path.into()),
                 ("log-level", Some(level)) => request.log_level = log_level(level)?,
                 ("backup-volfile-servers", Some(hosts)) => request.nodes.extend(hosts.split(':').map(str::to_owned)),
@@ -113,10 +139,29 @@ async fn serve(globals: &Globals, arguments: &MountArguments, request: Request) 
         _ => anyhow::Error::new(error).context(format!("cannot mount on {}", arguments.dir.display())),
     })?;
     ensure!(dir.is_dir(), "{} is not a directory, or is a mount whose process has gone", dir.display());
+    let ours = format!(" {} fuse.shardvol ", dir.to_string_lossy().replace(' ', "\\040"));
+    ensure!(
+        !fs::read_to_string("/proc/self/mounts").is_ok_and(|mounts| mounts.contains(&ours)),
+        "a volume is already mounted on {}",
+        dir.display()
+    );
     let mut interrupts = Interrupts::catch()?;
-    let client =
-        interrupts.or(async { Ok(Client::attach(globals.site_at(&request.nodes)?, &request.volume).await?) }).await?;
+    let client = interrupts
+        .or(async {
+            Ok(Client::attach_preferring(
+                globals.site_at(&request.nodes)?,
+                &request.volume,
+                request.preferences.clone(),
+            )
+            .await?)
+        })
+        .await?;
     let served = async {
+        let (Preferences { write, read }, bricks) = (&request.preferences, client.volume().bricks.len());
+        ensure!(
+            read.iter().chain([write]).all(|map| map.reach() <= bricks),
+            "a map has more digits than the volume's {bricks} bricks"
+        );
         let log = match &request.log_file {
             Some(path) => Some(open_log(path)?),
             None => arguments.daemon.then(|| default_log(&dir)).transpose()?,

@@ -3,6 +3,7 @@
 use std::io::{self, Write};
 
 use serde_json::Value;
+use shardvol_wire::Timestamp;
 
 /// Prints whole lines. A reader that has left, such as `head`, is no error.
 pub fn print(text: &str) -> io::Result<()> {
@@ -37,4 +38,15 @@ pub fn table(headings: &[&str], rows: &[Vec<String>]) -> String {
     };
     let rule = "-".repeat(line(&headings).len());
     [line(&headings), rule].into_iter().chain(rows.iter().map(line)).collect::<Vec<_>>().join("\n")
+}
+
+/// In the local time zone, as Gluster shows it.
+pub fn local_time(time: Timestamp) -> String {
+    let local = |time: jiff::Timestamp| time.to_zoned(jiff::tz::TimeZone::system()).strftime("%F %T").to_string();
+    jiff::Timestamp::from_second(time.seconds).map(local).unwrap_or_default()
+}
+
+/// As RFC 3339, in UTC.
+pub fn json_time(time: Timestamp) -> Option<String> {
+    jiff::Timestamp::from_second(time.seconds).ok().map(|time| time.to_string())
 }

@@ -5,10 +5,11 @@ mod status;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
+use shardvol_georep::SessionError;
 use shardvol_georep::admin::{CreateSession, FindSession, ListSessions, WaitForSession, Waited};
 use shardvol_wire::catalog::{CatalogClient, CatalogError, MakeToken, Secondary, SessionState, SetSessionState};
 use shardvol_wire::config::parse_address;
-use shardvol_wire::{Network, SessionId};
+use shardvol_wire::{Network, SessionId, Token};
 
 use crate::cli::{Globals, SessionArguments, Usage, keyword, unknown};
 
@@ -97,8 +98,13 @@ pub async fn run(globals: &Globals, SessionArguments { words, token, timeout }: 
 
 async fn create(site: &CatalogClient, volume: String, secondary: Secondary, token: Option<String>) -> Result<()> {
     let how = format!("run `shardvol volume geo-replication {} token` at the secondary", secondary.volume);
-    let token = token.ok_or_else(|| Usage(format!("it needs --token: {how}, and pass what that prints")))?.parse()?;
-    Ok(site.call(&CreateSession { volume, secondary, token }).await??)
+    let token: Token =
+        token.ok_or_else(|| Usage(format!("it needs --token: {how}, and pass what that prints")))?.parse()?;
+    let links = token.nodes.join(", ");
+    match site.call(&CreateSession { volume, secondary, token }).await? {
+        Err(error @ SessionError::Link(_)) => Err(error).context(format!("the token's site takes sessions at {links}")),
+        outcome => Ok(outcome?),
+    }
 }
 
 async fn find(site: &CatalogClient, volume: String, secondary: Secondary) -> Result<SessionId> {

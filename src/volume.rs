@@ -1,6 +1,8 @@
 //! `volume`: starting, describing and configuring volumes.
 
+mod bitrot;
 mod create;
+mod health;
 
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
@@ -40,6 +42,16 @@ pub async fn run(globals: &Globals, command: VolumeCommand) -> Result<String> {
             let pairs = pairs.iter().map(|[key, value]| (key.clone(), value.clone())).collect();
             globals.site()?.propose(SetOptions { name, pairs }).await.context("volume set: failed")?;
             Ok("volume set: success".to_owned())
+        }
+        VolumeCommand::Status { name, detail } => {
+            let volumes = volumes(globals, name.filter(|name| name != "all")).await?;
+            health::status(globals, &volumes, detail.is_some()).await
+        }
+        VolumeCommand::Heal { name, words } => health::heal(globals, name, &words).await,
+        VolumeCommand::Bitrot { name, words } => bitrot::run(globals, name, &words).await,
+        VolumeCommand::ResetBrick { name, words } => {
+            create::reset_brick(globals, &name, &words).await.context("volume reset-brick: failed")?;
+            Ok("volume reset-brick: success: reset-brick commit force operation successful".to_owned())
         }
         VolumeCommand::GeoReplication(arguments) => session::run(globals, arguments).await,
     }

@@ -1,22 +1,25 @@
 //! One brick: checks what it is asked, and hands it to the right piece.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
-use std::sync::{Arc, Weak};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use shardvol_changelog::Changelog;
-use shardvol_wire::brick::{BrickError, ChangeList, Head, MAX_CALL_BLOCKS, MAX_SHARD_BLOCKS, Run, Space};
+use shardvol_wire::brick::{BrickError, ChangeList, Head, MAX_CALL_BLOCKS, MAX_SHARD_BLOCKS, Receipt, Run, Space};
 use shardvol_wire::catalog::Retention;
 use shardvol_wire::{BLOCK, Blocks, BrickId, Content, Extent, Generation, ShardId, Version};
+use tokio::time::Instant;
 
 use crate::cache::Cache;
-use crate::disk::blocking;
 use crate::folder::Folder;
-use crate::piece::{Piece, Store, Tidied};
+use crate::medium::{Index, Medium};
+use crate::piece::{Piece, Tidied};
+use crate::store::Store;
+
+mod health;
 
 /// How long records wait for those that they have overtaken.
 const GAP_PATIENCE: Duration = Duration::from_secs(2);
@@ -29,12 +32,21 @@ const LINGER: Duration = Duration::from_secs(5);
 /// How much may be written between two looks at the free space.
 const SPACE_CREDIT: u64 = 8 << 20;
 
+/// How long a copy that the catalog has not yet given to this brick is kept.
+const ADOPTION: Duration = Duration::from_secs(30);
+
 pub struct Brick {
     id: BrickId,
     store: Arc<Store>,
     cache: Mutex<Cache>,
     written: Mutex<BTreeSet<ShardId>>,
-    credit: AtomicI64,
+    /// When each recently healed shard arrived.
+    pub(crate) caught_up: Mutex<BTreeMap<ShardId, Instant>>,
+    /// As it was last seen, and the bytes that have been let in since.
+    space: Mutex<(Space, u64)>,
+    boot: AtomicU64,
+    is_stamp_old: AtomicBool,
+    watcher: OnceLock<notify::RecommendedWatcher>,
     indexing: tokio::sync::Mutex<()>,
     compacting: tokio::sync::Mutex<()>,
 }
@@ -42,26 +54,33 @@ pub struct Brick {
 impl Brick {
     /// Opens a folder that was claimed as this brick.
     pub async fn open(id: BrickId, path: impl Into<PathBuf>) -> Result<Arc<Self>, BrickError> {
-        let folder = Folder::new(path);
-        let label = blocking({
-            let folder = folder.clone();
-            move || folder.label()
-        })
-        .await?;
-        if label.brick != id {
-            return Err(folder.unfit(format!("it holds another brick, of volume {}", label.volume_name)));
+        let path = path.into();
+        let (disk, changelog) = Folder::new(&path).open(id).await?;
+        let brick = Self::over(id, Arc::new(disk), Box::new(changelog)).await?;
+        match crate::watch::watch(&path, Arc::downgrade(&brick)) {
+            Ok(watcher) => drop(brick.watcher.set(watcher)),
+            Err(error) => {
+                tracing::warn!(path = %path.display(), %error, "the brick is not watched; only a scrub finds a removed piece")
+            }
         }
-        let _left_by_a_crash = tokio::fs::remove_file(folder.draft()).await;
-        let changelog = Changelog::open(&folder.changelog()).await.map_err(|cause| folder.unfit(cause))?;
+        Ok(brick)
+    }
+
+    pub async fn over(id: BrickId, disk: Arc<dyn Medium>, changelog: Box<dyn Index>) -> Result<Arc<Self>, BrickError> {
         let brick = Arc::new(Self {
             id,
-            store: Arc::new(Store { folder, changelog, failed: AtomicBool::new(false) }),
+            store: Arc::new(Store::new(disk, changelog)),
             cache: Mutex::default(),
             written: Mutex::default(),
-            credit: AtomicI64::new(0),
+            caught_up: Mutex::default(),
+            space: Mutex::default(),
+            boot: AtomicU64::new(0),
+            is_stamp_old: AtomicBool::new(false),
+            watcher: OnceLock::new(),
             indexing: Default::default(),
             compacting: Default::default(),
         });
+        brick.space().await?;
         tokio::spawn(keep_indexing(Arc::downgrade(&brick)));
         Ok(brick)
     }
@@ -74,7 +93,8 @@ impl Brick {
         self.cache.lock().get(shard, &self.store)
     }
 
-    pub async fn append(&self, run: &Run) -> Result<(), BrickError> {
+    /// Returns the highest version of the shard that is durable.
+    pub async fn append(&self, run: &Run) -> Result<Version, BrickError> {
         for record in &run.records {
             check(run.shard, &record.extent)?;
         }
@@ -88,14 +108,12 @@ impl Brick {
     /// Checks that `bytes` more can go to a shard without touching the brick's reserve.
     pub(crate) async fn reserve(&self, shard: ShardId, bytes: usize) -> Result<(), BrickError> {
         self.written.lock().insert(shard);
-        let bytes = bytes as i64;
-        if bytes > 0 && self.credit.fetch_sub(bytes, Ordering::Relaxed) < bytes {
-            let free = self.space().await?.free;
-            self.credit.store(free.min(SPACE_CREDIT) as i64 - bytes, Ordering::Relaxed);
-            if free < bytes as u64 {
-                return Err(BrickError::NoSpace);
-            }
+        self.is_stamp_old.store(true, Ordering::Relaxed);
+        let (bytes, (space, taken)) = (bytes as u64, *self.space.lock());
+        if bytes > 0 && taken + bytes > space.free.min(SPACE_CREDIT) && self.space().await?.free < bytes {
+            return Err(BrickError::NoSpace);
         }
+        self.space.lock().1 += bytes;
         Ok(())
     }
 
@@ -114,9 +132,7 @@ impl Brick {
         version: Version,
         ranges: &[Range<u32>],
     ) -> Result<Vec<Extent>, BrickError> {
-        if ranges.iter().map(|range| range.len().max(1)).sum::<usize>() > MAX_CALL_BLOCKS as usize {
-            return Err(BrickError::OutOfBounds);
-        }
+        check_ranges(ranges)?;
         self.piece(shard).read(version, ranges).await
     }
 
@@ -124,12 +140,23 @@ impl Brick {
         self.piece(shard).changes(from, to).await
     }
 
+    /// Looks at the disk, and takes the brick offline if that has gone.
     pub async fn space(&self) -> Result<Space, BrickError> {
-        if self.store.failed.load(Ordering::Relaxed) {
-            return Err(BrickError::Offline);
-        }
-        let folder = self.store.folder.clone();
-        blocking(move || Ok(folder.space()?)).await
+        self.store.check_online()?;
+        let space = self.store.on_disk(|disk| disk.check().and_then(|()| disk.space())).await;
+        let space = space.map_err(|error| self.store.fail(&error, true))?;
+        *self.space.lock() = (space, 0);
+        Ok(space)
+    }
+
+    pub(crate) fn last_space(&self) -> Space {
+        let (space, taken) = *self.space.lock();
+        Space { free: space.free.saturating_sub(taken), ..space }
+    }
+
+    pub(crate) fn receipt(&self) -> Result<Receipt, BrickError> {
+        self.store.check_online()?;
+        Ok(Receipt { boot: self.boot.load(Ordering::Relaxed), free: self.last_space().free })
     }
 
     /// The shards that were written since the last call.
@@ -139,14 +166,20 @@ impl Brick {
 
     /// The shards whose GFID starts with this byte.
     pub async fn list(&self, bucket: u8) -> Result<Vec<ShardId>, BrickError> {
-        let folder = self.store.folder.clone();
-        blocking(move || Ok(folder.list(bucket)?)).await
+        Ok(self.store.on_disk(move |disk| disk.list(bucket)).await?)
     }
 
-    /// Compacts or removes a piece, if enough of it is not in `retention`.
-    pub async fn tidy(&self, shard: ShardId, retention: &Retention) -> Result<Tidied, BrickError> {
+    /// Compacts or removes a piece, if enough of it is not in `retention`, which the catalog was
+    /// asked for at the instant `asked`.
+    pub async fn tidy(&self, shard: ShardId, retention: &Retention, asked: Instant) -> Result<Tidied, BrickError> {
         let _one_draft = self.compacting.lock().await;
-        self.piece(shard).tidy(retention).await
+        let piece = self.piece(shard);
+        let Ok(_rewriting) = piece.rewriting.try_lock() else { return Ok(Tidied::InUse) };
+        self.caught_up.lock().retain(|_, arrived| asked < *arrived + ADOPTION);
+        if !retention.live && retention.open.is_none() && self.caught_up.lock().contains_key(&shard) {
+            return Ok(Tidied::InUse);
+        }
+        piece.tidy(retention).await
     }
 
     /// Writes the durable records that the changelog lacks, in one group.
@@ -161,14 +194,19 @@ impl Brick {
             }
         }
         if !updates.is_empty() {
-            self.store.changelog.record(&updates).await.map_err(std::io::Error::other)?;
+            self.store.changelog.record(&updates).await?;
         }
         for (piece, update) in pieces.into_iter().zip(&updates) {
-            piece.mark_indexed(update).await;
+            piece.mark_indexed(update).await?;
         }
         self.cache.lock().trim();
         Ok(())
     }
+}
+
+pub(crate) fn check_ranges(ranges: &[Range<u32>]) -> Result<(), BrickError> {
+    let blocks: usize = ranges.iter().map(|range| range.len().max(1)).sum();
+    if blocks > MAX_CALL_BLOCKS as usize { Err(BrickError::OutOfBounds) } else { Ok(()) }
 }
 
 /// Checks the bounds and the checksums of blocks that come from a peer.

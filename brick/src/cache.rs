@@ -1,11 +1,12 @@
 //! The pieces that a brick has open. There is never more than one [`Piece`] for a shard.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use shardvol_wire::ShardId;
 
-use crate::piece::{Piece, Store};
+use crate::piece::Piece;
+use crate::store::Store;
 
 /// Each takes a file descriptor.
 const MAX_PIECES: usize = 1024;
@@ -13,7 +14,7 @@ const MAX_MEMORY: usize = 96 << 20;
 
 #[derive(Default)]
 pub(crate) struct Cache {
-    pieces: HashMap<ShardId, (Arc<Piece>, u64)>,
+    pieces: BTreeMap<ShardId, (Arc<Piece>, u64)>,
     uses: u64,
 }
 
@@ -26,6 +27,14 @@ impl Cache {
             self.trim();
         }
         piece
+    }
+
+    pub fn shards(&self) -> Vec<ShardId> {
+        self.pieces.keys().copied().collect()
+    }
+
+    pub fn has(&self, shard: ShardId) -> bool {
+        self.pieces.contains_key(&shard)
     }
 
     /// The pieces that may have records to index.

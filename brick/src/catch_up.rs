@@ -1,6 +1,6 @@
-//! Brings a replica to a version by copying only the ranges that it lacks from another brick.
+//! Fetches from other replicas what this one lacks: the ranges up to a version, or rotten blocks.
 //!
-//! The copy is one step, unseen until it is whole. Each range keeps the version that last wrote
+//! A catch-up is one step, unseen until it is whole. Each range keeps the version that last wrote
 //! it, so the healed replica answers `changes` as its source does.
 
 use bytes::Bytes;
@@ -9,7 +9,7 @@ use shardvol_wire::brick::{BrickError, CatchUp, Change, Changes, Head, Read, bat
 use shardvol_wire::{Blocks, BrickId, Content, Dialer, Extent, Version};
 
 use crate::Brick;
-use crate::brick::check;
+use crate::brick::{check, check_ranges};
 
 /// 4 MiB at a time.
 const BATCH: u32 = 1024;
@@ -38,7 +38,33 @@ impl Brick {
             }
         }
         outcome?;
-        piece.sync().await
+        piece.sync().await?;
+        self.caught_up.lock().insert(call.shard, tokio::time::Instant::now());
+        Ok(())
+    }
+
+    /// Replaces the bad blocks among those of `read`. Each may come from another of `sources`.
+    pub(crate) async fn repair(
+        &self,
+        read: &Read,
+        dialer: &Dialer,
+        sources: &[(BrickId, String)],
+    ) -> Result<u32, BrickError> {
+        check_ranges(&read.ranges)?;
+        // A source that has failed once is not waited for again.
+        let silent = &parking_lot::Mutex::new(Vec::new());
+        let fetch = |block: u32| async move {
+            for (brick, address) in sources.iter().filter(|(brick, _)| !silent.lock().contains(brick)) {
+                let ranges = std::iter::once(block..block + 1).collect();
+                match dialer.call(address, &Read { brick: *brick, ranges, ..*read }).await.map(|mut copy| copy.pop()) {
+                    Ok(Some(copy)) if copy.verify().is_ok() => return Some(copy),
+                    Err(BrickError::Rpc(_)) => silent.lock().push(*brick),
+                    _ => {}
+                }
+            }
+            None
+        };
+        self.piece(read.shard).repair(read.version, &read.ranges, fetch).await
     }
 
     async fn copy(

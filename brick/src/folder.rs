@@ -3,6 +3,8 @@
 //! Only a claim creates folders, so a brick whose disk is not mounted fails instead of filling
 //! the disk below.
 
+mod opened;
+
 use std::fs;
 use std::io;
 use std::os::unix::fs::DirBuilderExt;
@@ -29,8 +31,7 @@ impl Folder {
         self.0.join(STATE).join("changelog.db")
     }
 
-    /// Where a piece is rewritten. One compaction runs at a time.
-    pub fn draft(&self) -> PathBuf {
+    fn draft(&self) -> PathBuf {
         self.0.join(STATE).join("compacting")
     }
 
@@ -58,6 +59,11 @@ impl Folder {
     }
 
     pub fn label(&self) -> Result<Label, BrickError> {
+        if !label_path(&self.0).try_exists()? {
+            return Err(
+                self.unfit("it has no label; mount its disk, or give it an empty one with `volume reset-brick`")
+            );
+        }
         read_toml(&label_path(&self.0)).map_err(|cause| self.unfit(cause))
     }
 
@@ -85,14 +91,20 @@ impl Folder {
         self.check_unclaimed()?;
         let lay_out = || -> io::Result<()> {
             fs::create_dir_all(&self.0)?;
-            for private in [STATE, PIECES] {
-                fs::DirBuilder::new().mode(0o700).create(self.0.join(private))?;
-            }
-            (0..=u8::MAX).try_for_each(|bucket| fs::create_dir(self.bucket(bucket)))?;
+            fs::DirBuilder::new().mode(0o700).create(self.0.join(STATE))?;
+            self.make_buckets()?;
             self.bucket(0).ancestors().filter(|path| path.parent().is_some()).try_for_each(files::sync_parent)
         };
         lay_out().map_err(|cause| self.unfit(cause))?;
         write_toml(&label_path(&self.0), label).map_err(|cause| self.unfit(cause))
+    }
+
+    /// Creates those that are missing, but never the brick's own folder.
+    fn make_buckets(&self) -> io::Result<()> {
+        let folders = [self.0.join(PIECES)].into_iter().chain((0..=u8::MAX).map(|bucket| self.bucket(bucket)));
+        let missing: Vec<_> = folders.filter(|folder| !folder.is_dir()).collect();
+        missing.iter().try_for_each(|folder| fs::DirBuilder::new().mode(0o700).create(folder))?;
+        missing.first().into_iter().chain(missing.last()).try_for_each(|folder| files::sync_parent(folder))
     }
 
     /// Undoes the claim of this brick. It fails, and keeps them, if there are any pieces.

@@ -8,11 +8,18 @@ mod cache;
 mod catch_up;
 mod disk;
 mod folder;
+mod forward;
+pub mod fuzz;
+pub mod medium;
+mod peers;
 mod piece;
 mod service;
+mod store;
 #[cfg(test)]
 mod tests;
+mod watch;
 
 pub use brick::Brick;
 pub use piece::Tidied;
 pub use service::Bricks;
+pub use store::Failure;

@@ -4,40 +4,31 @@
 //! durable. A version is reported as committed only after a sync that began once it was written.
 
 mod compaction;
-mod format;
-mod load;
+mod damage;
+pub(crate) mod format;
+pub(crate) mod load;
+mod repair;
 
-use std::fs::{File, OpenOptions};
 use std::ops::Range;
-use std::os::unix::fs::OpenOptionsExt;
-use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
-use shardvol_changelog::{Admission, Changelog, Entry, Header, History, Located, Part, Span, Update};
+use shardvol_changelog::{Admission, Entry, Header, History, Located, Part, Span, Update};
 use shardvol_wire::brick::{BrickError, ChangeList, Head, Run};
-use shardvol_wire::{Blocks, Content, Extent, Generation, ShardId, Version, files};
+use shardvol_wire::environment::{self, blocking};
+use shardvol_wire::{Blocks, Content, Extent, Generation, ShardId, Version};
 use tokio::sync::{MappedMutexGuard, Mutex, MutexGuard, Notify};
 use tokio::time::{Instant, timeout_at};
 
 pub use self::compaction::Tidied;
 use self::format::Preamble;
 use crate::disk;
-use crate::folder::Folder;
+use crate::medium::{File, Name};
+use crate::store::Store;
 
 /// Neighbours with no more than this between them are fetched in one read.
 const READ_GAP: u64 = 256;
-
-/// What the pieces of a brick share.
-pub(crate) struct Store {
-    pub folder: Folder,
-    pub changelog: Changelog,
-    /// Set by a failed sync. The kernel may have dropped the dirty pages and would call the next
-    /// sync a success, so the brick serves nothing more until its node restarts.
-    pub failed: AtomicBool,
-}
 
 pub(crate) struct Piece {
     shard: ShardId,
@@ -53,12 +44,15 @@ pub(crate) struct Piece {
 
 struct State {
     /// Created with the first record.
-    file: Option<Arc<File>>,
+    file: Option<Arc<dyn File>>,
     layout: u64,
     history: History,
     length: u64,
     synced: u64,
     indexed: u64,
+    /// The highest version that it holds, and the highest that it held at the last sync.
+    newest: Version,
+    durable: Version,
     /// The records from `indexed` on.
     unindexed: Vec<Entry>,
     last_write: Instant,
@@ -68,18 +62,30 @@ impl State {
     fn empty() -> Self {
         Self {
             file: None,
-            layout: rand::random(),
+            layout: environment::random(),
             history: History::default(),
             length: 0,
             synced: 0,
             indexed: 0,
+            newest: Version::EMPTY,
+            durable: Version::EMPTY,
             unindexed: Vec::new(),
             last_write: Instant::now(),
         }
     }
 
-    fn add(&mut self, entry: Entry) {
+    fn remember(&mut self, entry: Entry) {
         self.history.add(entry);
+        if let Header::Part(Part { head, .. }) = entry.header
+            && self.history.holds(head.version)
+        {
+            self.newest = self.newest.max(head.version);
+        }
+    }
+
+    /// Takes in a record that the changelog lacks.
+    fn add(&mut self, entry: Entry) {
+        self.remember(entry);
         self.unindexed.push(entry);
     }
 }
@@ -90,17 +96,18 @@ impl Piece {
         Self { shard, store, state: Mutex::new(None), grown: Notify::new(), syncing, rewriting }
     }
 
-    fn path(&self) -> PathBuf {
-        self.store.folder.piece(self.shard)
-    }
-
     async fn state(&self) -> Result<MappedMutexGuard<'_, State>, BrickError> {
         let mut state = self.state.lock().await;
-        if self.store.failed.load(Ordering::Relaxed) {
-            return Err(BrickError::Offline);
+        self.store.check_online()?;
+        if self.store.damaged.borrow().contains(&self.shard) {
+            return Err(BrickError::Missing { shard: self.shard });
         }
         if state.is_none() {
-            *state = Some(self.load().await?);
+            let loaded = self.load().await;
+            if let Err(cause @ (BrickError::Damaged { .. } | BrickError::Missing { .. })) = &loaded {
+                self.mark_damaged(cause);
+            }
+            *state = Some(loaded?);
         }
         MutexGuard::try_map(state, Option::as_mut).map_err(|_| BrickError::Offline)
     }
@@ -128,7 +135,8 @@ impl Piece {
     }
 
     /// Adds a writer's records, waiting up to `patience` for those that they have overtaken.
-    pub async fn append(&self, run: &Run, patience: Duration) -> Result<(), BrickError> {
+    /// Returns the highest version that is durable.
+    pub async fn append(&self, run: &Run, patience: Duration) -> Result<Version, BrickError> {
         let Run { shard, generation, after, .. } = *run;
         let mut state = self.state_when(patience, |history| history.admit(generation, after) != Admission::Gap).await?;
         let (mut parent, mut new) = (after, Vec::new());
@@ -146,7 +154,7 @@ impl Piece {
             }
             parent = version;
         }
-        self.write(&mut state, &new).await
+        self.write(&mut state, &new).await.map(|()| state.durable)
     }
 
     /// Adds records as they are, whatever the fence.
@@ -161,8 +169,8 @@ impl Piece {
         let file = match &state.file {
             Some(file) => file.clone(),
             None => {
-                let path = self.path();
-                state.file.insert(Arc::new(disk::blocking(move || create(&path)).await?)).clone()
+                let name = Name::Piece(self.shard);
+                state.file.insert(self.store.on_disk(move |disk| disk.create(name)).await?).clone()
             }
         };
         let mut bytes = Vec::with_capacity(records.iter().map(|(_, body)| format::MAX_HEADER + body.len()).sum());
@@ -178,8 +186,11 @@ impl Piece {
         let (start, end) = (state.length, state.length + bytes.len() as u64);
         if let Err(error) = disk::write_at(&file, bytes, start).await {
             // Whole records left past the end would come back to life at the next scan.
-            self.must_hold(disk::blocking(move || file.set_len(start)).await)?;
-            return Err(error.into());
+            self.store.must_hold(blocking(move || file.set_length(start)).await)?;
+            return match BrickError::from(std::io::Error::from(error.kind())) {
+                BrickError::NoSpace => Err(BrickError::NoSpace),
+                _ => self.store.must_hold(Err(error)),
+            };
         }
         entries.into_iter().for_each(|entry| state.add(entry));
         (state.length, state.last_write) = (end, Instant::now());
@@ -187,32 +198,22 @@ impl Piece {
         Ok(())
     }
 
-    /// Takes the brick offline if something that keeps a piece sound has failed.
-    fn must_hold<T>(&self, outcome: std::io::Result<T>) -> Result<T, BrickError> {
-        outcome.map_err(|error| {
-            tracing::error!(piece = %self.path().display(), %error, "the disk failed; the brick is offline");
-            self.store.failed.store(true, Ordering::Relaxed);
-            BrickError::Disk { cause: error.to_string() }
-        })
-    }
-
     /// Makes all that has been written so far durable.
     pub async fn sync(&self) -> Result<(), BrickError> {
         let _one_at_a_time = self.syncing.lock().await;
         let state = self.state().await?;
         let (Some(file), true) = (state.file.clone(), state.synced < state.length) else { return Ok(()) };
-        let (layout, length, new_name) = (state.layout, state.length, (state.synced == 0).then(|| self.path()));
+        let (layout, length, newest) = (state.layout, state.length, state.newest);
+        let new_name = (state.synced == 0).then_some(Name::Piece(self.shard));
         drop(state);
-        self.must_hold(
-            disk::blocking(move || {
-                file.sync_data()?;
-                new_name.map_or(Ok(()), |path| files::sync_parent(&path))
-            })
-            .await,
-        )?;
+        let synced = self.store.on_disk(move |disk| {
+            file.sync()?;
+            new_name.map_or(Ok(()), |name| disk.sync_name(name))
+        });
+        self.store.must_hold(synced.await)?;
         let mut state = self.state().await?;
         if state.layout == layout {
-            state.synced = length;
+            (state.synced, state.durable) = (length, newest);
         }
         Ok(())
     }
@@ -227,7 +228,9 @@ impl Piece {
         }
         let held = state.history.head(generation).version;
         drop(state);
-        self.sync().await.map(|()| held)
+        self.sync().await?;
+        // The piece may have been put aside as damaged while the sync waited for its turn.
+        self.inspect(|history| held.min(history.head(generation).version)).await
     }
 
     pub async fn fence(&self, writer: Generation, fence: Generation) -> Result<Head, BrickError> {
@@ -244,18 +247,24 @@ impl Piece {
         self.state().await?.history.changes(from, to).ok_or(BrickError::NotHeld { shard: self.shard, version: to })
     }
 
-    /// The data in `ranges`, with the checksums that it was stored with. The reader checks them.
-    pub async fn read(&self, version: Version, ranges: &[Range<u32>]) -> Result<Vec<Extent>, BrickError> {
-        let mut state = self.state().await?;
-        let mut found: Vec<Located> = Vec::new();
+    /// The file, if there is one, and where in it the data in `ranges` lies.
+    async fn locate(
+        &self,
+        version: Version,
+        ranges: &[Range<u32>],
+    ) -> Result<Option<(Arc<dyn File>, Vec<Located>)>, BrickError> {
+        let (mut state, mut found) = (self.state().await?, Vec::new());
         for range in ranges {
             let located = state.history.locate(version, range.clone());
             let located = located.ok_or(BrickError::NotHeld { shard: self.shard, version })?;
             found.extend(located.into_iter().filter(|located| located.span.seal.is_some()));
         }
-        let Some(file) = state.file.clone() else { return Ok(Vec::new()) };
-        drop(state);
+        Ok(state.file.clone().map(|file| (file, found)))
+    }
 
+    /// The data in `ranges`, with the checksums that it was stored with. The reader checks them.
+    pub async fn read(&self, version: Version, ranges: &[Range<u32>]) -> Result<Vec<Extent>, BrickError> {
+        let Some((file, found)) = self.locate(version, ranges).await? else { return Ok(Vec::new()) };
         let end = |located: &Located| located.position + located.span.length();
         let mut extents = Vec::with_capacity(found.len());
         for group in found.chunk_by(|a, b| (end(a)..=end(a) + READ_GAP).contains(&b.position)) {
@@ -275,6 +284,9 @@ impl Piece {
     /// `linger` are synced first.
     pub async fn unindexed(&self, linger: Duration) -> Result<Option<Update>, BrickError> {
         let left_behind = |state: &State| state.synced < state.length && state.last_write.elapsed() >= linger;
+        if self.store.damaged.borrow().contains(&self.shard) {
+            return Ok(None);
+        }
         if self.state.lock().await.as_ref().is_some_and(left_behind) {
             self.sync().await?;
         }
@@ -287,11 +299,17 @@ impl Piece {
         }))
     }
 
-    pub async fn mark_indexed(&self, update: &Update) {
-        if let Some(state) = self.state.lock().await.as_mut().filter(|state| state.layout == update.layout) {
-            state.unindexed.drain(..update.entries.len());
-            state.indexed = update.finish;
-        }
+    /// Also has the preamble say how much is durable, so that a scan with no changelog can tell rot
+    /// from a torn tail. That write stays within one sector, and is true whenever it reaches the disk.
+    pub async fn mark_indexed(&self, update: &Update) -> Result<(), BrickError> {
+        let mut guard = self.state.lock().await;
+        let Some(state) = guard.as_mut().filter(|state| state.layout == update.layout) else { return Ok(()) };
+        state.unindexed.drain(..update.entries.len());
+        state.indexed = update.finish;
+        let (file, preamble) =
+            (state.file.clone(), Preamble { shard: self.shard, layout: update.layout, sealed: update.finish });
+        drop(guard);
+        Ok(blocking(move || file.map_or(Ok(()), |file| file.write_at(&preamble.encode(), 0))).await?)
     }
 
     /// The memory that it takes, and whether forgetting it would lose no work.
@@ -302,8 +320,4 @@ impl Piece {
             Err(_) => (0, false),
         }
     }
-}
-
-fn create(path: &std::path::Path) -> std::io::Result<File> {
-    OpenOptions::new().read(true).write(true).create(true).truncate(true).mode(0o600).open(path)
 }

@@ -1,20 +1,20 @@
-//! The bricks of one node, as the network sees them, and the passing of blocks down a chain.
+//! The bricks of one node, as the network sees them.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use futures::{StreamExt, future, stream};
 use parking_lot::RwLock;
 use shardvol_wire::brick::{
-    Append, BrickError, CatchUp, Changes, Claim, Commit, Fence, GetSpace, Read, Space, Unclaim,
+    Append, Appended, BrickError, CatchUp, Changes, Claim, Commit, Fence, Ping, Pong, Read, Repair, Space, Unclaim,
 };
-use shardvol_wire::catalog::MAX_REPLICAS;
-use shardvol_wire::{BrickId, Dialer, Role, Router, Version};
-use tokio::sync::Semaphore;
+use shardvol_wire::environment::blocking;
+use shardvol_wire::{BrickId, Dialer, Duty, Role, Router};
+use tokio::sync::{Semaphore, oneshot};
 
 use crate::Brick;
-use crate::disk::blocking;
 use crate::folder::Folder;
+use crate::peers::Peers;
 
 /// The bytes that may wait for a gap to close, and again those on their way down a chain.
 const MAX_WAITING: usize = 64 << 20;
@@ -27,21 +27,16 @@ pub struct Bricks(Arc<Shared>);
 
 struct Shared {
     dialer: Dialer,
-    local: RwLock<HashMap<BrickId, Arc<Brick>>>,
-    addresses: RwLock<HashMap<BrickId, String>>,
+    local: RwLock<BTreeMap<BrickId, Arc<Brick>>>,
+    peers: Peers,
     waiting: Semaphore,
     forwarding: Arc<Semaphore>,
 }
 
 impl Bricks {
     pub fn new(dialer: Dialer) -> Self {
-        Self(Arc::new(Shared {
-            dialer,
-            local: RwLock::default(),
-            addresses: RwLock::default(),
-            waiting: Semaphore::new(MAX_WAITING),
-            forwarding: Arc::new(Semaphore::new(MAX_WAITING)),
-        }))
+        let (waiting, forwarding) = (Semaphore::new(MAX_WAITING), Arc::new(Semaphore::new(MAX_WAITING)));
+        Self(Arc::new(Shared { dialer, local: RwLock::default(), peers: Peers::default(), waiting, forwarding }))
     }
 
     /// Starts serving a brick of this node.
@@ -49,25 +44,36 @@ impl Bricks {
         self.0.local.write().insert(brick.id(), brick);
     }
 
+    pub fn remove(&self, id: BrickId) {
+        self.0.local.write().remove(&id);
+    }
+
     pub fn get(&self, id: BrickId) -> Result<Arc<Brick>, BrickError> {
         self.0.local.read().get(&id).cloned().ok_or(BrickError::Offline)
     }
 
-    /// Says where the site's bricks are. A brick sends to these addresses only, never to one that
-    /// a caller names.
-    pub fn set_addresses(&self, addresses: HashMap<BrickId, String>) {
-        *self.0.addresses.write() = addresses;
+    /// Says where the site's bricks are.
+    pub fn set_addresses(&self, addresses: BTreeMap<BrickId, String>) {
+        *self.0.peers.addresses.lock() = addresses;
     }
 
-    fn locate(&self, bricks: &[BrickId]) -> Vec<(BrickId, String)> {
-        let addresses = self.0.addresses.read();
-        bricks.iter().take(MAX_REPLICAS).filter_map(|brick| Some((*brick, addresses.get(brick)?.clone()))).collect()
+    pub(crate) fn dialer(&self) -> &Dialer {
+        &self.0.dialer
+    }
+
+    pub(crate) fn peers(&self) -> &Peers {
+        &self.0.peers
     }
 
     pub fn serve(&self, router: &mut Router) {
         let members = Role::is_member;
         router.on(members, self, |bricks, _, call: Append| async move { bricks.append(call).await });
-        router.on(members, self, |bricks, _, call: Commit| async move { bricks.commit(call).await });
+        router.on(members, self, |bricks, _, call: Commit| async move {
+            let brick = &bricks.get(call.brick)?;
+            let commits = stream::iter(call.shards).map(|(shard, version)| brick.commit(shard, version, call.wait));
+            let results = commits.buffered(PARALLEL_SYNCS).collect().await;
+            brick.receipt().map(|receipt| (receipt, results))
+        });
         router.on(Role::is_node, self, |bricks, _, call: Fence| async move {
             bricks.get(call.brick)?.fence(call.shard, call.writer, call.fence).await
         });
@@ -78,54 +84,53 @@ impl Bricks {
             bricks.get(call.brick)?.changes(call.shard, call.from, call.to).await
         });
         router.on(members, self, |bricks, _, call: CatchUp| async move {
-            bricks.get(call.brick)?.catch_up(&call, &bricks.0.dialer, &bricks.locate(&call.sources)).await
+            bricks.get(call.brick)?.catch_up(&call, bricks.dialer(), &bricks.peers().locate(&call.sources)).await
         });
-        router.on(members, self, |bricks, _, call: GetSpace| async move { bricks.get(call.brick)?.space().await });
+        router.on(members, self, |bricks, _, call: Repair| async move { bricks.repair(&call).await });
+        router.on(members, self, |bricks, _, call: Ping| async move {
+            let brick = bricks.get(call.brick)?;
+            Ok(Pong {
+                space: brick.last_space(),
+                receipt: brick.receipt()?,
+                distances: bricks.peers().distances(bricks.dialer()),
+            })
+        });
         router.on(members, &(), |(), _, call: Claim| blocking(move || claim(&call)));
         router.on(members, self, |bricks, _, call: Unclaim| async move {
-            if bricks.0.addresses.read().contains_key(&call.brick) {
+            if bricks.peers().address(call.brick).is_some() {
                 return Err(Folder::new(call.path).unfit("its volume exists"));
             }
             blocking(move || Folder::new(call.path).unclaim(call.brick)).await
         });
     }
 
-    async fn append(&self, call: Append) -> Result<Vec<Result<(), BrickError>>, BrickError> {
+    pub async fn repair(&self, Repair { read, sources }: &Repair) -> Result<u32, BrickError> {
+        self.get(read.brick)?.repair(read, self.dialer(), &self.peers().locate(sources)).await
+    }
+
+    async fn append(&self, call: Append) -> Result<Appended, BrickError> {
+        let brick = self.get(call.brick)?;
         let bytes: usize =
             call.runs.iter().flat_map(|run| &run.records).map(|record| record.extent.bytes().len()).sum();
-        let weight = bytes.max(1) as u32;
-        // What cannot be passed on now is sent again by the writer, when it commits.
-        if !call.chain.is_empty()
-            && let Ok(room) = self.0.forwarding.clone().try_acquire_many_owned(weight)
-        {
+        let (weight, (confirm, confirmed)) = (bytes.max(1) as u32, oneshot::channel());
+        let _room = self.0.waiting.try_acquire_many(weight).map_err(|_| BrickError::Busy)?;
+        let room =
+            (call.relay.duty != Duty::default()).then(|| self.0.forwarding.clone().try_acquire_many_owned(weight));
+        if let Some(Ok(room)) = room {
             let (bricks, call) = (self.clone(), call.clone());
             tokio::spawn(async move {
-                bricks.forward(call).await;
+                bricks.forward(call, confirm).await;
                 drop(room);
             });
+        } else {
+            drop(confirm);
         }
-        let _room = self.0.waiting.try_acquire_many(weight).map_err(|_| BrickError::Busy)?;
-        let brick = self.get(call.brick)?;
-        Ok(future::join_all(call.runs.iter().map(|run| brick.append(run))).await)
-    }
-
-    /// Hands the blocks to the next brick of the chain that answers.
-    async fn forward(&self, mut call: Append) {
-        let chain = self.locate(&call.chain);
-        for (at, (brick, address)) in chain.iter().enumerate() {
-            call.brick = *brick;
-            call.chain = chain[at + 1..].iter().map(|(brick, _)| *brick).collect();
-            match self.0.dialer.call(address, &call).await {
-                Err(BrickError::Rpc(error)) => tracing::debug!(%error, "skipping a brick of the chain"),
-                _ => return,
-            }
+        let results = future::join_all(call.runs.iter().map(|run| brick.append(run))).await;
+        let mut holders = if call.relay.confirms > 1 { confirmed.await.unwrap_or_default() } else { Duty::default() };
+        if results.iter().all(Result::is_ok) {
+            holders |= call.relay.only(call.brick);
         }
-    }
-
-    async fn commit(&self, call: Commit) -> Result<Vec<Result<Version, BrickError>>, BrickError> {
-        let brick = &self.get(call.brick)?;
-        let commits = stream::iter(call.shards).map(|(shard, version)| brick.commit(shard, version, call.wait));
-        Ok(commits.buffered(PARALLEL_SYNCS).collect().await)
+        Ok(Appended { receipt: brick.receipt()?, results, holders })
     }
 }
 

@@ -9,6 +9,7 @@ use proptest::prelude::*;
 use shardvol_wire::brick::{BrickError, Label, Record, Run};
 use shardvol_wire::catalog::Retention;
 use shardvol_wire::{BLOCK, BrickId, Extent, Generation, Gfid, ShardId, ShardIndex, Version, VolumeId};
+use tokio::time::Instant;
 
 use crate::folder::Folder;
 use crate::{Brick, Tidied};
@@ -94,7 +95,7 @@ async fn records_that_overtake_each_other_are_put_in_order() {
     let fixture = Fixture::new().await;
     let (second, first) = (run(2, 0, 1), run(1, 0, 2));
     let (late, early) = tokio::join!(fixture.brick.append(&second), fixture.brick.append(&first));
-    assert_eq!((late, early), (Ok(()), Ok(())));
+    assert_eq!((late, early), (Ok(Version::EMPTY), Ok(Version::EMPTY)));
     let size = fixture.size();
     fixture.brick.append(&first).await.unwrap();
     assert_eq!(fixture.size(), size, "a repeat adds nothing");
@@ -123,7 +124,7 @@ async fn a_fence_outlives_a_restart() {
 #[tokio::test]
 async fn a_lost_changelog_is_rebuilt_from_the_pieces() {
     let mut fixture = Fixture::overwritten(10).await;
-    fixture.brick.tidy(SHARD, &keeping(&[4, 10])).await.unwrap();
+    fixture.brick.tidy(SHARD, &keeping(&[4, 10]), Instant::now()).await.unwrap();
     fixture.brick.append(&run(11, 3, 1)).await.unwrap();
     fixture.held().await;
     fixture.brick.index().await.unwrap();
@@ -137,10 +138,21 @@ async fn a_lost_changelog_is_rebuilt_from_the_pieces() {
 }
 
 #[tokio::test]
+async fn with_no_changelog_a_rotten_block_is_not_taken_for_a_torn_tail() {
+    let mut fixture = Fixture::overwritten(3).await;
+    fixture.brick.index().await.unwrap();
+    let size = fixture.size();
+    fixture.file().write_all_at(b"rot", 5000).unwrap();
+    fs::remove_file(Folder::new(fixture.root.path()).changelog()).unwrap();
+    fixture.restart().await;
+    assert_eq!((fixture.read(3).await, fixture.size()), (Ok(vec![3; BLOCKS as usize]), size));
+}
+
+#[tokio::test]
 async fn an_index_from_before_a_compaction_is_not_used() {
     let mut fixture = Fixture::overwritten(4).await;
     fixture.brick.index().await.unwrap();
-    fixture.brick.tidy(SHARD, &keeping(&[4])).await.unwrap();
+    fixture.brick.tidy(SHARD, &keeping(&[4]), Instant::now()).await.unwrap();
     assert!(fixture.size() < 2 * u64::from(BLOCKS) * BLOCK as u64);
     // The new file grows past the indexed length, so only its layout number tells them apart.
     for sequence in 5..=9 {
@@ -161,7 +173,7 @@ async fn writes_during_a_compaction_are_kept() {
             tokio::task::yield_now().await;
         }
     };
-    let (tidied, ()) = tokio::join!(fixture.brick.tidy(SHARD, &retention), writing);
+    let (tidied, ()) = tokio::join!(fixture.brick.tidy(SHARD, &retention, Instant::now()), writing);
     assert_eq!(tidied, Ok(Tidied::InUse));
     fixture.restart().await;
     assert!(fixture.read(9).await.is_err());
@@ -172,8 +184,8 @@ async fn writes_during_a_compaction_are_kept() {
 async fn a_piece_goes_only_when_nothing_needs_it() {
     let fixture = Fixture::overwritten(1).await;
     let asked_before_it_was_opened = Retention { horizon: WRITER, ..keeping(&[]) };
-    assert_ne!(fixture.brick.tidy(SHARD, &asked_before_it_was_opened).await, Ok(Tidied::Gone));
-    assert_eq!(fixture.brick.tidy(SHARD, &keeping(&[])).await, Ok(Tidied::Gone));
+    assert_ne!(fixture.brick.tidy(SHARD, &asked_before_it_was_opened, Instant::now()).await, Ok(Tidied::Gone));
+    assert_eq!(fixture.brick.tidy(SHARD, &keeping(&[]), Instant::now()).await, Ok(Tidied::Gone));
     assert!(!fixture.piece().exists());
 }
 

@@ -2,6 +2,7 @@
 //! questions that it has put to clients. A new leader starts with none of it, and so waits until
 //! each client has been in touch, or has expired, before it lets anything change under a reader.
 
+mod bricks;
 mod chores;
 mod clients;
 mod cuts;
@@ -13,18 +14,19 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use shardvol_wire::catalog::{CatalogError, Command, Operation, Shard};
-use shardvol_wire::{CutId, Gfid, RequestId, ShardId, VolumeId, decode};
+use shardvol_wire::catalog::{Bookmark, CatalogError, Command, Holding, Operation};
+use shardvol_wire::{BrickId, CutId, Gfid, RequestId, ShardId, VolumeId, decode};
 use tokio::sync::{MutexGuard, Notify, watch};
 use tokio_util::sync::CancellationToken;
 
+use self::bricks::Pulses;
 use self::clients::Clients;
 use self::cuts::Cutter;
 use self::leases::Files;
 pub(crate) use self::questions::Answer;
 use self::questions::Questions;
-use crate::raft::{Machine, Proposal, Proposer};
-use crate::state::{Abandoned, Cursor, Difference, Outcome, Site, State};
+use crate::log::{Proposal, Proposer};
+use crate::state::{Abandoned, Cursor, Difference, Lagging, Outcome, Shared, Site, State};
 
 /// This node's term as the leader. Clones share it.
 #[derive(Clone)]
@@ -32,10 +34,12 @@ pub struct Leader(Arc<Term>);
 
 struct Term {
     number: u64,
+    reign: u64,
     state: Arc<tokio::sync::Mutex<State>>,
     site: watch::Receiver<Arc<Site>>,
     proposer: Proposer,
     clients: Mutex<Clients>,
+    pulses: Mutex<Pulses>,
     files: Mutex<Files>,
     questions: Mutex<Questions>,
     volumes: Mutex<BTreeMap<VolumeId, Arc<Turns>>>,
@@ -53,24 +57,44 @@ struct Turns {
 }
 
 impl Leader {
-    pub(crate) fn start(number: u64, machine: &Machine, proposer: Proposer) -> Self {
-        let site = machine.site.subscribe();
+    pub(crate) fn start(
+        number: u64,
+        reign: u64,
+        shared: &Shared,
+        proposer: Proposer,
+        ended: CancellationToken,
+    ) -> Self {
+        let site = shared.site.subscribe();
         let clients = Mutex::new(Clients::inherit(&site.borrow()));
-        let (files, questions, volumes, changed, ended) = Default::default();
-        let state = machine.state.clone();
-        let leader =
-            Self(Arc::new(Term { number, state, site, proposer, clients, files, questions, volumes, changed, ended }));
+        let (pulses, files, questions, volumes, changed) = Default::default();
+        let state = shared.state.clone();
+        let leader = Self(Arc::new(Term {
+            number,
+            reign,
+            state,
+            site,
+            proposer,
+            clients,
+            pulses,
+            files,
+            questions,
+            volumes,
+            changed,
+            ended,
+        }));
         leader.spawn(leader.clone().expire_clients());
         leader.spawn(leader.clone().do_chores());
+        leader.spawn(leader.clone().watch_bricks());
         leader
     }
 
-    pub fn term(&self) -> u64 {
+    pub(crate) fn term(&self) -> u64 {
         self.0.number
     }
 
-    pub(crate) fn end(&self) {
-        self.0.ended.cancel();
+    /// Higher than that of every earlier leader, and of this node before a restart.
+    pub fn reign(&self) -> u64 {
+        self.0.reign
     }
 
     pub(crate) async fn during_term<T>(&self, work: impl Future<Output = T>) -> Option<T> {
@@ -127,9 +151,19 @@ impl Leader {
         }
     }
 
-    /// The next shards that have a laggard, with their rows unless a writer has them open.
-    pub async fn lagging(&self, volume: VolumeId, after: Option<ShardId>) -> Outcome<Vec<(ShardId, Option<Shard>)>> {
+    /// The next shards that have a laggard.
+    pub async fn lagging(&self, volume: VolumeId, after: Option<ShardId>) -> Outcome<Vec<Lagging>> {
         self.state().await.lagging(volume, after).await
+    }
+
+    /// The next shards that a brick should hold, and where to go on.
+    pub async fn holdings(
+        &self,
+        volume: VolumeId,
+        brick: BrickId,
+        after: Bookmark,
+    ) -> Outcome<(Vec<Holding>, Option<Bookmark>)> {
+        self.state().await.holdings(volume, brick, after).await
     }
 
     /// The next rows that differ between two cuts that a session holds, and where to go on.

@@ -6,6 +6,8 @@
 mod catalog;
 mod database;
 mod leader;
+mod log;
+mod member;
 mod placement;
 mod pool;
 mod raft;
@@ -15,6 +17,8 @@ mod store;
 #[cfg(test)]
 mod tests;
 
-pub use catalog::{Catalog, StartError};
+pub use catalog::Catalog;
 pub use leader::Leader;
-pub use state::{Abandoned, Cursor, Difference, NOW, OpenShardState, Site, VolumeState};
+pub use log::{Batch, Consensus, Proposal};
+pub use member::{Member, StartError};
+pub use state::{Abandoned, Cursor, Difference, Lagging, NOW, OpenShardState, Site, VolumeState};

@@ -1,13 +1,18 @@
 //! Chooses a new shard's replica set, by a hash that is weighted by the sets' capacities.
 
-use shardvol_wire::catalog::{Brick, Volume};
+use shardvol_wire::catalog::{Brick, Volume, quorum};
 use shardvol_wire::{BrickId, ShardId};
 
-/// Full sets are skipped while another has room.
-pub(crate) fn place(volume: &Volume, shard: ShardId) -> Vec<BrickId> {
-    let has_room = |set: &[Brick]| !set.iter().any(|brick| brick.full);
-    let any_room = volume.replica_sets().any(has_room);
-    let sets: Vec<_> = volume.replica_sets().filter(|set| has_room(set) || !any_room).collect();
+/// Only the healthiest sets are chosen from: first by having a quorum, then by having room, and then
+/// by being whole.
+pub(crate) fn place(volume: &Volume, shard: ShardId, crowded: &[BrickId]) -> Vec<BrickId> {
+    let faults = |set: &[Brick]| {
+        let down = set.iter().filter(|brick| brick.down).count();
+        let is_crowded = set.iter().any(|brick| crowded.contains(&brick.id));
+        (set.len() - down < quorum(set.len()), is_crowded, set.iter().any(|brick| brick.full), down)
+    };
+    let least = volume.replica_sets().map(faults).min();
+    let sets: Vec<_> = volume.replica_sets().filter(|set| Some(faults(set)) == least).collect();
     let weight = |set: &[Brick]| u128::from(set.iter().map(|brick| brick.capacity).min().unwrap_or(0).max(1));
     let total: u128 = sets.iter().map(|set| weight(set)).sum();
     let mut point = (u128::from(shard.spread() as u32) * total) >> 32;
@@ -24,7 +29,21 @@ mod tests {
 
     fn share_of_first_set(volume: &Volume) -> usize {
         let shards = (0..1000).map(|index| ShardId { gfid: Gfid::ROOT, index: ShardIndex(index) });
-        shards.filter(|shard| place(volume, *shard) == [BrickId(0), BrickId(1)]).count()
+        shards.filter(|shard| place(volume, *shard, &[]) == [BrickId(0), BrickId(1)]).count()
+    }
+
+    #[test]
+    fn a_degraded_set_is_avoided_and_one_without_a_quorum_even_more_than_a_full_one() {
+        let mut volume = volume(2, &[1; 4]);
+        volume.bricks[0].down = true;
+        volume.bricks[2].full = true;
+        assert_eq!(share_of_first_set(&volume), 0);
+        let (mut volume, shard) = (self::volume(3, &[1; 6]), ShardId { gfid: Gfid::ROOT, index: ShardIndex(0) });
+        for (down, first) in [(0, 3), (4, 0)] {
+            volume.bricks.iter_mut().for_each(|brick| brick.down = brick.id == BrickId(down));
+            assert_eq!(place(&volume, shard, &[])[0], BrickId(first));
+            assert_eq!(place(&volume, shard, &[BrickId(first)])[0], BrickId(3 - first));
+        }
     }
 
     #[test]

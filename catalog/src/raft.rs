@@ -5,21 +5,21 @@
 mod log;
 mod machine;
 mod network;
-mod proposer;
 mod snapshot;
 
 use std::sync::Arc;
 
 use bytes::Bytes;
+use futures::FutureExt;
+use futures::future::BoxFuture;
 use openraft::{AnyError, Config, ErrorSubject, ErrorVerb, LogId, SnapshotPolicy, StorageIOError, StoredMembership};
 use serde::{Deserialize, Serialize};
-use shardvol_wire::catalog::{Command, Node};
-use shardvol_wire::{RequestId, Timestamp};
+use shardvol_wire::catalog::Node;
 
 pub(crate) use self::log::Log;
 pub(crate) use self::machine::Machine;
 pub(crate) use self::network::{Peers, serve};
-pub(crate) use self::proposer::Proposer;
+use crate::log::{Batch, Consensus};
 use crate::state::Outcome;
 
 openraft::declare_raft_types!(
@@ -30,19 +30,22 @@ pub(crate) type Raft = openraft::Raft<Types>;
 type Entry = openraft::Entry<Types>;
 type Stored<T> = Result<T, openraft::StorageError<u64>>;
 
-/// One log entry: the proposals that arrived while the one before was being committed.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Batch {
-    time: Timestamp,
-    proposals: Vec<Proposal>,
-}
+pub(crate) struct Group(pub Raft);
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Proposal {
-    pub request: Option<RequestId>,
-    /// The term in which the leader decided on it. Logged in any other, it does nothing.
-    pub term: u64,
-    pub command: Command,
+impl Consensus for Group {
+    fn commit(&self, batch: Batch) -> BoxFuture<'_, Option<Vec<Outcome<Bytes>>>> {
+        self.0.client_write(batch).map(|response| Some(response.ok()?.data)).boxed()
+    }
+
+    fn confirm(&self) -> BoxFuture<'_, Option<u64>> {
+        self.0.get_read_log_id().map(|ids| Some(ids.ok()?.0?.leader_id.term)).boxed()
+    }
+
+    fn other_leader(&self) -> Option<String> {
+        let metrics = self.0.server_metrics().borrow().clone();
+        let leader = metrics.current_leader.filter(|leader| *leader != metrics.id)?;
+        Some(metrics.membership_config.membership().get_node(&leader)?.address.clone())
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -56,9 +59,9 @@ pub(crate) fn config(log_length: u64) -> Arc<Config> {
     Arc::new(Config {
         cluster_name: "shardvol".to_owned(),
         // The heartbeat is also the time-out of an append, which includes a sync on a busy disk.
-        heartbeat_interval: 250,
-        election_timeout_min: 600,
-        election_timeout_max: 1000,
+        heartbeat_interval: 200,
+        election_timeout_min: 500,
+        election_timeout_max: 750,
         install_snapshot_timeout: 120_000,
         snapshot_policy: SnapshotPolicy::LogsSinceLast(log_length),
         max_in_snapshot_log_to_keep: log_length / 4,

@@ -1,33 +1,24 @@
 //! The catalog's calls, and who may make each.
 
 use shardvol_wire::catalog::{
-    Acquire, CatalogClient, Enrol, GetRetention, GetSite, GetStat, GetXattr, HasWritten, Identify, Join, ListDirectory,
-    ListDropped, ListShards, ListXattrs, Lookup, MakeToken, Paused, Poll, Probe, Propose, Release, Settled, StillOpen,
-    Switch,
+    Acquire, GetHealth, GetRetention, GetSite, GetStat, GetXattr, HasWritten, Heartbeat, ListDirectory, ListDropped,
+    ListHoldings, ListShards, ListXattrs, Lookup, Paused, Poll, Propose, Release, Settled, StillOpen, Switch,
 };
 use shardvol_wire::{Role, Router, RpcError};
 use tokio::sync::oneshot;
 
+use crate::Catalog;
 use crate::leader::Answer;
-use crate::{Catalog, raft};
 
 impl Catalog {
-    /// A client by which this node reaches the leader, wherever it is.
-    pub fn client(&self) -> CatalogClient {
-        let client = CatalogClient::new(self.0.dialer.clone(), vec![self.0.node.address.clone()]);
-        client.learn(self.site().borrow().addresses());
-        client
-    }
-
     pub fn serve(&self, router: &mut Router) {
-        raft::serve(&self.0.raft, &self.0.node, router);
         self.serve_site(router);
         self.serve_tree(router);
         self.serve_clients(router);
     }
 
     fn denied(&self) -> RpcError {
-        RpcError::Denied { address: self.0.node.address.clone() }
+        RpcError::Denied { address: self.address().to_owned() }
     }
 
     fn serve_site(&self, router: &mut Router) {
@@ -39,21 +30,15 @@ impl Catalog {
             catalog.leader().await?.propose_as(Some(request), command).await
         });
         router.on(members, self, |catalog, _, GetSite {}| async move { Ok(catalog.leader().await?.site().info()) });
-        router.on(members, self, |catalog, _, Probe { address }| async move { catalog.probe(&address).await });
-        router.on(
-            members,
-            self,
-            |catalog, _, MakeToken { secondary }| async move { catalog.make_token(secondary).await },
-        );
-        router.on(members, self, |catalog, _, Identify {}| async move { Ok(catalog.0.node.clone()) });
-        router.on(
-            |role| role.invitation().is_some(),
-            self,
-            |catalog, role, Join { request }| async move {
-                let id = role.invitation().ok_or_else(|| catalog.denied())?;
-                catalog.client().propose_as(request.of(id), Enrol { id }).await.map(|()| catalog.0.authority.clone())
-            },
-        );
+        router.on(members, self, |catalog, _, GetHealth { name }| async move {
+            catalog.leader().await?.health(&name).await
+        });
+        router.on(nodes, self, |catalog, _, Heartbeat { brick, pulse }| async move {
+            catalog.leader().await.map(|leader| leader.hear(brick, pulse))
+        });
+        router.on(nodes, self, |catalog, _, ListHoldings { volume, brick, after }| async move {
+            catalog.leader().await?.holdings(volume, brick, after).await
+        });
         router.on(nodes, self, |catalog, _, GetRetention { volume, brick, shards }| async move {
             let (leader, mut retentions) = (catalog.leader().await?, Vec::new());
             for shard in shards {

@@ -3,9 +3,11 @@
 //! The outcome of a command depends on the state and the log entry alone, so all nodes agree. A
 //! refused command leaves no trace.
 
+mod bricks;
 mod cuts;
 mod names;
 mod reads;
+mod replicas;
 mod replies;
 mod retention;
 mod site;
@@ -23,7 +25,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 use shardvol_wire::catalog::{CatalogError, Command, FsError, Operation};
 use shardvol_wire::{Generation, RequestId, Timestamp, VolumeId, decode, encode};
+use tokio::sync::{Mutex, watch};
 
+pub use self::replicas::Lagging;
 use self::replies::Replies;
 pub use self::site::{Site, VolumeState};
 pub use self::tables::OpenShardState;
@@ -31,10 +35,32 @@ use self::tables::{APPLIED, GENERATION, SITE};
 pub use self::tree::{Cursor, Difference, NOW};
 pub use self::writers::Abandoned;
 use crate::database::storage;
+use crate::log::Batch;
 use crate::raft::Applied;
 use crate::store::Store;
 
-pub(crate) type Outcome<T = ()> = Result<T, CatalogError>;
+pub type Outcome<T = ()> = Result<T, CatalogError>;
+
+/// The state, and the part of it that tasks follow. Clones share both.
+#[derive(Clone)]
+pub(crate) struct Shared {
+    pub state: Arc<Mutex<State>>,
+    pub site: watch::Sender<Arc<Site>>,
+}
+
+impl Shared {
+    pub fn new(state: State) -> Self {
+        Self { site: watch::Sender::new(state.site.clone()), state: Arc::new(Mutex::new(state)) }
+    }
+
+    pub async fn in_memory() -> Outcome<Self> {
+        State::load(Store::in_memory()).await.map(Self::new)
+    }
+
+    pub fn announce(&self, state: &State) {
+        self.site.send_if_modified(|site| !Arc::ptr_eq(&std::mem::replace(site, state.site.clone()), site));
+    }
+}
 
 pub(crate) struct State {
     store: Store,
@@ -43,8 +69,9 @@ pub(crate) struct State {
     /// The two above, as SQLite has them.
     stored: (Arc<Site>, Applied),
     replies: Replies,
-    /// The leader's time for the entry that is being applied.
+    /// The leader's time for the entry that is being applied, and that entry's place in the log.
     now: Timestamp,
+    index: u64,
     /// How many leases this process has seen left to recovery.
     pub abandonments: u64,
     /// An entry has been applied in part, so nothing more may be written.
@@ -54,7 +81,7 @@ pub(crate) struct State {
 impl State {
     pub async fn load(store: Store) -> Outcome<Self> {
         let (site, applied, stored, replies, now) = Default::default();
-        let mut state = Self { store, site, applied, stored, replies, now, abandonments: 0, spoiled: false };
+        let mut state = Self { store, site, applied, stored, replies, now, index: 0, abandonments: 0, spoiled: false };
         state.reload().await.map(|()| state)
     }
 
@@ -95,6 +122,19 @@ impl State {
         self.store.flush().await?;
         self.stored = (self.site.clone(), self.applied.clone());
         Ok(())
+    }
+
+    pub async fn apply_batch(&mut self, term: u64, index: u64, batch: Batch) -> Outcome<Vec<Outcome<Bytes>>> {
+        self.index = index;
+        let mut replies = Vec::new();
+        for proposal in batch.proposals {
+            replies.push(if proposal.term == term {
+                self.apply(proposal.request, proposal.command, batch.time).await?
+            } else {
+                Err(CatalogError::NotLeader { leader: None })
+            });
+        }
+        Ok(replies)
     }
 
     /// Applies a command, unless `request` has been applied before. The outer error is a failure
@@ -145,7 +185,11 @@ impl State {
             CreateVolume => create_volume,
             StartVolume => start_volume,
             SetOptions => set_options,
-            SetFull => set_full,
+            SetCondition => set_condition,
+            CheckStamp => check_stamp,
+            RaiseStamp => raise_stamp,
+            Inspect => inspect,
+            Scrubbed => scrubbed,
             Attach => attach,
             Detach => detach,
             Create => create,
@@ -164,6 +208,8 @@ impl State {
             NewGeneration => new_generation,
             Recover => recover,
             Healed => healed,
+            Lacks => lacks,
+            MoveReplica => move_replica,
             Collected => collected,
             BeginCut => begin_cut,
             CompleteCut => complete_cut,

@@ -28,8 +28,10 @@ const ROWS_PER_STATEMENT: usize = 256;
 /// A record's value, or its known absence.
 type Slot = Option<Bytes>;
 
+#[derive(Default)]
 pub(crate) struct Store {
-    connection: SqliteConnection,
+    /// Without one, all records stay in `changed`.
+    connection: Option<SqliteConnection>,
     changed: BTreeMap<Vec<u8>, Slot>,
     changed_bytes: usize,
     /// What `changed` held for each key before the writes since `mark`.
@@ -42,8 +44,11 @@ pub(crate) struct Store {
 
 impl Store {
     pub fn new(connection: SqliteConnection) -> Self {
-        let (changed, undo, newer, older) = Default::default();
-        Self { connection, changed, changed_bytes: 0, undo, newer, older, newer_bytes: 0 }
+        Self { connection: Some(connection), ..Self::default() }
+    }
+
+    pub fn in_memory() -> Self {
+        Self::default()
     }
 
     pub async fn get<K: Key, V: Message>(&mut self, table: Table<K, V>, key: &K) -> Result<Option<V>, CatalogError> {
@@ -56,11 +61,12 @@ impl Store {
     }
 
     async fn fetch(&mut self, key: Vec<u8>) -> Result<Slot, CatalogError> {
-        let slot = match self.older.remove(&key) {
-            Some(slot) => slot,
-            None => {
+        let slot = match (self.older.remove(&key), &mut self.connection) {
+            (Some(slot), _) => slot,
+            (None, None) => return Ok(None),
+            (None, Some(connection)) => {
                 let query = sqlx::query_scalar("SELECT value FROM records WHERE key = ?").bind(&key);
-                let value: Option<Vec<u8>> = query.fetch_optional(&mut self.connection).await.map_err(storage)?;
+                let value: Option<Vec<u8>> = query.fetch_optional(connection).await.map_err(storage)?;
                 value.map(Bytes::from)
             }
         };
@@ -113,14 +119,18 @@ impl Store {
     ) -> Result<Vec<(K, V)>, CatalogError> {
         let (mut start, mut found) = (span.start, Vec::new());
         while found.len() < limit && start < span.end {
-            let stored: Vec<(Vec<u8>, Vec<u8>)> =
-                sqlx::query_as("SELECT key, value FROM records WHERE key >= ? AND key < ? ORDER BY key LIMIT ?")
-                    .bind(&start)
-                    .bind(&span.end)
-                    .bind(i64::try_from(limit).unwrap_or(i64::MAX))
-                    .fetch_all(&mut self.connection)
-                    .await
-                    .map_err(storage)?;
+            let stored: Vec<(Vec<u8>, Vec<u8>)> = match &mut self.connection {
+                None => Vec::new(),
+                Some(connection) => {
+                    sqlx::query_as("SELECT key, value FROM records WHERE key >= ? AND key < ? ORDER BY key LIMIT ?")
+                        .bind(&start)
+                        .bind(&span.end)
+                        .bind(i64::try_from(limit).unwrap_or(i64::MAX))
+                        .fetch_all(connection)
+                        .await
+                        .map_err(storage)?
+                }
+            };
             let end = match stored.last() {
                 Some((key, _)) if stored.len() == limit => [key, &[0][..]].concat(),
                 _ => span.end.clone(),
@@ -158,8 +168,9 @@ impl Store {
 
     /// Durably writes all changes, or none.
     pub async fn flush(&mut self) -> Result<(), CatalogError> {
+        let Some(connection) = &mut self.connection else { return Ok(()) };
         let (puts, deletes): (Vec<_>, Vec<_>) = self.changed.iter().partition(|(_, slot)| slot.is_some());
-        let mut transaction = self.connection.begin().await.map_err(storage)?;
+        let mut transaction = connection.begin().await.map_err(storage)?;
         for rows in puts.chunks(ROWS_PER_STATEMENT) {
             let mut query = QueryBuilder::<Sqlite>::new("INSERT OR REPLACE INTO records ");
             query.push_values(rows, |mut row, (key, slot)| {
@@ -192,7 +203,7 @@ impl Store {
         )
         .bind(path.to_string_lossy().into_owned())
         .persistent(false)
-        .execute(&mut self.connection)
+        .execute(self.connection.as_mut().ok_or_else(|| storage("it lives in memory"))?)
         .await
         .map_err(storage)?;
         (self.changed, self.undo, self.newer, self.older) = Default::default();

@@ -3,9 +3,11 @@
 //! It may be behind the pieces or lost, and is never ahead of them. Rows that do not add up are
 //! treated as absent, so that the piece is scanned instead.
 
-use std::path::Path;
+use std::io;
+use std::path::{Path, PathBuf};
 
 use shardvol_wire::{ShardId, decode, encode};
+use sqlx::migrate::MigrateError;
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous};
 use sqlx::{ConnectOptions, Connection, SqliteConnection};
 use tokio::sync::Mutex;
@@ -17,11 +19,32 @@ pub enum ChangelogError {
     #[error("the changelog failed: {0}")]
     Sql(#[from] sqlx::Error),
     #[error("the changelog cannot be brought to this release's format: {0}")]
-    Migration(#[from] sqlx::migrate::MigrateError),
+    Migration(#[from] MigrateError),
+}
+
+impl ChangelogError {
+    /// Whether SQLite finds the file corrupt, or not a database at all.
+    pub fn is_damage(&self) -> bool {
+        const CORRUPT: i32 = 11;
+        const NOT_A_DATABASE: i32 = 26;
+        let (Self::Sql(error)
+        | Self::Migration(MigrateError::Execute(error) | MigrateError::ExecuteMigration(error, _))) = self
+        else {
+            return false;
+        };
+        let code = error.as_database_error().and_then(|error| error.code()?.parse::<i32>().ok());
+        code.is_some_and(|code| matches!(code & 0xff, CORRUPT | NOT_A_DATABASE))
+    }
+}
+
+impl From<ChangelogError> for io::Error {
+    fn from(error: ChangelogError) -> Self {
+        Self::other(error)
+    }
 }
 
 /// The records of a piece up to byte `length`.
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Indexed {
     pub length: u64,
     pub entries: Vec<Entry>,
@@ -38,6 +61,7 @@ pub struct Update {
 
 pub struct Changelog {
     connection: Mutex<SqliteConnection>,
+    path: PathBuf,
 }
 
 impl Changelog {
@@ -52,7 +76,35 @@ impl Changelog {
             .connect()
             .await?;
         sqlx::migrate!("../migrations/changelog").run_direct(None, &mut connection, false).await?;
-        Ok(Self { connection: Mutex::new(connection) })
+        Ok(Self { connection: Mutex::new(connection), path: path.to_owned() })
+    }
+
+    /// Removes a changelog's files.
+    pub fn remove(path: &Path) -> io::Result<()> {
+        ["", "-wal", "-shm"].into_iter().try_for_each(|suffix| {
+            let mut name = path.as_os_str().to_owned();
+            name.push(suffix);
+            std::fs::remove_file(name)
+                .or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })
+        })
+    }
+
+    /// A file that turns out to be corrupt is removed. The brick notices that, and starts a new one.
+    fn failed(&self, error: sqlx::Error) -> ChangelogError {
+        let error = ChangelogError::from(error);
+        let _tried_again_next_time = error.is_damage().then(|| Self::remove(&self.path));
+        error
+    }
+
+    /// Whether any piece of this shard has been indexed.
+    pub async fn knows(&self, shard: ShardId) -> Result<bool, ChangelogError> {
+        let query = sqlx::query("SELECT 1 FROM pieces WHERE gfid = ? AND shard = ?");
+        let query = query.bind(&shard.gfid.as_bytes()[..]).bind(shard.index.0 as i64);
+        Ok(query
+            .fetch_optional(&mut *self.connection.lock().await)
+            .await
+            .map_err(|error| self.failed(error))?
+            .is_some())
     }
 
     /// The index of the piece with this layout number, if there is a sound one.
@@ -65,7 +117,8 @@ impl Changelog {
         .bind(shard.index.0 as i64)
         .bind(layout as i64)
         .fetch_all(&mut *self.connection.lock().await)
-        .await?;
+        .await
+        .map_err(|error| self.failed(error))?;
         let Some(&(length, ..)) = groups.first() else { return Ok(None) };
         let (mut reached, mut entries) = (0, Vec::new());
         for (_, start, finish, bytes, checksum) in groups {
@@ -80,6 +133,10 @@ impl Changelog {
 
     /// Writes all the updates in one transaction.
     pub async fn record(&self, updates: &[Update]) -> Result<(), ChangelogError> {
+        self.write(updates).await.map_err(|error| self.failed(error))
+    }
+
+    async fn write(&self, updates: &[Update]) -> sqlx::Result<()> {
         let mut connection = self.connection.lock().await;
         let mut transaction = connection.begin().await?;
         for update in updates {
@@ -99,15 +156,15 @@ impl Changelog {
                 .execute(&mut *transaction)
                 .await?;
         }
-        Ok(transaction.commit().await?)
+        transaction.commit().await
     }
 
     pub async fn forget(&self, shard: ShardId) -> Result<(), ChangelogError> {
-        forget(&mut *self.connection.lock().await, shard).await
+        forget(&mut *self.connection.lock().await, shard).await.map_err(|error| self.failed(error))
     }
 }
 
-async fn forget(connection: &mut SqliteConnection, shard: ShardId) -> Result<(), ChangelogError> {
+async fn forget(connection: &mut SqliteConnection, shard: ShardId) -> sqlx::Result<()> {
     sqlx::query(
         "DELETE FROM pieces WHERE gfid = ?1 AND shard = ?2; DELETE FROM changes WHERE gfid = ?1 AND shard = ?2",
     )

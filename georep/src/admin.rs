@@ -35,10 +35,10 @@ pub struct WaitForSession {
     pub ticket: Option<Ticket>,
 }
 
-/// A place in the order of a session's waiters, within one term of the leader.
+/// A place in the order of a session's waiters, within one reign of the leader.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Ticket {
-    pub(crate) term: u64,
+    pub(crate) reign: u64,
     pub(crate) number: u64,
 }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use shardvol_catalog::{Cursor, Difference};
-use shardvol_wire::catalog::{CatalogError, FsError, Part, Row, Shard, Stage};
+use shardvol_wire::catalog::{CatalogError, FsError, Label, Part, Row, Shard, Stage};
 use shardvol_wire::{BrickId, ShardId, Version, decode, encode};
 
 use crate::SessionError;
@@ -84,13 +84,19 @@ impl Runner {
             .inode_at(self.volume, shard.gfid, stage.to)
             .await?
             .ok_or(CatalogError::Fs(FsError::NotFound))?;
-        let send =
-            SendShard { stage, shard, is_whole: from.is_none(), shard_size: inode.shard_size, file_size: inode.size };
+        let send = SendShard {
+            stage,
+            shard,
+            label: Label { origin: row.origin, version: row.version },
+            is_whole: from.is_none(),
+            shard_size: inode.shard_size,
+            file_size: inode.size,
+        };
         let (mut bricks, mut outcome) = (row.sources(shard), Ok(()));
         bricks.sort_by_key(|brick| !self.replicas.is_up(*brick));
         for brick in bricks {
             let (link, from) = (link.address_for(shard).to_owned(), from.unwrap_or(Version::EMPTY));
-            let job = Job { brick, link, from, to: row.version, send: send.clone() };
+            let job = Job { brick, link, from, send: send.clone() };
             outcome =
                 self.replicas.watch(brick, self.follow(brick, job)).await.unwrap_or_else(|error| Err(error.into()));
             if !matches!(outcome, Err(SessionError::Brick(_) | SessionError::Primary(_))) {
@@ -102,7 +108,7 @@ impl Runner {
 
     /// The outer error is a failure to reach the worker, and the inner one the worker's own.
     async fn follow(&self, brick: BrickId, job: Job) -> Result<Outcome, shardvol_wire::brick::BrickError> {
-        let mut worker = self.replicas.open(brick, &job).await?;
+        let (mut worker, mut has_sent) = (self.replicas.open(brick, &job).await?, false);
         loop {
             let report: Report = match worker.receive().await? {
                 Ok(report) => report,
@@ -111,7 +117,10 @@ impl Runner {
             let mut progress = self.progress.lock();
             *progress.traffic.bricks.entry(brick).or_default() += report.traffic;
             progress.covered += report.covered;
+            has_sent |= report.covered > 0;
             if report.is_last {
+                // A cut that moves on is not failing, however long it takes.
+                progress.fault.take_if(|_| has_sent);
                 return Ok(Ok(()));
             }
         }

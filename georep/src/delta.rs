@@ -19,6 +19,11 @@ pub(crate) struct Delta {
     hash: [u8; 32],
 }
 
+/// Runs a signature, a diff or a rebuild off the thread that serves the network.
+pub(crate) async fn compute<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Option<T> {
+    shardvol_wire::environment::blocking(|| std::io::Result::Ok(work())).await.ok()
+}
+
 pub(crate) fn sign(basis: &[u8]) -> Bytes {
     Signature::calculate(basis, OPTIONS).into_serialized().into()
 }

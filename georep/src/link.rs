@@ -8,8 +8,8 @@ use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use serde::{Deserialize, Serialize};
-use shardvol_wire::catalog::{Primary, Resumed, Row, Session, Stage};
-use shardvol_wire::{Call, Credentials, Dialer, Extent, Network, ShardId};
+use shardvol_wire::catalog::{Label, Primary, Resumed, Row, Session, Stage};
+use shardvol_wire::{Call, Credentials, Dialer, Extent, Network, ShardId, Version};
 use tokio::time::timeout;
 
 use crate::SessionError;
@@ -44,6 +44,7 @@ pub(crate) struct SendRows {
 pub(crate) struct SendShard {
     pub stage: Stage,
     pub shard: ShardId,
+    pub label: Label,
     /// What follows is all of the shard, and not just what has changed.
     pub is_whole: bool,
     /// The values of the file's shard-size and file-size xattrs. No data may lie beyond them.
@@ -84,9 +85,8 @@ pub(crate) enum Step {
 pub(crate) enum Reply {
     /// The shard is durable at the secondary. At the start it means that it was so already.
     Staged,
-    Ready {
-        has_basis: bool,
-    },
+    /// With `since`, the secondary has that version from an earlier cut that was given up.
+    Ready { has_basis: bool, since: Option<Version> },
     /// Nothing, if the blocks are a hole.
     Signature(Option<Bytes>),
     /// Whether the rebuilt blocks had the right hash.
@@ -100,8 +100,8 @@ pub(crate) struct Link {
 }
 
 impl Link {
-    pub async fn connect(session: &Session) -> Outcome<Self> {
-        let dialer = Dialer::new(Network::Link, &session.credentials)?;
+    pub async fn connect(own: &Dialer, session: &Session) -> Outcome<Self> {
+        let dialer = own.sibling(Network::Link, &session.credentials)?;
         let named = (!session.links.contains(&session.secondary.address)).then_some(&session.secondary.address);
         let greet = |address: &String| {
             let (dialer, address) = (dialer.clone(), address.clone());

@@ -16,6 +16,7 @@ use shardvol_wire::catalog::{
 use shardvol_wire::options::SHARD_SIZES;
 use shardvol_wire::{Authority, BLOCK, Channel, Extent, Role, Router, SessionId, VolumeId};
 
+use crate::delta::compute;
 use crate::error::Outcome;
 use crate::link::{FinishCut, Greet, PairSites, Reply, ResumeSession, SendRows, SendShard, Step};
 use crate::worker::{MARGIN, WINDOW};
@@ -107,17 +108,18 @@ impl Receiver {
         pipeline
     }
 
-    async fn receive(&self, role: Role, send: SendShard, link: &mut Channel) -> Outcome {
-        let SendShard { stage, shard, is_whole, .. } = send;
+    async fn receive(&self, role: Role, mut send: SendShard, link: &mut Channel) -> Outcome {
+        let SendShard { stage, shard, label, is_whole, .. } = send;
         if !SHARD_SIZES.contains(&send.shard_size) {
             return Err(SessionError::Protocol { shard });
         }
         self.begin(role, stage).await?;
-        let staging = self.propose(OpenStaged { stage, shard, fresh: is_whole }).await?;
-        let Staging::Open { volume, opened, visible } = staging else { return Ok(()) };
-        let (pipeline, visible) = (self.pipeline(*volume), visible.map(|row| Source::of(shard, &row)));
-        let mut intake = Intake { stream: pipeline.open(opened), pipeline, send, visible, basis: Arc::default() };
-        let mut reply = Some(Reply::Ready { has_basis: intake.visible.is_some() });
+        let staging = self.propose(OpenStaged { stage, shard, label, fresh: is_whole }).await?;
+        let Staging::Open { volume, opened, basis, since } = staging else { return Ok(()) };
+        send.is_whole &= since.is_none();
+        let (pipeline, source) = (self.pipeline(*volume), basis.map(|row| Source::of(shard, &row)));
+        let mut intake = Intake { stream: pipeline.open(opened), pipeline, send, source, basis: Arc::default() };
+        let mut reply = Some(Reply::Ready { has_basis: intake.source.is_some(), since });
         loop {
             if let Some(reply) = reply {
                 link.send(&Outcome::Ok(reply)).await?;
@@ -129,7 +131,7 @@ impl Receiver {
                 Step::End => break,
             };
         }
-        self.propose(StageShard { stage, closed: intake.stream.finish().await? }).await
+        self.propose(StageShard { stage, label, closed: intake.stream.finish().await? }).await
     }
 }
 
@@ -138,7 +140,8 @@ struct Intake {
     send: SendShard,
     pipeline: Arc<Pipeline>,
     stream: Stream,
-    visible: Option<Source>,
+    /// What the secondary has of the shard.
+    source: Option<Source>,
     /// The blocks that were last signed, and the first one's number.
     basis: Arc<(u32, Vec<u8>)>,
 }
@@ -162,50 +165,50 @@ impl Intake {
             return Err(self.disagreement());
         }
         self.pipeline.room().await?;
+        self.stream.ready().await?;
         self.stream.push(extents, 0);
-        self.pipeline.window().await?;
-        self.stream.failure().map_or(Ok(()), |error| Err(error.into()))
+        Ok(())
     }
 
     /// A basis that cannot be read is no failure: the blocks then come as they are.
     async fn sign(&mut self, blocks: Range<u32>) -> Outcome<Reply> {
-        let source = self.visible.as_ref().filter(|_| blocks.len() <= (WINDOW + 2 * MARGIN) as usize);
+        let source = self.source.as_ref().filter(|_| blocks.len() <= (WINDOW + 2 * MARGIN) as usize);
         let read =
             self.pipeline.replicas().read(source.ok_or(self.disagreement())?, std::slice::from_ref(&blocks)).await;
         let extents = read.unwrap_or_default();
         if extents.is_empty() {
             return Ok(Reply::Signature(None));
         }
-        let signed = tokio::task::spawn_blocking(move || {
+        let signed = compute(move || {
             let basis = Extent::flatten(&extents, &blocks);
             (delta::sign(&basis), (blocks.start, basis))
         });
-        let (signature, basis) = signed.await.map_err(|_| self.disagreement())?;
+        let (signature, basis) = signed.await.ok_or(self.disagreement())?;
         self.basis = Arc::new(basis);
         Ok(Reply::Signature(Some(signature)))
     }
 
     async fn rebuild(&mut self, first: u32, delta: delta::Delta) -> Outcome<bool> {
-        let (basis, is_whole) = (std::mem::take(&mut self.basis), self.send.is_whole);
-        let rebuilt = tokio::task::spawn_blocking(move || {
+        let (basis, is_whole, pipeline) = (std::mem::take(&mut self.basis), self.send.is_whole, self.pipeline.clone());
+        let rebuilt = compute(move || {
             let data = delta::apply(&basis.1, &delta, WINDOW as usize * BLOCK)?;
-            // Blocks that the visible version has in the same place need not be written again.
+            // Blocks that the secondary has in the same place need not be written again.
             let old = basis.1.get(first.checked_sub(basis.0)? as usize * BLOCK..).filter(|_| !is_whole);
-            Some(differing(first, &data, old.unwrap_or_default()))
+            Some(differing(&pipeline, first, &data, old.unwrap_or_default()))
         });
         match rebuilt.await {
-            Ok(Some(extents)) => self.write(extents).await.map(|()| true),
+            Some(Some(extents)) => self.write(extents).await.map(|()| true),
             _ => Ok(false),
         }
     }
 }
 
 /// The blocks of `new` that are not those of `old`. Both start at block `first`.
-fn differing(first: u32, new: &[u8], old: &[u8]) -> Vec<Extent> {
+fn differing(pipeline: &Pipeline, first: u32, new: &[u8], old: &[u8]) -> Vec<Extent> {
     let mut old = old.chunks(BLOCK);
     let changed: Vec<_> =
         new.chunks(BLOCK).enumerate().filter(|(_, block)| old.next() != Some(block)).map(|(at, _)| at).collect();
     let runs = changed.chunk_by(|a, b| a + 1 == *b).map(|run| (run[0], (run[0] + run.len()) * BLOCK));
-    runs.flat_map(|(at, end)| Stream::extents(first.saturating_add(at as u32), &new[at * BLOCK..end.min(new.len())]))
+    runs.flat_map(|(at, end)| pipeline.extents(first.saturating_add(at as u32), &new[at * BLOCK..end.min(new.len())]))
         .collect()
 }

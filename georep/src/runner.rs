@@ -132,7 +132,7 @@ impl Runner {
     }
 
     async fn send(self: &Arc<Self>) -> Outcome<std::convert::Infallible> {
-        let link = Link::connect(&self.session()?).await?;
+        let link = Link::connect(self.replicas.dialer(), &self.session()?).await?;
         let resumed = link.call(&ResumeSession).await?;
         // Logging this also proves that no later leader had resumed before this runner did.
         self.record(resumed.position, self.session()?.pinned, resumed.links).await?;

@@ -46,16 +46,16 @@ impl Sessions {
         }
     }
 
-    /// The session's runner in this term, which is started if need be.
+    /// The session's runner in this reign, which is started if need be.
     fn runner(&self, leader: &Leader, id: SessionId) -> Result<Arc<Runner>, CatalogError> {
         let site = leader.site();
         let (volume, mut runners) = (&site.session(id)?.0.volume, self.runners.lock());
-        if let Some(runner) = runners.get(&id).filter(|runner| runner.leader.term() >= leader.term()) {
+        if let Some(runner) = runners.get(&id).filter(|runner| runner.leader.reign() >= leader.reign()) {
             runner.replicas.update(volume.clone());
             return Ok(runner.clone());
         }
         let (progress, asked, arrived) = Default::default();
-        let replicas = Replicas::new(self.catalog.client().dialer().clone(), volume.clone());
+        let replicas = Replicas::new(self.catalog.dialer().clone(), volume.clone());
         let runner =
             Arc::new(Runner { id, volume: volume.id, leader: leader.clone(), replicas, progress, asked, arrived });
         leader.spawn(runner.clone().run());
@@ -65,7 +65,7 @@ impl Sessions {
 
     pub fn serve(&self, router: &mut Router) {
         router.on(Role::is_member, self, |sessions, _, call: CreateSession| async move {
-            Ok(create(&sessions.catalog.leader().await?, call).await)
+            Ok(create(&sessions.catalog.leader().await?, sessions.catalog.dialer(), call).await)
         });
         router.on(Role::is_member, self, |sessions, _, call: ListSessions| async move { sessions.list(call).await });
         router.on(Role::is_member, self, |sessions, _, FindSession { volume, secondary }| async move {
@@ -96,7 +96,7 @@ impl Sessions {
 }
 
 /// All that the primary can check comes before the token is spent.
-async fn create(leader: &Leader, CreateSession { volume, secondary, token }: CreateSession) -> Outcome {
+async fn create(leader: &Leader, own: &Dialer, CreateSession { volume, secondary, token }: CreateSession) -> Outcome {
     let site = leader.site();
     let state = site.named(&volume)?;
     state.check_new_session(&secondary)?;
@@ -108,7 +108,7 @@ async fn create(leader: &Leader, CreateSession { volume, secondary, token }: Cre
         secondary: secondary.volume.clone(),
         primary: Primary { session: id, volume: volume_id, name: volume },
     };
-    let (credentials, links) = Dialer::new(Network::Link, &token.credentials)?.call(&secondary.address, &pair).await?;
+    let (credentials, links) = own.sibling(Network::Link, &token.credentials)?.call(&secondary.address, &pair).await?;
     let (state, position, traffic) =
         (SessionState::Created, Cut { time: Timestamp::now(), ..Cut::default() }, Traffic::default());
     let session = Session { id, secondary, links, credentials, state, position, target: None, pinned: false, traffic };
@@ -119,9 +119,9 @@ async fn wait(runner: &Runner, ticket: Option<Ticket>) -> Outcome<Waited> {
     if runner.session()?.state != SessionState::Started {
         return Err(SessionError::NotStarted);
     }
-    let ticket = ticket.filter(|ticket| ticket.term == runner.leader.term()).unwrap_or_else(|| {
+    let ticket = ticket.filter(|ticket| ticket.reign == runner.leader.reign()).unwrap_or_else(|| {
         runner.asked.send_modify(|asked| *asked += 1);
-        Ticket { term: runner.leader.term(), number: *runner.asked.borrow() }
+        Ticket { reign: runner.leader.reign(), number: *runner.asked.borrow() }
     });
     let has_arrived =
         timeout(HOLD, runner.arrived.subscribe().wait_for(|arrived| *arrived >= ticket.number)).await.is_ok();

@@ -33,7 +33,6 @@ pub(crate) struct Job {
     /// The node of the secondary to send to.
     pub link: String,
     pub from: Version,
-    pub to: Version,
     pub send: SendShard,
 }
 
@@ -75,18 +74,24 @@ impl Workers {
         if let Some(dialer) = dialers.get(&id) {
             return Ok(dialer.clone());
         }
-        let dialer = Dialer::new(Network::Link, &self.catalog.site().borrow().session(id)?.1.credentials)?;
+        let dialer =
+            self.catalog.dialer().sibling(Network::Link, &self.catalog.site().borrow().session(id)?.1.credentials)?;
         Ok(dialers.entry(id).or_insert(dialer).clone())
     }
 
     async fn work(&self, job: Job, runner: &mut Channel) -> Outcome {
         let brick = self.bricks.get(job.brick)?;
-        let changes = brick.changes(job.send.shard, job.from, job.to).await?.changes;
+        let changes = brick.changes(job.send.shard, job.from, job.send.label.version).await?.changes;
         let link = self.dialer(job.send.stage.session)?.open(&job.link, &job.send).await?;
         let mut transfer = Transfer { brick, job, link, runner, reported: 0 };
         match transfer.reply().await? {
             Reply::Staged => {}
-            Reply::Ready { has_basis } => transfer.send(changes, has_basis).await?,
+            Reply::Ready { has_basis, since } => {
+                transfer.job.send.is_whole &= since.is_none();
+                transfer
+                    .send(changes.into_iter().filter(|change| Some(change.writer) > since).collect(), has_basis)
+                    .await?;
+            }
             _ => return Err(transfer.disagreement()),
         }
         transfer.report(0, true).await
@@ -146,7 +151,7 @@ impl Transfer<'_> {
 
     async fn read(&self, ranges: &[Range<u32>]) -> Outcome<Vec<Extent>> {
         let shard = self.job.send.shard;
-        let extents = self.brick.read(shard, self.job.to, ranges).await?;
+        let extents = self.brick.read(shard, self.job.send.label.version, ranges).await?;
         extents.iter().try_for_each(Extent::verify).map_err(|block| BrickError::Checksum { shard, block })?;
         Ok(extents)
     }
@@ -166,9 +171,8 @@ impl Transfer<'_> {
         let Reply::Signature(signature) = self.ask(Step::Sign(around)).await? else { return Err(self.disagreement()) };
         let Some(signature) = signature else { return Ok(false) };
         let (first, extents) = (window.start, self.read(std::slice::from_ref(&window)).await?);
-        let diffed =
-            tokio::task::spawn_blocking(move || delta::diff(&signature, &Extent::flatten(&extents, &window))).await;
-        let Ok(Some(delta)) = diffed else { return Ok(false) };
+        let diffed = delta::compute(move || delta::diff(&signature, &Extent::flatten(&extents, &window))).await;
+        let Some(Some(delta)) = diffed else { return Ok(false) };
         match self.ask(Step::Rebuild { first, delta }).await? {
             Reply::Rebuilt(is_right) => Ok(is_right),
             _ => Err(self.disagreement()),

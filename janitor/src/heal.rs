@@ -1,53 +1,97 @@
 //! Has each replica that missed writes fetch just those ranges from its peers.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::{StreamExt, stream};
+use shardvol_catalog::Lagging;
 use shardvol_shard::internal::Replicas;
 use shardvol_wire::brick::CatchUp;
 use shardvol_wire::catalog::{CatalogError, Healed, Shard};
-use shardvol_wire::{ShardId, VolumeId};
+use shardvol_wire::{BrickId, Gfid, ShardId, Version, VolumeId};
+use tokio::time::Instant;
 
 use crate::Janitor;
 
 const INTERVAL: Duration = Duration::from_secs(1);
-const AT_ONCE: usize = 4;
+/// How long a writer gets to heal its open shards before it is asked to close them, which tells
+/// the catalog how they stand.
+const WRITER_PATIENCE: Duration = Duration::from_secs(10);
+
+/// The files with open shards that could be healed, and since when.
+type Waiting = BTreeMap<(VolumeId, Gfid), Instant>;
+
+/// Has `brick` fetch a row's version. Says whether it now holds it durably.
+pub(crate) async fn copy(replicas: &Arc<Replicas>, shard: ShardId, row: &Shard, brick: BrickId, from: Version) -> bool {
+    let mut sources = row.sources(shard);
+    let is_down =
+        |source: &BrickId| !replicas.is_up(*source) || replicas.volume().brick(*source).is_none_or(|brick| brick.down);
+    sources.retain(|source| *source != brick && !is_down(source));
+    let outcome = replicas.call(brick, &CatchUp { brick, shard, from, to: row.version, sources }).await;
+    outcome.inspect_err(|error| tracing::debug!(%shard, %error, "a replica cannot be healed yet")).is_ok()
+}
 
 impl Janitor {
     pub(crate) async fn keep_healing(&self) {
+        let mut waiting = Waiting::new();
         loop {
             tokio::time::sleep(INTERVAL).await;
+            let before = std::mem::take(&mut waiting);
             for volume in self.leader.site().volumes.keys() {
-                if let Err(error) = self.heal_volume(*volume).await {
+                if let Err(error) = self.heal_volume(*volume, &before, &mut waiting).await {
                     tracing::debug!(%volume, %error, "healing is put off");
                 }
             }
         }
     }
 
-    async fn heal_volume(&self, volume: VolumeId) -> Result<(), CatalogError> {
-        let (replicas, mut after) = (&self.replicas(volume)?, None);
+    async fn heal_volume(&self, volume: VolumeId, before: &Waiting, waiting: &mut Waiting) -> Result<(), CatalogError> {
+        let (mut after, mut to_close) = (None, Vec::new());
         loop {
-            let page = self.leader.lagging(volume, after).await?;
-            let Some((last, _)) = page.last() else { return Ok(()) };
-            after = Some(*last);
-            let closed = page.into_iter().filter_map(|(shard, row)| Some((shard, row?)));
-            stream::iter(closed).for_each_concurrent(AT_ONCE, |(shard, row)| self.heal(replicas, shard, row)).await;
-        }
-    }
-
-    async fn heal(&self, replicas: &Arc<Replicas>, shard: ShardId, row: Shard) {
-        for laggard in row.laggards.iter().filter(|laggard| replicas.is_up(laggard.brick)) {
-            let (brick, version) = (laggard.brick, row.version);
-            let mut sources = row.sources(shard);
-            sources.retain(|source| *source != brick && replicas.is_up(*source));
-            match replicas.call(brick, &CatchUp { brick, shard, from: laggard.holds, to: version, sources }).await {
-                Ok(()) => {
-                    drop(self.leader.propose(Healed { volume: replicas.volume().id, shard, brick, version }).await)
+            let (mut page, replicas) = (self.leader.lagging(volume, after).await?, &self.replicas(volume)?);
+            let Some(last) = page.last() else { break };
+            after = Some(last.shard);
+            let can_heal =
+                |brick| replicas.is_up(brick) && replicas.volume().brick(brick).is_some_and(|brick| !brick.down);
+            page.sort_by_key(|lagging| std::cmp::Reverse(lagging.row.laggards.len()));
+            let mut jobs = Vec::new();
+            for Lagging { shard, row, open } in &page {
+                let mut laggards = row.laggards.iter().filter(|laggard| can_heal(laggard.brick));
+                match open {
+                    None => jobs.extend(laggards.map(|laggard| (*shard, row.clone(), *laggard))),
+                    Some(open) if laggards.next().is_some() => {
+                        let key = (volume, shard.gfid);
+                        let since =
+                            *waiting.entry(key).or_insert(before.get(&key).copied().unwrap_or_else(Instant::now));
+                        if !open.doubted.is_empty() || since.elapsed() >= WRITER_PATIENCE {
+                            to_close.push(shard.gfid);
+                        }
+                    }
+                    Some(_) => {}
                 }
-                Err(error) => tracing::debug!(%shard, %error, "a replica cannot be healed yet"),
             }
+            let heals = stream::iter(jobs).for_each_concurrent(
+                replicas.options().heal_jobs,
+                |(shard, row, laggard)| async move {
+                    if replicas.is_up(laggard.brick) && copy(replicas, shard, &row, laggard.brick, laggard.holds).await
+                    {
+                        let _healed_again_otherwise = self
+                            .leader
+                            .propose(Healed { volume, shard, brick: laggard.brick, version: row.version })
+                            .await;
+                    }
+                },
+            );
+            heals.await;
         }
+        to_close.sort_unstable();
+        to_close.dedup();
+        for gfid in to_close {
+            waiting.remove(&(volume, gfid));
+            let leader = self.leader.clone();
+            self.leader.spawn(async move { drop(leader.with_file_closed(volume, gfid, async { Ok(()) }).await) });
+        }
+        Ok(())
     }
 }

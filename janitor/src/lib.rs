@@ -1,8 +1,11 @@
-//! Work that no client waits for by name: recovering what a dead writer left, healing replicas
-//! that fell behind, and giving back space.
+//! Work that no client asks for. The catalog's leader recovers what dead writers left, heals
+//! replicas and replaces dead ones. Each node keeps its own bricks: it opens, checks and sweeps them.
 
 mod heal;
+mod inspection;
+mod keeper;
 mod recovery;
+mod replacement;
 mod sweep;
 
 use std::collections::BTreeMap;
@@ -14,19 +17,18 @@ use shardvol_shard::internal::Replicas;
 use shardvol_wire::catalog::CatalogError;
 use shardvol_wire::{Dialer, VolumeId};
 
-pub use crate::sweep::sweep;
+pub use crate::keeper::keep_bricks;
 
-/// The site-wide work, which is done where the catalog's leader is.
 struct Janitor {
     leader: Leader,
     dialer: Dialer,
     volumes: Mutex<BTreeMap<VolumeId, Arc<Replicas>>>,
 }
 
-/// Recovers and heals until it is cancelled.
+/// Does the leader's part until it is cancelled.
 pub async fn tend(leader: Leader, dialer: Dialer) {
     let janitor = Janitor { leader, dialer, volumes: Mutex::default() };
-    futures::join!(janitor.keep_recovering(), janitor.keep_healing());
+    futures::join!(janitor.keep_recovering(), janitor.keep_healing(), janitor.keep_replacing());
 }
 
 impl Janitor {

@@ -27,19 +27,22 @@ enum RecoveryError {
 }
 
 /// Where a shard may be closed, best first, given the heads of the replicas that were fenced.
-fn candidates(heads: &[Head], replicas: usize, open: &OpenShardState) -> Vec<Head> {
-    if heads.len() + quorum(replicas) <= replicas {
-        return Vec::new();
-    }
-    let mut heads: Vec<_> =
-        heads.iter().map(|head| Head { version: head.version.max(open.opened.base), ..*head }).collect();
+///
+/// A doubted replica's head is real, but may be short, so it does not help to meet a quorum.
+fn candidates(answers: &[Option<Head>], open: &OpenShardState) -> Vec<Head> {
+    let based = |head: &Head| Head { version: head.version.max(open.opened.base), ..*head };
+    let voters = open.opened.bricks.iter().zip(answers).filter(|(brick, _)| !open.doubted.contains(brick));
+    let mut votes: Vec<_> = voters.filter_map(|(_, head)| head.as_ref().map(based)).collect();
+    let mut heads: Vec<_> = answers.iter().flatten().map(based).collect();
+    votes.sort_unstable();
     heads.sort_unstable_by(|a, b| b.cmp(a));
-    // What a quorum holds already needs no room, and is enough if no replica is unaccounted for.
-    let held = heads.get(quorum(replicas) - 1).filter(|_| heads.len() == replicas);
-    let mut found: Vec<_> = heads.first().into_iter().chain(held).copied().collect();
-    found.dedup();
-    found.retain(|head| head.version >= open.reported);
-    found
+    // Any this many votes meet every quorum. A lower head than the best is a way out when the best
+    // cannot be copied, for lack of room or because it has rotted.
+    let enough = votes.get(answers.len() - quorum(answers.len()));
+    let Some(least) = enough.or(heads.first().filter(|_| !answers.contains(&None))).copied() else { return Vec::new() };
+    heads.retain(|head| head.version >= least.version.max(open.reported));
+    heads.dedup();
+    heads
 }
 
 impl Janitor {
@@ -86,7 +89,7 @@ async fn close(
     };
     let heads = future::join_all(bricks.iter().copied().map(ask)).await;
     let opened = &open.opened;
-    for Head { version, end } in candidates(&heads.iter().flatten().copied().collect::<Vec<_>>(), bricks.len(), &open) {
+    for Head { version, end } in candidates(&heads, &open) {
         let bring = |brick: BrickId, head: Option<Head>| async move {
             let own = head.map(|head| head.version).filter(|own| *own != Version::EMPTY && *own <= version);
             let from = own.unwrap_or(opened.base_on(brick));
@@ -110,22 +113,33 @@ mod tests {
 
     use super::*;
 
-    fn choices(sequences: &[u64], reported: u64) -> Vec<u64> {
+    const GONE: Option<u64> = None;
+
+    fn choices(sequences: [Option<u64>; 3], reported: u64, doubted: &[u64]) -> Vec<u64> {
         let (generation, base) = (Generation(5), Version::new(Generation(2), 99));
         let version = |sequence, or| if sequence == 0 { or } else { Version::new(generation, sequence) };
         let shard = ShardId { gfid: Gfid::ROOT, index: ShardIndex(0) };
-        let opened = Opened { shard, bricks: Vec::new(), generation, base, laggards: Vec::new() };
-        let open = OpenShardState { opened, origin: generation, reported: version(reported, base), staged: false };
-        let heads: Vec<_> = sequences.iter().map(|at| Head { version: version(*at, Version::EMPTY), end: 0 }).collect();
-        candidates(&heads, 3, &open).iter().map(|head| head.version.sequence).collect()
+        let opened = Opened { shard, bricks: (0..3).map(BrickId).collect(), generation, base, laggards: Vec::new() };
+        let doubted = doubted.iter().copied().map(BrickId).collect();
+        let open =
+            OpenShardState { opened, origin: generation, reported: version(reported, base), staged: false, doubted };
+        let heads = sequences.map(|at| at.map(|at| Head { version: version(at, Version::EMPTY), end: 0 }));
+        candidates(&heads, &open).iter().map(|head| head.version.sequence).collect()
     }
 
     #[test]
     fn a_shard_closes_at_or_above_all_that_a_quorum_could_have_committed() {
-        assert_eq!(choices(&[9], 0), [0; 0], "one replica of three may have missed a commit");
-        assert_eq!(choices(&[4, 9], 0), [9]);
-        assert_eq!(choices(&[4, 9, 6], 0), [9, 6]);
-        assert_eq!(choices(&[0, 0], 0), [99], "with no record, the shard stays at its base");
-        assert_eq!(choices(&[3, 4], 5), [0; 0], "both have lost what was reported as durable");
+        assert_eq!(choices([Some(9), GONE, GONE], 0, &[]), [0; 0], "one replica of three may have missed a commit");
+        assert_eq!(choices([Some(4), Some(9), GONE], 0, &[]), [9]);
+        assert_eq!(choices([4, 9, 6].map(Some), 0, &[]), [9, 6]);
+        assert_eq!(choices([Some(0), Some(0), GONE], 0, &[]), [99], "with no record, the shard stays at its base");
+        assert_eq!(choices([Some(3), Some(4), GONE], 5, &[]), [0; 0], "both have lost what was reported as durable");
+    }
+
+    #[test]
+    fn a_replica_that_may_have_lost_records_has_no_vote() {
+        assert_eq!(choices([GONE, Some(0), Some(4)], 0, &[1]), [0; 0]);
+        assert_eq!(choices([9, 0, 4].map(Some), 0, &[1]), [9]);
+        assert_eq!(choices([9, 0, 4].map(Some), 0, &[0, 1, 2]), [9], "there is nobody left to wait for");
     }
 }

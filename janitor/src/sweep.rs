@@ -2,14 +2,15 @@
 //! nothing refers to. The catalog's leader says what must be kept, each time anew.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::convert::Infallible;
 use std::time::Duration;
 
 use shardvol_brick::{Brick, Tidied};
-use shardvol_catalog::Catalog;
-use shardvol_wire::catalog::{CatalogClient, CatalogError, Collected, GetRetention, ListDropped, SetFull};
+use shardvol_wire::catalog::{CatalogClient, CatalogError, Collected, GetRetention, ListDropped};
 use shardvol_wire::{ShardId, VolumeId};
 use tokio::time::{Instant, sleep};
+
+use crate::keeper::Keeper;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 /// How often every piece is looked at, for what a crash made the sweeper forget.
@@ -19,17 +20,16 @@ const REPORT_PATIENCE: Duration = Duration::from_secs(15);
 /// Few enough that the answer is still fresh for the last of them.
 const BATCH: usize = 128;
 
-struct Sweeper {
-    brick: Arc<Brick>,
+struct Sweeper<'a> {
+    brick: &'a Brick,
     volume: VolumeId,
-    catalog: CatalogClient,
+    catalog: &'a CatalogClient,
     /// The pieces that are worth another look, with when they were last seen in use.
     watched: BTreeMap<ShardId, Instant>,
 }
 
-/// Sweeps a brick of `volume` until it is cancelled.
-pub async fn sweep(catalog: Catalog, volume: VolumeId, brick: Arc<Brick>) {
-    let mut sweeper = Sweeper { brick, volume, catalog: catalog.client(), watched: BTreeMap::new() };
+pub(crate) async fn sweep(keeper: &Keeper, brick: &Brick) -> Infallible {
+    let mut sweeper = Sweeper { brick, volume: keeper.volume, catalog: &keeper.client, watched: BTreeMap::new() };
     let (mut bucket, mut pass_began) = (Some(0), Instant::now());
     loop {
         sleep(INTERVAL).await;
@@ -40,18 +40,18 @@ pub async fn sweep(catalog: Catalog, volume: VolumeId, brick: Arc<Brick>) {
             sweeper.watch(sweeper.brick.list(next).await.unwrap_or_default());
             bucket = next.checked_add(1);
         }
-        if let Err(error) = sweeper.round(&catalog).await {
+        if let Err(error) = sweeper.round().await {
             tracing::debug!(%error, "sweeping is put off");
         }
     }
 }
 
-impl Sweeper {
+impl Sweeper<'_> {
     fn watch(&mut self, shards: impl IntoIterator<Item = ShardId>) {
         self.watched.extend(shards.into_iter().map(|shard| (shard, Instant::now())));
     }
 
-    async fn round(&mut self, catalog: &Catalog) -> Result<(), CatalogError> {
+    async fn round(&mut self) -> Result<(), CatalogError> {
         self.watch(self.brick.take_written());
         self.collect_dropped().await?;
         for shards in self.watched.keys().copied().collect::<Vec<_>>().chunks(BATCH) {
@@ -61,7 +61,7 @@ impl Sweeper {
                 }
             }
         }
-        self.report_fullness(catalog).await
+        Ok(())
     }
 
     async fn collect_dropped(&mut self) -> Result<(), CatalogError> {
@@ -82,11 +82,11 @@ impl Sweeper {
     /// Says for each piece whether it needs no further look.
     async fn tidy(&mut self, shards: &[ShardId]) -> Result<Vec<bool>, CatalogError> {
         let ask = GetRetention { volume: self.volume, brick: self.brick.id(), shards: shards.to_vec() };
-        let mut done = Vec::new();
+        let (asked, mut done) = (Instant::now(), Vec::new());
         for (shard, retention) in shards.iter().zip(self.catalog.call(&ask).await?) {
             let awaits_report = retention.open.is_some()
                 && self.watched.get(shard).is_some_and(|used| used.elapsed() < REPORT_PATIENCE);
-            done.push(match self.brick.tidy(*shard, &retention).await {
+            done.push(match self.brick.tidy(*shard, &retention, asked).await {
                 Ok(Tidied::Gone) => true,
                 Ok(Tidied::Settled) => !(retention.pinned || awaits_report),
                 Ok(Tidied::InUse) => false,
@@ -97,15 +97,5 @@ impl Sweeper {
             });
         }
         Ok(done)
-    }
-
-    async fn report_fullness(&self, catalog: &Catalog) -> Result<(), CatalogError> {
-        let (site, brick) = (catalog.site().borrow().clone(), self.brick.id());
-        let (volume, Ok(space)) = (&site.volume(self.volume)?.volume, self.brick.space().await) else { return Ok(()) };
-        let full = space.free <= space.total / 100 * volume.options().min_free_percent;
-        if volume.brick(brick).is_some_and(|brick| brick.full != full) {
-            self.catalog.propose(SetFull { volume: self.volume, brick, full }).await?;
-        }
-        Ok(())
     }
 }

@@ -1,7 +1,7 @@
 //! Takes the kernel's requests, and answers each from a task of its own.
 //!
-//! The kernel caches neither names, attributes nor data, so it never shows what another client has
-//! changed since.
+//! Names, attributes, `read` and `write` pass the kernel's caches by. Shared mappings are refused:
+//! writing back a page would undo what another client has written to it.
 
 use std::ffi::OsStr;
 use std::io;
@@ -15,7 +15,7 @@ use fuser::{
     LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyEmpty,
     ReplyEntry, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
-use rustix::fs::{FileType, OFlags, XattrFlags};
+use rustix::fs::{FallocateFlags, FileType, OFlags, XattrFlags};
 use shardvol_shard::internal::Client;
 use shardvol_wire::catalog::{AttributeChange, Kind, MAX_NAME, NewInode};
 use shardvol_wire::{BLOCK, Timestamp};
@@ -100,7 +100,7 @@ impl Adapter {
 
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        let wanted = InitFlags::FUSE_ASYNC_DIO | InitFlags::FUSE_PARALLEL_DIROPS | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
+        let wanted = InitFlags::FUSE_ASYNC_DIO | InitFlags::FUSE_PARALLEL_DIROPS;
         let _all_are_offered = config.add_capabilities(wanted & config.capabilities());
         let _within_the_limits = (config.set_max_write(MAX_WRITE), config.set_max_background(MAX_BACKGROUND));
         Ok(())
@@ -260,7 +260,7 @@ impl Filesystem for Adapter {
         bytes: &[u8],
         how: WriteFlags,
         flags: OpenFlags,
-        _: Option<LockOwner>,
+        writer: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
         let (bytes, flags) = (bytes.to_vec(), open_flags(flags.0));
@@ -269,11 +269,29 @@ impl Filesystem for Adapter {
         let unprivileged = how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
         let length = bytes.len() as u32;
         let written = move |reply: ReplyWrite, ()| reply.written(length);
-        answer!(self, reply, |fs| fs.write(handle, offset, &bytes, flags, unprivileged).await?, written);
+        answer!(self, reply, |fs| fs.write((handle, writer), offset, &bytes, flags, unprivileged).await?, written);
     }
 
-    fn flush(&self, _: &Request, _: INodeNo, handle: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        answer!(self, reply, |fs| fs.flush(handle).await?, done);
+    fn fallocate(
+        &self,
+        _: &Request,
+        number: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        length: u64,
+        mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        let mode = FallocateFlags::from_bits_retain(mode as u32);
+        if !FallocateFlags::KEEP_SIZE.contains(mode) {
+            return reply.error(Errno::EOPNOTSUPP);
+        }
+        let range = offset..offset.saturating_add(length);
+        answer!(self, reply, |fs| fs.client.allocate(fs.inodes.gfid(number)?, range, !mode.is_empty()).await?, done);
+    }
+
+    fn flush(&self, _: &Request, _: INodeNo, handle: FileHandle, closer: LockOwner, reply: ReplyEmpty) {
+        answer!(self, reply, |fs| fs.flush(handle, closer).await?, done);
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {

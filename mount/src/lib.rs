@@ -34,7 +34,15 @@ impl Mount {
             if read_only { MountOption::RO } else { MountOption::RW },
         ];
         let path = path.canonicalize()?;
-        let session = Session::new(Adapter::new(client), &path, &config)?;
+        let session = Session::new(Adapter::new(client.clone()), &path, &config)?;
+        // `sendfile` and private mappings use the page cache. Dropping a page can wait for a read.
+        let notifier = session.notifier();
+        client.on_lease_end(move |gfid| {
+            let notifier = notifier.clone();
+            Box::pin(async move {
+                drop(tokio::task::spawn_blocking(move || notifier.inval_inode(inodes::number(gfid), 0, 0)).await)
+            })
+        });
         let (end, ended) = oneshot::channel();
         std::thread::Builder::new().name("fuse".to_owned()).spawn(move || end.send(session.run()))?;
         Ok(Self { path, ended })

@@ -1,10 +1,10 @@
 //! What each request does, in the kernel's terms of inode numbers, handles and errnos.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
-use fuser::{Errno, FileAttr, FileHandle, INodeNo};
+use fuser::{Errno, FileAttr, FileHandle, INodeNo, LockOwner};
 use parking_lot::Mutex;
 use rustix::fs::OFlags;
 use shardvol_shard::internal::{Client, ClientError, Handle};
@@ -67,7 +67,8 @@ impl<T> Handles<T> {
 
 pub(crate) struct OpenFile {
     pub handle: Handle,
-    has_written: AtomicBool,
+    /// The processes that have written since they last closed it. The kernel may name none.
+    writers: Mutex<HashSet<Option<u64>>>,
     has_dropped_privileges: AtomicBool,
 }
 
@@ -123,7 +124,7 @@ impl Operations {
     }
 
     fn keep(&self, handle: Handle) -> FileHandle {
-        self.files.add(OpenFile { handle, has_written: false.into(), has_dropped_privileges: false.into() })
+        self.files.add(OpenFile { handle, writers: Mutex::default(), has_dropped_privileges: false.into() })
     }
 
     pub async fn open(&self, number: INodeNo, flags: OFlags) -> Answer<FileHandle> {
@@ -145,7 +146,7 @@ impl Operations {
     /// `offset` is absent for an append.
     pub async fn write(
         &self,
-        handle: FileHandle,
+        (handle, writer): (FileHandle, Option<LockOwner>),
         offset: Option<u64>,
         data: &[u8],
         flags: OFlags,
@@ -156,10 +157,15 @@ impl Operations {
             self.drop_privileges(file.handle.gfid()).await?;
             file.has_dropped_privileges.store(true, Ordering::Relaxed);
         }
-        file.has_written.store(true, Ordering::Relaxed);
+        file.writers.lock().insert(writer.map(|writer| writer.0));
         file.handle.write(offset, data).await?;
         // On Linux the value of O_SYNC includes the bit of O_DSYNC.
-        if flags.intersects(OFlags::SYNC) { Ok(file.handle.sync().await?) } else { Ok(()) }
+        if flags.intersects(OFlags::SYNC) {
+            file.handle.sync().await?;
+        } else if flags.contains(OFlags::DIRECT) && self.client.options().strict_o_direct {
+            file.handle.confirm().await?;
+        }
+        Ok(())
     }
 
     async fn drop_privileges(&self, gfid: Gfid) -> Answer {
@@ -173,10 +179,12 @@ impl Operations {
         Ok(())
     }
 
-    /// Closing commits, for it is the last call that can tell a program that its writes failed.
-    pub async fn flush(&self, handle: FileHandle) -> Answer {
+    /// Closing commits, for it is the last call that can tell a program that its writes failed. A
+    /// child that has only inherited the descriptor does not wait.
+    pub async fn flush(&self, handle: FileHandle, closer: LockOwner) -> Answer {
         let file = self.files.get(handle)?;
-        if file.has_written.load(Ordering::Relaxed) { Ok(file.handle.sync().await?) } else { Ok(()) }
+        let has_written = [Some(closer.0), None].map(|writer| file.writers.lock().remove(&writer)).contains(&true);
+        if has_written { Ok(file.handle.sync().await?) } else { Ok(()) }
     }
 
     pub async fn xattr(&self, number: INodeNo, name: Vec<u8>) -> Answer<Vec<u8>> {

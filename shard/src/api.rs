@@ -8,7 +8,7 @@ use std::time::SystemTime;
 
 use rustix::process::{getegid, geteuid};
 use shardvol_wire::Gfid;
-use shardvol_wire::catalog::{FsError, Inode, Kind, NewInode, Place};
+use shardvol_wire::catalog::{AttributeChange, FsError, Inode, Kind, NewInode, Place};
 use shardvol_wire::config::site_client;
 
 use crate::client::{Client, Handle};
@@ -34,13 +34,15 @@ pub struct Metadata {
     pub size: u64,
     pub is_file: bool,
     pub is_dir: bool,
+    /// When its contents, and when anything about it, last changed.
     pub modified: SystemTime,
+    pub changed: SystemTime,
 }
 
 impl From<Inode> for Metadata {
     fn from(inode: Inode) -> Self {
         let (is_file, is_dir) = (inode.kind == Kind::File, inode.kind == Kind::Directory);
-        Self { size: inode.size, is_file, is_dir, modified: inode.mtime.into() }
+        Self { size: inode.size, is_file, is_dir, modified: inode.mtime.into(), changed: inode.ctime.into() }
     }
 }
 
@@ -101,6 +103,17 @@ impl Volume {
     /// Creates an empty file. It fails if the name exists.
     pub async fn create_file(&self, path: impl AsRef<Path>) -> io::Result<File> {
         Ok(File(self.0.create_and_open(self.name(path).await?, new_inode(Kind::File, 0o644)).await?.0))
+    }
+
+    /// Gives `file` the mode and owner of `path`, if that exists.
+    #[doc(hidden)]
+    pub async fn copy_permissions(&self, path: &Path, file: &File) -> io::Result<()> {
+        let Inode { mode, uid, gid, .. } = match self.0.lookup(self.name(path).await?).await {
+            Err(error) if error == FsError::NotFound.into() => return Ok(()),
+            found => found?.1,
+        };
+        let change = AttributeChange { mode: Some(mode & 0o777), uid: Some(uid), gid: Some(gid), ..Default::default() };
+        Ok(self.0.set_attributes(file.0.gfid(), change).await?)
     }
 
     /// Opens a file that exists, for reading and writing.

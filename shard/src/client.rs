@@ -10,10 +10,11 @@ mod read;
 mod read_ahead;
 mod write;
 
-use std::sync::Arc;
+use std::ops::Range;
+use std::sync::{Arc, OnceLock};
 
-use futures::future;
-use shardvol_wire::brick::{GetSpace, Space};
+use futures::future::{self, BoxFuture};
+use shardvol_wire::brick::Space;
 use shardvol_wire::catalog::{
     Attach, AttributeChange, CatalogClient, Child, Create, Detach, FsError, GetStat, GetXattr, Inode, Link,
     ListDirectory, ListXattrs, Lookup, NewInode, Operation, Place, Remove, Rename, SetAttributes, SetXattr, Stat,
@@ -27,8 +28,9 @@ use self::attachment::Standing;
 use self::files::Files;
 pub use self::handle::Handle;
 use self::ledger::Ledger;
-use crate::error::Outcome;
+use crate::error::{ClientError, Outcome};
 use crate::pipeline::Pipeline;
+use crate::preference::Preferences;
 use crate::replicas::Replicas;
 
 /// Clones share the attachment. It ends when the last clone and the last handle are dropped.
@@ -37,6 +39,8 @@ pub struct Client {
     core: Arc<Core>,
     _alive: Arc<DropGuard>,
 }
+
+type Uncache = Box<dyn Fn(Gfid) -> BoxFuture<'static, ()> + Send + Sync>;
 
 struct Core {
     volume: VolumeId,
@@ -50,6 +54,7 @@ struct Core {
     /// Told at the first write after a pause.
     wrote: Notify,
     read_ahead: Arc<Semaphore>,
+    uncache: OnceLock<Uncache>,
     stopped: CancellationToken,
     /// A handle may be dropped on any thread.
     runtime: tokio::runtime::Handle,
@@ -79,12 +84,16 @@ impl Core {
 
 impl Client {
     pub async fn attach(catalog: CatalogClient, name: &str) -> Outcome<Self> {
+        Self::attach_preferring(catalog, name, Preferences::default()).await
+    }
+
+    pub async fn attach_preferring(catalog: CatalogClient, name: &str, preferences: Preferences) -> Outcome<Self> {
         let (client, asked) = (ClientId::random(), tokio::time::Instant::now());
         let volume = catalog.propose(Attach { client, volume: name.to_owned() }).await?;
         let (files, ledger, resumed, wrote, stopped) = Default::default();
         let core = Arc::new(Core {
             volume: volume.id,
-            pipeline: Pipeline::new(Replicas::new(catalog.dialer().clone(), volume)),
+            pipeline: Pipeline::new(Replicas::preferring(catalog.dialer().clone(), volume, preferences)),
             catalog,
             standing: watch::Sender::new(Standing::new(client, asked)),
             files,
@@ -92,6 +101,7 @@ impl Client {
             resumed,
             wrote,
             read_ahead: Arc::new(Semaphore::new(read_ahead::MAX_CHUNKS)),
+            uncache: OnceLock::new(),
             stopped,
             runtime: tokio::runtime::Handle::current(),
         });
@@ -113,6 +123,15 @@ impl Client {
         Ok(detached?)
     }
 
+    /// Has `uncache` drop whatever the caller keeps of an open file, each time that its lease ends.
+    pub fn on_lease_end(&self, uncache: impl Fn(Gfid) -> BoxFuture<'static, ()> + Send + Sync + 'static) {
+        let _there_is_one_caller = self.core.uncache.set(Box::new(uncache));
+    }
+
+    pub fn options(&self) -> shardvol_wire::options::Options {
+        self.core.replicas().options()
+    }
+
     pub fn volume(&self) -> Arc<Volume> {
         self.core.replicas().volume()
     }
@@ -120,7 +139,7 @@ impl Client {
     /// Each replica set counts as its smallest brick that answers.
     pub async fn space(&self) -> Space {
         let (volume, replicas) = (self.volume(), self.core.replicas());
-        let ask = |brick| async move { replicas.call(brick, &GetSpace { brick }).await.ok() };
+        let ask = |brick| async move { replicas.survey(brick).await.ok().map(|pong| pong.space) };
         let spaces = future::join_all(volume.bricks.iter().map(|brick| ask(brick.id))).await;
         let sum = |of: fn(&Space) -> u64| -> u64 {
             spaces.chunks(volume.replica.max(1)).filter_map(|set| set.iter().flatten().map(of).min()).sum()
@@ -207,7 +226,20 @@ impl Client {
     }
 
     pub async fn truncate(&self, gfid: Gfid, size: u64) -> Outcome {
-        self.core.truncate(&self.core.use_file(gfid), size).await
+        self.core.truncate(&self.core.use_file(gfid), |_| size).await
+    }
+
+    /// Checks that the volume has room for the part of `range` that lies past the file's end, and
+    /// extends the file over it unless `keep_size`. Nothing is set aside: a write always appends.
+    pub async fn allocate(&self, gfid: Gfid, range: Range<u64>, keep_size: bool) -> Outcome {
+        let size = self.stat(gfid).await?.size;
+        if range.end.saturating_sub(range.start.max(size)) > self.space().await.free {
+            return Err(ClientError::NoRoom);
+        }
+        if keep_size || range.end <= size {
+            return Ok(());
+        }
+        self.core.truncate(&self.core.use_file(gfid), |size| size.max(range.end)).await
     }
 
     pub async fn xattr(&self, gfid: Gfid, name: Vec<u8>) -> Outcome<Vec<u8>> {

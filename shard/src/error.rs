@@ -15,6 +15,8 @@ pub enum ClientError {
     Catalog(#[from] CatalogError),
     #[error("too many bricks refuse to write shard {shard}: {cause}")]
     Refused { shard: ShardId, cause: BrickError },
+    #[error("the volume has not that much room")]
+    NoRoom,
     #[error("no brick can serve shard {shard}: {cause}")]
     Unreadable { shard: ShardId, cause: BrickError },
     #[error("most bricks of a shard have not answered for {seconds} s; check that their nodes run")]
@@ -48,7 +50,7 @@ impl ClientError {
                 FsError::NotPermitted => Errno::PERM,
                 FsError::ReadOnly => Errno::ROFS,
             },
-            Self::Refused { cause: BrickError::NoSpace, .. } => Errno::NOSPC,
+            Self::Refused { cause: BrickError::NoSpace, .. } | Self::NoRoom => Errno::NOSPC,
             Self::NoQuorum { .. } | Self::OutOfTouch { .. } => Errno::NOTCONN,
             Self::Catalog(error) if error.is_transient() => Errno::NOTCONN,
             _ => Errno::IO,

@@ -17,6 +17,7 @@ mod api;
 mod client;
 mod error;
 mod pipeline;
+mod preference;
 mod replicas;
 
 pub use api::{File, Metadata, Volume};
@@ -27,5 +28,6 @@ pub mod internal {
     pub use crate::client::{Client, Handle};
     pub use crate::error::ClientError;
     pub use crate::pipeline::{Pipeline, Stream};
+    pub use crate::preference::{BrickMap, Preferences};
     pub use crate::replicas::{Replicas, Source};
 }

@@ -4,6 +4,7 @@
 //! The client keeps it until it is committed, and can so make up for any that was lost.
 
 mod outbox;
+mod plan;
 mod queue;
 mod tasks;
 
@@ -14,13 +15,14 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use shardvol_wire::catalog::{Closed, Opened};
+use shardvol_wire::options::Options;
 use shardvol_wire::{BLOCK, BrickId, Extent, Generation};
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use self::outbox::Outbox;
-use self::queue::{BLOCK_BYTES, Queue};
+use self::queue::Queue;
 use crate::error::{ClientError, Outcome};
 use crate::replicas::{Replicas, Source};
 
@@ -82,6 +84,7 @@ impl Pipeline {
         for brick in opened.bricks.iter().filter(|brick| served.insert(**brick)) {
             tasks.spawn(self.shared.clone().keep_committing(*brick));
             tasks.spawn(self.shared.clone().keep_mending(*brick));
+            tasks.spawn(self.shared.clone().keep_surveying(*brick));
         }
         let key = opened.generation;
         self.shared.queue.lock().insert(Outbox::new(opened));
@@ -89,16 +92,31 @@ impl Pipeline {
         Stream { shared: self.shared.clone(), key }
     }
 
+    /// Cuts bytes from block `first` on into checksummed extents of the size that is sent.
+    pub fn extents(&self, first: u32, data: &[u8]) -> Vec<Extent> {
+        let size = self.shared.replicas.options().multi_write.block as usize;
+        data.chunks(size).zip((first..).step_by(size / BLOCK)).map(|(data, first)| Extent::data(first, data)).collect()
+    }
+
+    /// The bricks that may have no room for another shard of this size, with all that is queued.
+    pub fn crowded(&self, shard_size: u64) -> Vec<BrickId> {
+        let queued = self.shared.queue.lock().load.held;
+        self.shared.replicas.with_less_room_than(queued + 2 * shard_size)
+    }
+
     /// Waits until the queue has room for more. A writer calls it before it pushes.
     pub async fn room(&self) -> Outcome {
-        let limit = self.shared.replicas.options().write_buffer;
-        self.shared.until(|queue| (queue.load.held < limit).then_some(Ok(()))).await
+        let Options { write_buffer, write_window, .. } = self.shared.replicas.options();
+        self.shared
+            .until(|queue| (queue.load.held < write_buffer && queue.load.unconfirmed <= write_window).then_some(Ok(())))
+            .await
     }
 
     /// Waits until bricks have confirmed all but a window's worth. A writer calls it after it pushes.
-    pub async fn window(&self) -> Outcome {
+    /// A write that is queued has taken effect, so a time-out is left for the next call to report.
+    pub async fn window(&self) {
         let limit = self.shared.replicas.options().write_window;
-        self.shared.until(|queue| (queue.load.unconfirmed <= limit).then_some(Ok(()))).await
+        let _in_time_or_not = self.shared.until(|queue| (queue.load.unconfirmed <= limit).then_some(Ok(()))).await;
     }
 }
 
@@ -113,33 +131,45 @@ impl Stream {
         self.key
     }
 
-    /// Cuts bytes from block `first` on into checksummed extents of the size that is sent.
-    pub fn extents(first: u32, data: &[u8]) -> impl Iterator<Item = Extent> {
-        let firsts = (first..).step_by(BLOCK_BYTES as usize / BLOCK);
-        data.chunks(BLOCK_BYTES as usize).zip(firsts).map(|(data, first)| Extent::data(first, data))
-    }
-
     fn change<T>(&self, change: impl FnOnce(&mut Outbox) -> T) -> T {
         self.shared.queue.lock().change(self.key, change).expect("an outbox lasts as long as its stream")
     }
 
     /// Queues records of a write that reaches byte `end` of the shard. Returns the last one's number.
     pub fn push(&self, extents: impl IntoIterator<Item = Extent>, end: u32) -> u64 {
+        let options = self.shared.replicas.options();
+        let merge = if options.flush_behind { options.multi_write.block } else { 0 };
         let last = self.change(|outbox| {
             for extent in extents {
                 let reach = extent.range().end.saturating_mul(BLOCK as u32);
-                outbox.push(extent, end.min(reach));
+                outbox.push(extent, end.min(reach), merge);
             }
             outbox.last()
         });
         let mut queue = self.shared.queue.lock();
         // One half of the queue is committed while the other fills.
-        if queue.load.unwanted >= self.shared.replicas.options().write_buffer / 2 {
+        if queue.load.unwanted >= options.write_buffer / 2 {
             queue.change_unsettled(|outbox| outbox.wanted = outbox.last());
             self.shared.work.notify_waiters();
         }
         self.shared.pushed.notify_one();
         last
+    }
+
+    /// Keeps later writes out of the records so far, whose numbers are about to be used.
+    pub fn seal(&self) {
+        self.change(|outbox| outbox.sealed = outbox.last());
+    }
+
+    /// Waits until enough bricks hold a record, though perhaps not durably.
+    pub async fn confirm(&self, sequence: u64) -> Outcome {
+        self.reach(sequence, |outbox| outbox.confirmed).await
+    }
+
+    async fn reach(&self, sequence: u64, mark: fn(&Outbox) -> u64) -> Outcome {
+        let outcome =
+            |outbox: &Outbox| if mark(outbox) >= sequence { Some(Ok(())) } else { outbox.failure.clone().map(Err) };
+        self.shared.until(|queue| outcome(queue.get(self.key)?)).await
     }
 
     /// Starts committing up to a record, so that several shards can do so together.
@@ -151,9 +181,7 @@ impl Stream {
     /// Waits until a quorum has committed up to a record. After a time-out, it is still tried.
     pub async fn commit(&self, sequence: u64) -> Outcome {
         self.start_commit(sequence);
-        let outcome =
-            |outbox: &Outbox| if outbox.durable >= sequence { Some(Ok(())) } else { outbox.failure.clone().map(Err) };
-        self.shared.until(|queue| outcome(queue.get(self.key)?)).await
+        self.reach(sequence, |outbox| outbox.durable).await
     }
 
     /// Commits everything, and says which replicas lack it.
@@ -166,8 +194,13 @@ impl Stream {
         Ok(self.change(|outbox| outbox.closed()))
     }
 
-    pub fn failure(&self) -> Option<ClientError> {
-        self.shared.queue.lock().get(self.key)?.failure.clone()
+    /// Waits until most of the shard's bricks are up. A writer calls it before it pushes.
+    pub async fn ready(&self) -> Outcome {
+        let outcome = |queue: &Queue| {
+            let outbox = queue.get(self.key)?;
+            outbox.failure.clone().map(Err).or(outbox.has_quorum(&queue.down).then_some(Ok(())))
+        };
+        self.shared.until(outcome).await
     }
 
     /// Stops sending, and fails every commit that is not done.

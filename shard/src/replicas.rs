@@ -9,44 +9,70 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use shardvol_wire::brick::{BrickError, GetSpace, Read};
-use shardvol_wire::catalog::{Shard, Volume};
+use shardvol_wire::brick::{BrickError, Ping, Pong, Read, Receipt, Repair};
+use shardvol_wire::catalog::{Shard, Volume, read_order};
 use shardvol_wire::options::Options;
 use shardvol_wire::{BrickId, Call, Channel, Dialer, Extent, RpcError, ShardId, Version};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
+
+use crate::preference::{BrickMap, Preferences};
 
 /// A brick that a call waits for, and that has been silent this long, is pinged.
 const SILENCE: Duration = Duration::from_millis(400);
 const PING_PATIENCE: Duration = Duration::from_secs(1);
 const PROBE_INTERVAL: Duration = Duration::from_millis(200);
 
-/// A version of a shard, and the bricks to ask for it, in order.
+/// A version of a shard, and where it is.
 #[derive(Clone, Debug)]
 pub struct Source {
     pub shard: ShardId,
     pub version: Version,
     pub bricks: Vec<BrickId>,
+    /// Those of them that are not known to hold it.
+    pub lagging: Vec<BrickId>,
 }
 
 impl Source {
     pub fn of(shard: ShardId, row: &Shard) -> Self {
-        Self { shard, version: row.version, bricks: row.sources(shard) }
+        Self {
+            shard,
+            version: row.version,
+            bricks: row.bricks.clone(),
+            lagging: row.laggards.iter().map(|laggard| laggard.brick).collect(),
+        }
     }
 }
 
 pub struct Replicas {
     dialer: Dialer,
     volume: Mutex<(Arc<Volume>, Options)>,
-    /// When each brick last answered, or was last pinged.
-    heard: Mutex<BTreeMap<BrickId, Instant>>,
+    preferences: Preferences,
+    seen: Mutex<BTreeMap<BrickId, Seen>>,
     pub(crate) down: watch::Sender<BTreeSet<BrickId>>,
+}
+
+#[derive(Default)]
+struct Seen {
+    /// When it last answered, or was last pinged.
+    heard: Option<Instant>,
+    free: Option<u64>,
+    /// From it to other bricks.
+    distances: Vec<(BrickId, u8)>,
 }
 
 impl Replicas {
     pub fn new(dialer: Dialer, volume: Volume) -> Arc<Self> {
-        let (options, (heard, down)) = (volume.options(), Default::default());
-        Arc::new(Self { dialer, volume: Mutex::new((Arc::new(volume), options)), heard, down })
+        Self::preferring(dialer, volume, Preferences::default())
+    }
+
+    pub fn preferring(dialer: Dialer, volume: Volume, preferences: Preferences) -> Arc<Self> {
+        let (options, (seen, down)) = (volume.options(), Default::default());
+        Arc::new(Self { dialer, volume: Mutex::new((Arc::new(volume), options)), preferences, seen, down })
+    }
+
+    pub fn dialer(&self) -> &Dialer {
+        &self.dialer
     }
 
     pub fn volume(&self) -> Arc<Volume> {
@@ -86,7 +112,7 @@ impl Replicas {
         };
         match reply {
             Err(BrickError::Rpc(_) | BrickError::Offline) => self.mark_down(brick),
-            _ => drop(self.heard.lock().insert(brick, Instant::now())),
+            _ => self.seen.lock().entry(brick).or_default().heard = Some(Instant::now()),
         }
         reply
     }
@@ -105,17 +131,19 @@ impl Replicas {
     }
 
     async fn ping(&self, brick: BrickId) -> bool {
-        matches!(timeout(PING_PATIENCE, self.dial(brick, &GetSpace { brick })).await, Ok(Ok(_)))
+        matches!(timeout(PING_PATIENCE, self.dial(brick, &Ping { brick })).await, Ok(Ok(_)))
     }
 
     /// Returns once the brick is down.
     async fn watch_over(&self, brick: BrickId) -> BrickError {
         loop {
             sleep(SILENCE).await;
-            let is_silent = self.heard.lock().get(&brick).is_none_or(|heard| heard.elapsed() >= SILENCE);
-            if is_silent {
-                self.heard.lock().insert(brick, Instant::now());
-            }
+            let is_silent = {
+                let mut seen = self.seen.lock();
+                let heard = &mut seen.entry(brick).or_default().heard;
+                heard.take_if(|heard| heard.elapsed() >= SILENCE);
+                heard.is_none().then(|| *heard = Some(Instant::now())).is_some()
+            };
             if !self.is_up(brick) || (is_silent && !self.ping(brick).await) {
                 let address = self.volume().brick(brick).map(|brick| brick.node.clone()).unwrap_or_default();
                 return RpcError::TimedOut { address, seconds: PING_PATIENCE.as_secs() }.into();
@@ -130,6 +158,45 @@ impl Replicas {
         }
     }
 
+    /// Asks a brick how it is.
+    pub async fn survey(self: &Arc<Self>, brick: BrickId) -> Result<Pong, BrickError> {
+        let pong = self.call(brick, &Ping { brick }).await?;
+        self.note_receipt(brick, pong.receipt);
+        self.seen.lock().entry(brick).or_default().distances.clone_from(&pong.distances);
+        Ok(pong)
+    }
+
+    pub(crate) fn note_receipt(&self, brick: BrickId, receipt: Receipt) {
+        self.seen.lock().entry(brick).or_default().free = Some(receipt.free);
+    }
+
+    pub(crate) fn with_less_room_than(&self, bytes: u64) -> Vec<BrickId> {
+        self.seen
+            .lock()
+            .iter()
+            .filter(|(_, seen)| seen.free.is_some_and(|free| free < bytes))
+            .map(|(brick, _)| *brick)
+            .collect()
+    }
+
+    pub(crate) fn distance(&self, from: BrickId, to: BrickId) -> u8 {
+        let seen = self.seen.lock();
+        seen.get(&from)
+            .and_then(|seen| seen.distances.iter().find(|(brick, _)| *brick == to))
+            .map_or(0, |(_, distance)| *distance)
+    }
+
+    fn rank(&self, map: &BrickMap, id: BrickId) -> Option<(u8, u8)> {
+        let volume = self.volume();
+        let (place, brick) = volume.bricks.iter().enumerate().find(|(_, brick)| brick.id == id)?;
+        Some(map.rank(place, self.dialer.distance(&brick.node)))
+    }
+
+    /// Puts the best brick first.
+    pub(crate) fn rank_for_writing(&self, bricks: &mut [BrickId]) {
+        bricks.sort_by_cached_key(|brick| self.rank(&self.preferences.write, *brick));
+    }
+
     /// The data in `ranges`, with sound checksums, from the first brick that has it so.
     ///
     /// The error is one that may pass, if any brick gave such a one.
@@ -138,24 +205,36 @@ impl Replicas {
         if version == Version::EMPTY || ranges.is_empty() {
             return Ok(Vec::new());
         }
-        let (mut bricks, mut failure) = (source.bricks.clone(), None);
-        bricks.sort_by_key(|brick| !self.is_up(*brick));
-        for brick in bricks {
-            let extents = self.call(brick, &Read { brick, shard, version, ranges: ranges.to_vec() }).await;
-            let checked = extents.and_then(|extents| match extents.iter().try_for_each(Extent::verify) {
-                Ok(()) => Ok(extents),
-                Err(block) => Err(BrickError::Checksum { shard, block }),
-            });
-            match checked {
+        let (mut bricks, mut failure) = (read_order(shard, &source.bricks), None);
+        let map = self.preferences.read.as_ref().unwrap_or(&self.preferences.write);
+        bricks
+            .sort_by_cached_key(|brick| (!self.is_up(*brick), source.lagging.contains(brick), self.rank(map, *brick)));
+        for brick in bricks.iter().copied() {
+            let read = Read { brick, shard, version, ranges: ranges.to_vec() };
+            let mut outcome = self.read_checked(&read).await;
+            if let Err(error @ (BrickError::Checksum { .. } | BrickError::Disk { .. })) = &outcome {
+                tracing::warn!(brick = self.volume().brick(brick).map(ToString::to_string), %error, "a read failed");
+                let sources = bricks.iter().copied().filter(|source| *source != brick && self.is_up(*source)).collect();
+                if self.call(brick, &Repair { read: read.clone(), sources }).await.is_ok() {
+                    outcome = self.read_checked(&read).await;
+                }
+            }
+            match outcome {
                 Ok(extents) => return Ok(extents),
                 Err(error) if error.may_pass() => failure = Some(error),
-                Err(error) => {
-                    tracing::warn!(brick = self.volume().brick(brick).map(ToString::to_string), %error, "a read failed");
-                    failure = failure.or(Some(error));
-                }
+                Err(error) => failure = failure.or(Some(error)),
             }
         }
         Err(failure.unwrap_or(BrickError::Offline))
+    }
+
+    async fn read_checked(self: &Arc<Self>, read: &Read) -> Result<Vec<Extent>, BrickError> {
+        let extents = self.call(read.brick, read).await?;
+        extents
+            .iter()
+            .try_for_each(Extent::verify)
+            .map_err(|block| BrickError::Checksum { shard: read.shard, block })?;
+        Ok(extents)
     }
 }
 

@@ -4,7 +4,7 @@ use std::fs::{self, DirBuilder};
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 
 use anyhow::{Context, Result, bail, ensure};
-use shardvol_catalog::Catalog;
+use shardvol_catalog::Member;
 use shardvol_wire::catalog::{CatalogClient, Join, Node};
 use shardvol_wire::config::{SiteFile, parse_address};
 use shardvol_wire::{Authority, Dialer, Network, NodeId, RequestId, Role, Token, files};
@@ -81,7 +81,7 @@ async fn fill(folder: &NodeFolder, node: Node, token: Option<Token>) -> Result<(
     authority.issue(Role::Client)?.save(&folder.client())?;
     SiteFile { nodes }.save(&folder.client())?;
     let dialer = Dialer::new(Network::Site, &credentials)?;
-    Catalog::create(&folder.catalog(), node.clone(), authority, dialer, token.is_none()).await?;
+    Member::create(&folder.catalog(), node.clone(), authority, dialer, token.is_none()).await?;
     folder.save(node)?;
     Ok(files::sync_parent(folder.path())?)
 }

@@ -1,23 +1,18 @@
 //! A running node: its member of the catalog, its bricks, and both ends of geo-replication.
 
-use std::collections::HashMap;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use shardvol_brick::{Brick, Bricks};
-use shardvol_catalog::{Catalog, Site};
+use shardvol_catalog::{Catalog, Member};
 use shardvol_georep::{Receiver, Sessions, Workers};
 use shardvol_wire::catalog::Node;
-use shardvol_wire::config::{SiteFile, resolve};
-use shardvol_wire::{Authority, BrickId, Credentials, Dialer, Network, Router, listen};
+use shardvol_wire::config::{ConfigError, SiteFile, resolve};
+use shardvol_wire::{Authority, Credentials, Dialer, Network, Router, listen};
 
 use super::folder::NodeFolder;
 use crate::output;
 use crate::process::{self, Interrupts};
-
-/// How often a brick that could not be opened is tried again.
-const RETRY_PAUSE: Duration = Duration::from_secs(2);
 
 /// Where to listen. A host name stands for all of the machine's addresses, since it often resolves
 /// to a loopback one on the machine itself.
@@ -43,11 +38,12 @@ pub async fn serve(folder: &NodeFolder) -> Result<()> {
     };
     let (site_port, link_port) = (open(&node.address, Network::Site).await?, open(&node.link, Network::Link).await?);
     let dialer = Dialer::new(Network::Site, &credentials)?;
-    let catalog = Catalog::start(&folder.catalog(), node.clone(), authority.clone(), dialer.clone()).await?;
+    let member = Member::start(&folder.catalog(), node.clone(), authority.clone(), dialer.clone()).await?;
+    let catalog = &member.catalog;
 
     let (bricks, sessions) = (Bricks::new(dialer.clone()), Sessions::new(catalog.clone()));
     let (mut site, mut link) = (Router::default(), Router::default());
-    catalog.serve(&mut site);
+    member.serve(&mut site);
     bricks.serve(&mut site);
     sessions.serve(&mut site);
     Workers::new(catalog.clone(), bricks.clone()).serve(&mut site);
@@ -59,82 +55,42 @@ pub async fn serve(folder: &NodeFolder) -> Result<()> {
     let lead = async |leader: shardvol_catalog::Leader| {
         tokio::join!(sessions.run(leader.clone()), shardvol_janitor::tend(leader, dialer.clone()));
     };
-    let mut follower =
-        Follower { folder, node, catalog: &catalog, bricks, failures: HashMap::new(), addresses: Vec::new() };
+    let open_brick = |brick: shardvol_wire::catalog::Brick| Brick::open(brick.id, brick.path);
+    tokio::spawn(shardvol_janitor::keep_bricks(catalog.clone(), bricks, open_brick));
     tokio::select! {
         () = catalog.while_leading(lead) => {}
-        outcome = follower.follow() => outcome?,
-        failure = catalog.run() => return Err(failure.into()),
+        outcome = follow_site(catalog, folder, &node) => outcome?,
+        failure = member.run() => return Err(failure.into()),
         _ = interrupts.next() => {}
     }
     for port in [site_port, link_port] {
         port.close(0u32.into(), b"the node is stopping");
     }
-    Ok(catalog.stop().await?)
+    Ok(member.stop().await?)
 }
 
-/// Keeps the node in line with what the catalog says of it.
-struct Follower<'a> {
-    folder: &'a NodeFolder,
-    node: Node,
-    catalog: &'a Catalog,
-    bricks: Bricks,
-    /// Why each brick could not be opened, so that it is logged once.
-    failures: HashMap<BrickId, String>,
-    addresses: Vec<String>,
-}
-
-impl Follower<'_> {
-    async fn follow(&mut self) -> Result<()> {
-        let mut changes = self.catalog.site();
-        loop {
-            let site = changes.borrow_and_update().clone();
-            if let Some(known) = site.nodes.get(&self.node.id).filter(|known| **known != self.node) {
-                let (path, Node { address, link, .. }) = (self.folder.settings(), known);
-                bail!(
-                    "the site knows this node at {address}, with the link {link}; put those back in {}",
-                    path.display()
-                );
-            }
-            self.open_bricks(&site).await;
-            self.update_client_folder(&site);
-            let _changed_or_due = tokio::time::timeout(RETRY_PAUSE, changes.changed()).await;
+/// Keeps the node's folder in line with what the catalog says of the site.
+async fn follow_site(catalog: &Catalog, folder: &NodeFolder, node: &Node) -> Result<()> {
+    let mut changes = catalog.site();
+    loop {
+        let site = changes.borrow_and_update().clone();
+        if let Some(Node { address, link, .. }) = site.nodes.get(&node.id).filter(|known| *known != node) {
+            bail!(
+                "the site knows this node at {address}, with the link {link}; put those back in {}",
+                folder.settings().display()
+            );
         }
-    }
-
-    async fn open_bricks(&mut self, site: &Site) {
-        let all =
-            || site.volumes.values().flat_map(|state| state.volume.bricks.iter().map(|brick| (state.volume.id, brick)));
-        self.bricks.set_addresses(all().map(|(_, brick)| (brick.id, brick.node.clone())).collect());
-        for (volume, brick) in
-            all().filter(|(_, brick)| brick.node == self.node.address && self.bricks.get(brick.id).is_err())
-        {
-            match Brick::open(brick.id, &brick.path).await {
-                Ok(opened) => {
-                    tracing::info!(path = brick.path, "serving a brick");
-                    self.bricks.add(opened.clone());
-                    tokio::spawn(shardvol_janitor::sweep(self.catalog.clone(), volume, opened));
-                }
-                Err(error) if self.failures.insert(brick.id, error.to_string()) != Some(error.to_string()) => {
-                    tracing::error!(%error, "a brick is offline");
-                }
-                Err(_) => {}
-            }
-        }
-    }
-
-    /// Adds the site's nodes to `site.toml`, so that clients find the site with this node gone.
-    fn update_client_folder(&mut self, site: &Site) {
-        if std::mem::replace(&mut self.addresses, site.addresses()) == self.addresses {
-            return;
-        }
-        let outcome = SiteFile::load(&self.folder.client()).and_then(|mut file| {
-            let new: Vec<_> = self.addresses.iter().filter(|address| !file.nodes.contains(address)).cloned().collect();
-            file.nodes.extend_from_slice(&new);
-            if new.is_empty() { Ok(()) } else { file.save(&self.folder.client()) }
-        });
-        if let Err(error) = outcome {
+        if let Err(error) = add_to_client_folder(folder, site.addresses()) {
             tracing::warn!(%error, "the client folder is not up to date");
         }
+        changes.wait_for(|now| now.nodes != site.nodes).await?;
     }
+}
+
+/// Adds the site's nodes to `site.toml`, so that clients find the site with this node gone.
+fn add_to_client_folder(folder: &NodeFolder, mut addresses: Vec<String>) -> Result<(), ConfigError> {
+    let mut file = SiteFile::load(&folder.client())?;
+    addresses.retain(|address| !file.nodes.contains(address));
+    file.nodes.extend_from_slice(&addresses);
+    if addresses.is_empty() { Ok(()) } else { file.save(&folder.client()) }
 }

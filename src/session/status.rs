@@ -2,11 +2,10 @@
 
 use anyhow::Result;
 use indicatif::HumanBytes;
-use jiff::tz::TimeZone;
 use serde_json::{Value, json};
 use shardvol_georep::admin::{ListSessions, SessionStatus};
 use shardvol_wire::Network;
-use shardvol_wire::catalog::{CatalogError, SessionState};
+use shardvol_wire::catalog::{CatalogError, GetSite, SessionState, Volume};
 use shardvol_wire::config::short_address;
 
 use crate::cli::Globals;
@@ -36,7 +35,15 @@ pub async fn show(globals: &Globals, list: ListSessions, detail: bool) -> Result
         return Ok(output::json(sessions.iter().map(as_json)));
     }
     if sessions.is_empty() {
-        return Ok("No active geo-replication sessions".to_owned());
+        let volumes = globals.site()?.call(&GetSite {}).await?.volumes;
+        let fed = |volume: &Volume| {
+            Some(format!(
+                "\n{} is a secondary of {}; its session's status is at that site",
+                volume.name,
+                volume.primary.as_ref()?.name
+            ))
+        };
+        return Ok(format!("No active geo-replication sessions{}", volumes.iter().filter_map(fed).collect::<String>()));
     }
     let table = output::table(
         &HEADINGS[..HEADINGS.len() - usize::from(!detail)],
@@ -67,12 +74,7 @@ fn crawl(session: &SessionStatus) -> &'static str {
     }
 }
 
-fn last_synced(session: &SessionStatus) -> Option<jiff::Timestamp> {
-    jiff::Timestamp::from_second(session.synced?.1.seconds).ok()
-}
-
 fn rows(session: &SessionStatus) -> impl Iterator<Item = Vec<String>> {
-    let local = |time: jiff::Timestamp| time.to_zoned(TimeZone::system()).strftime("%F %T").to_string();
     session.bricks.iter().map(move |(brick, sent)| {
         vec![
             short_address(&brick.node, Network::Site).to_owned(),
@@ -81,7 +83,7 @@ fn rows(session: &SessionStatus) -> impl Iterator<Item = Vec<String>> {
             session.secondary.to_string(),
             status(session).to_owned(),
             crawl(session).to_owned(),
-            last_synced(session).map_or("N/A".to_owned(), local),
+            session.synced.map_or("N/A".to_owned(), |(_, time)| output::local_time(time)),
             format!("{:.1} s", session.lag_seconds),
             HumanBytes(session.bytes_behind).to_string(),
             HumanBytes(*sent).to_string(),
@@ -98,7 +100,7 @@ fn as_json(session: &SessionStatus) -> Value {
         "crawl_status": crawl(session),
         "fault": session.fault.as_ref().map(ToString::to_string),
         "cut": session.synced.map(|(cut, _)| cut),
-        "last_synced": last_synced(session).map(|time| time.to_string()),
+        "last_synced": session.synced.and_then(|(_, time)| output::json_time(time)),
         "lag_seconds": session.lag_seconds,
         "bytes_behind": session.bytes_behind,
         "bytes_sent": session.bytes_sent,

@@ -1,12 +1,12 @@
-//! `volume create`. Everything is checked before the first folder is touched, and a failure after
+//! `volume create` and `reset-brick`. Everything is checked before the first folder is touched, and a failure after
 //! that takes the claims back.
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use shardvol_wire::brick::{Claim, Label, Unclaim};
-use shardvol_wire::catalog::{Brick, CatalogClient, CreateVolume, GetSite, Node, Volume};
+use shardvol_wire::catalog::{Brick, CatalogClient, CatalogError, CreateVolume, GetSite, Node, Volume};
 use shardvol_wire::config::{parse_address, resolve};
 use shardvol_wire::{BrickId, Network, VolumeId};
 
@@ -74,6 +74,7 @@ pub async fn create(globals: &Globals, name: &str, Layout { replica, bricks: nam
             path,
             capacity: 0,
             full: false,
+            down: false,
         });
     }
     let (id, name, reconfigured) = (VolumeId::random(), name.to_owned(), Default::default());
@@ -84,6 +85,10 @@ pub async fn create(globals: &Globals, name: &str, Layout { replica, bricks: nam
         force || volume.replica_sets().all(is_spread),
         "a replica set has two bricks on one node, which would lose both at once; reorder the bricks, or add `force`"
     );
+
+    if replica == 2 {
+        eprintln!("Replica 2 takes writes only while both bricks are up. Replica 3 goes on with one down.");
+    }
 
     claim(&site, &mut volume, true).await?;
     let outcome = match claim(&site, &mut volume, false).await {
@@ -110,4 +115,24 @@ async fn claim(site: &CatalogClient, volume: &mut Volume, dry_run: bool) -> Resu
         brick.capacity = space.with_context(|| format!("brick {brick}"))?.total;
     }
     Ok(())
+}
+
+/// Claims an empty folder again for the brick that was there. Its node then finds it, and heals it.
+pub async fn reset_brick(globals: &Globals, name: &str, words: &[String]) -> Result<()> {
+    let (others, bricks): (Vec<_>, Vec<_>) =
+        words.iter().cloned().partition(|word| word == "commit" || word == "force");
+    let mut named = Layout::parse(&bricks)?.bricks;
+    named.dedup();
+    let ([(address, path)], true) = (&named[..], others.iter().any(|word| word == "commit")) else {
+        bail!(Usage("name one brick, and then `commit`; a brick keeps its node and its path".to_owned()));
+    };
+    let site = globals.site()?;
+    let info = site.call(&GetSite {}).await?;
+    let node = in_pool(address.clone(), &info.nodes).await;
+    let volume = info.volumes.into_iter().find(|volume| volume.name == name);
+    let mut volume = volume.ok_or_else(|| CatalogError::NoVolume { name: name.to_owned() })?;
+    volume.bricks.retain(|brick| brick.node == node && brick.path == *path);
+    ensure!(!volume.bricks.is_empty(), "{} is not a brick of volume {name}", bricks[0]);
+    ensure!(volume.replica > 1, "volume {name} has no other replica to fill the brick from");
+    claim(&site, &mut volume, false).await
 }

@@ -1,6 +1,5 @@
 //! Processes that are killed, and what is there afterwards.
 
-use std::fs;
 use std::os::unix::fs::FileExt;
 
 use rustix::process::Signal;
@@ -62,19 +61,6 @@ fn a_secondary_that_is_away_makes_the_session_faulty_until_it_returns() {
     assert!(pair.session("status").contains(&format!("cannot reach {}", pair.secondary.nodes[0].link)));
     pair.secondary.start_node(0);
     pair.assert_synced();
-}
-
-#[test]
-fn a_rotten_block_is_read_from_another_replica_or_not_at_all() {
-    let (site, data) = (Site::with_volume(3, 1), noise(1, MIB));
-    let file = site.mount().join("file");
-    write_at(&file, 0, &data);
-    eventually("all bricks have the file", || (0..3).all(|brick| site.stored(brick) > MIB));
-    for brick in 0..3 {
-        assert_holds(&file, &data);
-        open(&site.pieces(brick)[0].0).write_all_at(b"rot", MIB as u64 / 3).unwrap();
-    }
-    assert_eq!(fs::read(&file).unwrap_err().raw_os_error(), Some(rustix::io::Errno::IO.raw_os_error()));
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! What the tests share: sites of real processes, sessions between them, and ways to compare.
 
+mod machine;
 mod processes;
 mod site;
 mod tree;
@@ -8,11 +9,13 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use rand::{RngCore, SeedableRng};
 use serde_json::Value;
 
+pub use self::machine::{Disk, copy_tree, in_namespaces, nft};
 pub use self::site::{Site, free_address};
 pub use self::tree::{assert_same_tree, xattr};
 
@@ -86,6 +89,15 @@ pub fn fails(command: &mut Command, status: i32, words: &str) {
     let output = command.output().unwrap();
     let error = String::from_utf8_lossy(&output.stderr);
     assert!(output.status.code() == Some(status) && error.contains(words), "{command:?}: {}: {error}", output.status);
+}
+
+/// Raises a flag when it is dropped, so that a thread stops even if the test panics.
+pub struct Raise<'a>(pub &'a AtomicBool);
+
+impl Drop for Raise<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
 }
 
 /// A primary and a secondary, both mounted, with a started session.

@@ -3,10 +3,13 @@
 #![allow(clippy::unwrap_used, reason = "a test's helpers fail the test")]
 
 mod api;
+mod bricks;
 mod crashes;
 mod demo;
+mod faults;
 mod files;
 mod harness;
 mod mistakes;
 mod replication;
 mod space;
+mod writes;

@@ -112,15 +112,6 @@ fn names_attributes_and_truncations_arrive_as_state() {
     assert_eq!(fs::remove_file(pair.far.join("c")).unwrap_err().kind(), ErrorKind::ReadOnlyFilesystem);
 }
 
-/// Stops the writer even if the reader panics.
-struct Raise<'a>(&'a AtomicBool);
-
-impl Drop for Raise<'_> {
-    fn drop(&mut self) {
-        self.0.store(true, Ordering::Relaxed);
-    }
-}
-
 /// A writer stores n at eight places, then n + 1. The reader goes from the last place to the
 /// first, so in any state that the primary had, its values never fall.
 fn check_order(pair: &Pair, mounts: [&Path; 2], keeps_open: bool) {

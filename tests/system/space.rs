@@ -1,6 +1,11 @@
-//! Bricks give back the room of what was overwritten or removed.
+//! Bricks give back the room of what was overwritten or removed, and lose nothing when they are full.
 
 use std::fs;
+use std::io::ErrorKind;
+use std::os::unix::fs::FileExt;
+
+use rustix::fs::{FallocateFlags, fallocate};
+use rustix::io::Errno;
 
 use crate::harness::*;
 
@@ -19,4 +24,53 @@ fn ten_rewrites_leave_at_most_twice_the_file_and_removal_leaves_nothing() {
     drop(kept_open);
     fs::remove_file(pair.near.join("image")).unwrap();
     eventually("no piece is left", || all_store(0));
+}
+
+#[test]
+fn full_bricks_give_enospc_lose_nothing_and_take_writes_again_after_a_removal() {
+    in_namespaces(|| {
+        let ((site, _disks), kept) = (Site::on_disks(&[80]), noise(1, SHARD + 5000));
+        let mount = site.mount();
+        write_at(mount.join("kept"), 0, &kept);
+        let large = open(mount.join("large"));
+        assert_eq!(fallocate(&large, FallocateFlags::empty(), 0, 1 << 30), Err(Errno::NOSPC));
+        assert_eq!(large.metadata().unwrap().len(), 0);
+        fallocate(&large, FallocateFlags::empty(), 0, 5000).unwrap();
+        assert_holds(mount.join("large"), &[0; 5000]);
+
+        let write =
+            |at: usize| large.write_all_at(&noise(at as u64, MIB), (at * MIB) as u64).and_then(|()| large.sync_all());
+        let (synced, error) = (0..100).find_map(|at| Some((at, write(at).err()?))).unwrap();
+        assert_eq!(error.kind(), ErrorKind::StorageFull);
+        drop(large);
+        assert!(
+            fs::read(mount.join("large"))
+                .unwrap()
+                .starts_with(&(0..synced).flat_map(|at| noise(at as u64, MIB)).collect::<Vec<_>>())
+        );
+        open(mount.join("kept")).set_len(SHARD as u64 + 1).unwrap();
+        assert_holds(mount.join("kept"), &kept[..=SHARD]);
+
+        fs::remove_file(mount.join("large")).unwrap();
+        eventually("all space is back", || (0..3).all(|brick| site.pieces(brick).len() == 2));
+        write_at(mount.join("new"), 0, &noise(2, 5 * SHARD));
+        assert_holds(mount.join("new"), &noise(2, 5 * SHARD));
+    });
+}
+
+#[test]
+fn a_copy_is_whole_when_one_replica_set_fills_in_the_middle_of_it() {
+    in_namespaces(|| {
+        let ((site, disks), data) = (Site::on_disks(&[256, 256]), noise(1, 35 * SHARD));
+        // The first set takes half of the shards, and has room for a fifth.
+        for disk in &disks[..3] {
+            let free = site.health()[0]["bytes_total"].as_u64().unwrap() - 32 * MIB as u64;
+            fallocate(open(disk.path.join("other")), FallocateFlags::empty(), 0, free).unwrap();
+        }
+        site.run("volume set vol cluster.min-free-disk 0");
+        let path = site.mount().join("copy");
+        write_at(&path, 0, &data);
+        assert_holds(&path, &data);
+        assert!((1..8).contains(&site.pieces(0).len()));
+    });
 }

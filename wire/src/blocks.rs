@@ -103,6 +103,21 @@ impl Extent {
         Ok(())
     }
 
+    /// Whether `next` starts within these blocks or right after them, and ends no earlier.
+    pub fn is_continued_by(&self, next: &Self) -> bool {
+        let is_alike = matches!((&self.content, &next.content), (Content::Data(own), Content::Data(other)) if own.seal == other.seal);
+        is_alike && (self.first..=self.range().end).contains(&next.first) && next.range().end >= self.range().end
+    }
+
+    /// These blocks with those of `next`, which continues them, laid over and after them.
+    pub fn continued_by(self, next: &Self) -> Self {
+        let Content::Data(Blocks { seal, bytes }) = self.content else { return next.clone() };
+        let mut bytes = bytes::BytesMut::from(bytes);
+        bytes.truncate(next.first.saturating_sub(self.first) as usize * Blocks::stride(seal));
+        bytes.extend_from_slice(next.bytes());
+        Self { first: self.first, content: Content::Data(Blocks { seal, bytes: bytes.freeze() }) }
+    }
+
     /// The bytes of `blocks`: those of `extents`, and zeros where they have none.
     pub fn flatten(extents: &[Self], blocks: &Range<u32>) -> Vec<u8> {
         let mut data = vec![0; blocks.len() * BLOCK];

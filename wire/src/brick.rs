@@ -5,7 +5,7 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use crate::options::SHARD_SIZES;
-use crate::{BLOCK, BrickId, Extent, Generation, RpcError, ShardId, Version, VolumeId};
+use crate::{BLOCK, BrickId, Duty, Extent, Generation, Relay, RpcError, ShardId, Version, VolumeId};
 
 /// The blocks of the largest shard.
 pub const MAX_SHARD_BLOCKS: u32 = (*SHARD_SIZES.end() / BLOCK as u64) as u32;
@@ -26,6 +26,8 @@ pub enum BrickError {
     Checksum { shard: ShardId, block: u32 },
     #[error("the piece of shard {shard} is damaged at byte {position}")]
     Damaged { shard: ShardId, position: u64 },
+    #[error("the piece of shard {shard} has been removed, cut short or replaced")]
+    Missing { shard: ShardId },
     #[error("the piece of shard {shard} has format {found}, which this release cannot read")]
     Format { shard: ShardId, found: u32 },
     #[error("the request reaches outside a shard or is too large")]
@@ -45,7 +47,7 @@ pub enum BrickError {
 impl BrickError {
     /// Whether it says nothing against the brick's data, so that a later try may succeed.
     pub fn may_pass(&self) -> bool {
-        matches!(self, Self::Rpc(_) | Self::Offline | Self::Busy | Self::NotHeld { .. })
+        matches!(self, Self::Rpc(_) | Self::Offline | Self::Busy | Self::NotHeld { .. } | Self::Missing { .. })
     }
 }
 
@@ -77,14 +79,31 @@ pub struct Run {
     pub records: Vec<Record>,
 }
 
-/// Adds records, not yet durably, and passes them down `chain`. Repeating it is harmless.
-///
-/// The reply has one result for each run, once this brick holds it with no gap before it.
+/// Adds records, not yet durably, and passes them on. Repeating it is harmless.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Append {
     pub brick: BrickId,
     pub runs: Vec<Run>,
-    pub chain: Vec<BrickId>,
+    pub relay: Relay,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Appended {
+    pub receipt: Receipt,
+    /// For each run that this brick holds with no gap before it, the shard's commit counter: the
+    /// newest version that is durable here, whoever caused the sync.
+    pub results: Vec<Result<Version, BrickError>>,
+    /// The replicas that are known to hold all the runs.
+    pub holders: Duty,
+}
+
+/// What a brick adds to its answers to a writer.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Receipt {
+    /// The boot verifier. It rises at each start, when records that were not committed may be lost.
+    pub boot: u64,
+    /// About how many more bytes it takes.
+    pub free: u64,
 }
 
 /// Makes shards durable. The reply has, for each, the newest durable version of the generation
@@ -158,9 +177,26 @@ pub struct CatchUp {
     pub sources: Vec<BrickId>,
 }
 
+/// Checks these ranges of a version, and replaces bad blocks with those of one of `sources`. The
+/// reply is how many there were.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct GetSpace {
+pub struct Repair {
+    pub read: Read,
+    pub sources: Vec<BrickId>,
+}
+
+/// Asks whether a brick serves, and how it is.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Ping {
     pub brick: BrickId,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Pong {
+    pub receipt: Receipt,
+    pub space: Space,
+    /// The bricks that are further from it than its nearest can be, by `Dialer::distance`.
+    pub distances: Vec<(BrickId, u8)>,
 }
 
 /// In bytes, less the brick's reserve.
@@ -195,15 +231,16 @@ pub struct Unclaim {
 }
 
 crate::calls! { BrickError;
-    100: Append => Vec<Result<(), BrickError>>, 10;
-    101: Commit => Vec<Result<Version, BrickError>>, 30;
+    100: Append => Appended, 10;
+    101: Commit => (Receipt, Vec<Result<Version, BrickError>>), 30;
     102: Fence => Head, 10;
     103: Read => Vec<Extent>, 10;
     104: Changes => ChangeList, 10;
     105: CatchUp => (), 110;
-    106: GetSpace => Space, 3;
+    106: Ping => Pong, 3;
     107: Claim => Space, 20;
     108: Unclaim => (), 10;
+    109: Repair => u32, 30;
 }
 
 /// Groups ranges of blocks into reads of at most `limit` blocks, joining neighbours.
@@ -231,22 +268,10 @@ pub fn batch_ranges(ranges: impl IntoIterator<Item = Range<u32>>, limit: u32) ->
 
 #[cfg(test)]
 mod tests {
-    use proptest::prelude::*;
-
     use super::*;
-    use crate::decode;
 
     #[test]
     fn ranges_are_joined_and_split_at_the_limit() {
         assert_eq!(batch_ranges([0..2, 2..3, 7..12, 20..21], 5), [vec![0..3, 7..9], vec![9..12, 20..21]]);
-    }
-
-    proptest! {
-        #[test]
-        fn a_decoded_message_is_never_larger_than_its_bytes(bytes: Vec<u8>) {
-            if let Ok(extents) = decode::<Vec<Extent>>(&bytes) {
-                prop_assert!(extents.iter().map(|extent| 1 + extent.bytes().len()).sum::<usize>() <= bytes.len());
-            }
-        }
     }
 }

@@ -4,6 +4,7 @@ mod calls;
 mod client;
 mod commands;
 mod error;
+mod health;
 mod site;
 mod tree;
 
@@ -11,5 +12,6 @@ pub use calls::*;
 pub use client::CatalogClient;
 pub use commands::*;
 pub use error::{CatalogError, FsError};
+pub use health::*;
 pub use site::*;
 pub use tree::*;

@@ -5,13 +5,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use quinn::{ReadError, ReadExactError, RecvStream, SendStream, VarInt};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::endpoint::connection_error;
 use crate::rpc::{RpcError, within};
+use crate::transport::Frames;
 
 /// Twice the largest read, which is the largest message.
 const MAX_MESSAGE: usize = 16 << 20;
@@ -38,15 +39,24 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, RpcError> {
 
 /// Both directions of a stream. Dropping it ends the stream, as must follow a cancelled call.
 pub struct Channel {
-    send: SendStream,
-    receive: RecvStream,
+    stream: Stream,
     address: Arc<str>,
     traffic: u64,
 }
 
+enum Stream {
+    Quic(SendStream, RecvStream),
+    /// With the rest of the frame that is being read.
+    Simulated(Box<dyn Frames>, Bytes),
+}
+
 impl Channel {
     pub(crate) fn new((send, receive): (SendStream, RecvStream), address: Arc<str>) -> Self {
-        Self { send, receive, address, traffic: 0 }
+        Self { stream: Stream::Quic(send, receive), address, traffic: 0 }
+    }
+
+    pub fn simulated(frames: Box<dyn Frames>, address: &str) -> Self {
+        Self { stream: Stream::Simulated(frames, Bytes::new()), address: address.into(), traffic: 0 }
     }
 
     /// Bytes sent and received so far.
@@ -69,8 +79,15 @@ impl Channel {
         frame.extend_from_slice(&(length as u32).to_le_bytes());
         let frame = Bytes::from(encode_after(frame, message));
         self.traffic += frame.len() as u64;
+        let send = match &mut self.stream {
+            Stream::Quic(send, _) => send,
+            Stream::Simulated(frames, _) => {
+                frames.send(frame);
+                return Ok(());
+            }
+        };
         within(PATIENCE, &self.address, async {
-            match self.send.write_chunk(frame).await {
+            match send.write_chunk(frame).await {
                 // A peer that stops listening has put its reason on the other half of the stream.
                 Ok(()) | Err(quinn::WriteError::Stopped(_)) => Ok(()),
                 Err(quinn::WriteError::ConnectionLost(cause)) => Err(connection_error(&self.address, &cause)),
@@ -96,7 +113,16 @@ impl Channel {
         self.traffic += buffer.len() as u64;
         let address = &*self.address;
         within(PATIENCE, address, async {
-            self.receive.read_exact(buffer).await.map_err(|error| match error {
+            let receive = match &mut self.stream {
+                Stream::Quic(_, receive) => receive,
+                Stream::Simulated(frames, rest) => {
+                    if rest.len() < buffer.len() {
+                        *rest = frames.receive().await.unwrap_or_default();
+                    }
+                    return rest.try_copy_to_slice(buffer).map_err(|_| unreachable(address, &"the stream broke"));
+                }
+            };
+            receive.read_exact(buffer).await.map_err(|error| match error {
                 ReadExactError::ReadError(ReadError::Reset(DENIED)) => RpcError::Denied { address: address.to_owned() },
                 ReadExactError::ReadError(ReadError::Reset(UNKNOWN_METHOD)) => {
                     RpcError::Incompatible { address: address.to_owned() }
@@ -110,19 +136,29 @@ impl Channel {
 
     /// Says that nothing more will be sent.
     pub(crate) fn finish(&mut self) {
-        let _already_closed = self.send.finish();
+        if let Stream::Quic(send, _) = &mut self.stream {
+            let _already_closed = send.finish();
+        }
     }
 
     /// Reads the end of the peer's half, which spares both sides a packet to stop it.
     pub(crate) async fn drain(&mut self) {
-        let _end = tokio::time::timeout(PATIENCE, self.receive.read_chunk(1, true)).await;
+        if let Stream::Quic(_, receive) = &mut self.stream {
+            let _end = tokio::time::timeout(PATIENCE, receive.read_chunk(1, true)).await;
+        }
     }
 
     pub(crate) fn refuse(mut self, code: VarInt) {
-        let _already_closed = self.send.reset(code);
+        if let Stream::Quic(send, _) = &mut self.stream {
+            let _already_closed = send.reset(code);
+        }
     }
 }
 
 pub(crate) fn unreachable(address: &str, cause: &dyn std::fmt::Display) -> RpcError {
     RpcError::Unreachable { address: address.to_owned(), cause: cause.to_string() }
+}
+
+pub(crate) fn no_answer(address: &str) -> RpcError {
+    unreachable(address, &"no answer; check that the node runs and that its UDP port is open")
 }

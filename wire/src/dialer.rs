@@ -8,20 +8,27 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use quinn::{Connection, Endpoint};
 
-use crate::channel::unreachable;
+use crate::channel::{no_answer, unreachable};
 use crate::endpoint::{bind, client_config, connection_error};
 use crate::identity::SERVER_NAME;
 use crate::rpc::within;
-use crate::{Call, Channel, Credentials, IdentityError, Network, RpcError};
+use crate::transport::Transport;
+use crate::{Call, Channel, Credentials, IdentityError, Network, Role, RpcError};
 
 /// The outcome of the last attempt to connect, and when it ended.
 type Slot = tokio::sync::Mutex<Option<(Instant, Result<Connection, RpcError>)>>;
 
 /// Makes calls under one identity. Clones share their connections.
 #[derive(Clone)]
-pub struct Dialer(Arc<Shared>);
+pub struct Dialer(Way);
 
-struct Shared {
+#[derive(Clone)]
+enum Way {
+    Quic(Arc<Quic>),
+    Simulated(Arc<dyn Transport>),
+}
+
+struct Quic {
     config: quinn::ClientConfig,
     handshake: Duration,
     /// By the local address that they are bound to.
@@ -31,12 +38,39 @@ struct Shared {
 
 impl Dialer {
     pub fn new(network: Network, credentials: &Credentials) -> Result<Self, IdentityError> {
-        Ok(Self(Arc::new(Shared {
+        Ok(Self(Way::Quic(Arc::new(Quic {
             config: client_config(network, credentials)?,
             handshake: Duration::from_secs(if network == Network::Site { 2 } else { 5 }),
             endpoints: Mutex::default(),
             slots: Mutex::default(),
-        })))
+        }))))
+    }
+
+    pub fn simulated(transport: Arc<dyn Transport>) -> Self {
+        Self(Way::Simulated(transport))
+    }
+
+    /// A dialer of the same process, for another port and identity.
+    pub fn sibling(&self, network: Network, credentials: &Credentials) -> Result<Self, IdentityError> {
+        match &self.0 {
+            Way::Quic(_) => Self::new(network, credentials),
+            Way::Simulated(transport) => {
+                Ok(Self::simulated(transport.sibling(network, Role::of(&credentials.certificate))))
+            }
+        }
+    }
+
+    /// How far away an address is, as far as its connection has measured. The scale is coarse, so
+    /// that noise orders no two neighbours: 0 is under half a millisecond, and each step doubles.
+    pub fn distance(&self, address: &str) -> u8 {
+        let Way::Quic(quic) = &self.0 else { return 0 };
+        let slot = quic.slots.lock().get(address).cloned();
+        match slot.as_ref().and_then(|slot| slot.try_lock().ok()).as_deref() {
+            Some(Some((_, Ok(connection)))) => {
+                (u128::BITS - (connection.stats().path.min_rtt.as_micros() / 500).leading_zeros()) as u8
+            }
+            _ => 0,
+        }
     }
 
     /// Makes one call. If it is cancelled, the server may still carry it out.
@@ -54,18 +88,28 @@ impl Dialer {
     /// Sends `call` and leaves the stream open, for an exchange of several messages.
     pub async fn open<C: Call>(&self, address: &str, call: &C) -> Result<Channel, RpcError> {
         within(C::DEADLINE, address, async {
-            let connection = self.connection(address).await?;
-            let streams = connection.open_bi().await.map_err(|cause| connection_error(address, &cause))?;
-            let mut channel = Channel::new(streams, address.into());
+            let mut channel = self.channel(address).await?;
             channel.send_after(&C::METHOD.to_le_bytes(), call).await?;
             Ok(channel)
         })
         .await
     }
 
-    pub(crate) async fn connection(&self, address: &str) -> Result<Connection, RpcError> {
+    pub(crate) async fn channel(&self, address: &str) -> Result<Channel, RpcError> {
+        match &self.0 {
+            Way::Quic(quic) => {
+                let streams = quic.connection(address).await?.open_bi().await;
+                Ok(Channel::new(streams.map_err(|cause| connection_error(address, &cause))?, address.into()))
+            }
+            Way::Simulated(transport) => Ok(Channel::simulated(transport.open(address), address)),
+        }
+    }
+}
+
+impl Quic {
+    async fn connection(&self, address: &str) -> Result<Connection, RpcError> {
         let asked = Instant::now();
-        let slot = self.0.slots.lock().entry(address.to_owned()).or_default().clone();
+        let slot = self.slots.lock().entry(address.to_owned()).or_default().clone();
         let mut slot = slot.lock().await;
         match &*slot {
             Some((_, Ok(connection))) if connection.close_reason().is_none() => return Ok(connection.clone()),
@@ -73,9 +117,9 @@ impl Dialer {
             Some((ended, Err(error))) if *ended > asked => return Err(error.clone()),
             _ => {}
         }
-        let outcome = tokio::time::timeout(self.0.handshake, self.connect(address)).await.unwrap_or_else(|_| {
-            Err(unreachable(address, &"no answer; check that the node runs and that its UDP port is open"))
-        });
+        let outcome = tokio::time::timeout(self.handshake, self.connect(address))
+            .await
+            .unwrap_or_else(|_| Err(no_answer(address)));
         *slot = Some((Instant::now(), outcome.clone()));
         outcome
     }
@@ -84,7 +128,7 @@ impl Dialer {
         let remote = crate::config::resolve(address).await.map_err(|cause| unreachable(address, &cause))?;
         let endpoint = self.endpoint(remote).map_err(|cause| unreachable(address, &cause))?;
         let connecting = endpoint
-            .connect_with(self.0.config.clone(), remote, SERVER_NAME)
+            .connect_with(self.config.clone(), remote, SERVER_NAME)
             .map_err(|cause| unreachable(address, &cause))?;
         connecting.await.map_err(|cause| connection_error(address, &cause))
     }
@@ -94,7 +138,7 @@ impl Dialer {
             SocketAddr::V4(_) => IpAddr::from(Ipv4Addr::UNSPECIFIED),
             SocketAddr::V6(_) => IpAddr::from(Ipv6Addr::UNSPECIFIED),
         };
-        let mut endpoints = self.0.endpoints.lock();
+        let mut endpoints = self.endpoints.lock();
         if let Some(endpoint) = endpoints.get(&local) {
             return Ok(endpoint.clone());
         }

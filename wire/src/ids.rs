@@ -6,6 +6,8 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use crate::environment;
+
 macro_rules! id {
     ($(#[$doc:meta])* $name:ident($visibility:vis $inner:ty)) => {
         $(#[$doc])*
@@ -28,7 +30,7 @@ macro_rules! random_ids {
         impl $name {
             /// A new id of 63 bits, so that SQLite and TOML hold it as it is.
             pub fn random() -> Self {
-                Self(rand::random::<u64>() >> 1)
+                Self(environment::random() >> 1)
             }
         }
     )*};
@@ -41,7 +43,8 @@ macro_rules! uuids {
         impl $name {
             /// A new, unique id.
             pub fn random() -> Self {
-                Self(Uuid::new_v4())
+                let bits = u128::from(environment::random()) << 64 | u128::from(environment::random());
+                Self(uuid::Builder::from_random_bytes(bits.to_be_bytes()).into_uuid())
             }
 
             /// The 16 bytes of the UUID.
@@ -180,12 +183,12 @@ pub struct Timestamp {
 
 impl Timestamp {
     pub fn now() -> Self {
-        SystemTime::now().into()
+        environment::now().into()
     }
 
     /// The time from `self` until now, or zero if it lies ahead.
     pub fn age(self) -> Duration {
-        SystemTime::from(self).elapsed().unwrap_or_default()
+        environment::now().duration_since(self.into()).unwrap_or_default()
     }
 }
 

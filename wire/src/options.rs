@@ -17,6 +17,53 @@ pub enum OptionError {
     Unknown { key: String, nearest: String },
     #[error("'{value}' is not a value for {key}, which takes {expected}")]
     Invalid { key: String, value: String, expected: String },
+    #[error("{key} cannot be {value} here: {reason}")]
+    Conflict { key: String, value: usize, reason: String },
+}
+
+/// How blocks reach a shard's replicas.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct MultiWrite {
+    /// S, by default one for each replica. With 0, the client writes each replica itself.
+    pub sequences: Option<usize>,
+    /// B, in bytes.
+    pub block: u64,
+    /// W: the bricks that hold a block before it counts as written.
+    pub confirms: usize,
+    /// R: the bricks that the client sends each block to.
+    pub redundancy: usize,
+    pub chain: bool,
+}
+
+impl Default for MultiWrite {
+    fn default() -> Self {
+        Self { sequences: None, block: 128 << 10, confirms: 1, redundancy: 1, chain: true }
+    }
+}
+
+impl MultiWrite {
+    /// The largest R for this S.
+    pub fn most_redundancy(sequences: usize) -> usize {
+        (sequences + 1).div_ceil(2)
+    }
+
+    /// Checks the settings against each other and against the volume's replica count.
+    pub fn check(&self, replicas: usize) -> Result<(), OptionError> {
+        let conflict = |key: &str, value, reason| Err(OptionError::Conflict { key: key.to_owned(), value, reason });
+        let sequences = self.sequences.unwrap_or(replicas);
+        for (key, value) in [("multi-write", sequences), ("multi-write-confirms", self.confirms)] {
+            if value > replicas {
+                return conflict(key, value, format!("it is at most the replica count, which is {replicas}"));
+            }
+        }
+        let most = Self::most_redundancy(sequences);
+        if self.redundancy > most {
+            let reason =
+                format!("it is at most (S + 1)/2 rounded up, which is {most} while multi-write is {sequences}");
+            return conflict("multi-write-redundancy", self.redundancy, reason);
+        }
+        Ok(())
+    }
 }
 
 /// The options in force on a volume.
@@ -28,6 +75,17 @@ pub struct Options {
     pub ping_timeout: Duration,
     pub write_window: u64,
     pub write_buffer: u64,
+    pub flush_behind: bool,
+    pub strict_o_direct: bool,
+    pub multi_write: MultiWrite,
+    /// How long a brick is down before its shards get replicas elsewhere. Zero means never.
+    pub dead_brick_timeout: Duration,
+    /// How many shards are healed, or given a new replica, at once.
+    pub heal_jobs: usize,
+    pub scrub: bool,
+    /// In bytes a second, for each brick.
+    pub scrub_rate: u64,
+    pub scrub_interval: Duration,
     pub min_free_percent: u64,
     pub owner_uid: Option<u32>,
     pub owner_gid: Option<u32>,
@@ -41,11 +99,32 @@ impl Default for Options {
             ping_timeout: Duration::from_secs(42),
             write_window: 4 << 20,
             write_buffer: 32 << 20,
+            flush_behind: true,
+            strict_o_direct: false,
+            multi_write: MultiWrite::default(),
+            dead_brick_timeout: Duration::from_secs(600),
+            heal_jobs: 4,
+            scrub: true,
+            scrub_rate: SCRUB_THROTTLES[0].1,
+            scrub_interval: Duration::from_secs(SCRUB_FREQUENCIES[3].1),
             min_free_percent: 10,
             owner_uid: None,
             owner_gid: None,
         }
     }
+}
+
+const DAY_S: u64 = 24 * 3600;
+const SCRUB_THROTTLES: [(&str, u64); 3] = [("lazy", 16 << 20), ("normal", 64 << 20), ("aggressive", 512 << 20)];
+const SCRUB_FREQUENCIES: [(&str, u64); 5] =
+    [("hourly", 3600), ("daily", DAY_S), ("weekly", 7 * DAY_S), ("biweekly", 14 * DAY_S), ("monthly", 30 * DAY_S)];
+
+fn named(value: &str, choices: &[(&str, u64)]) -> Option<u64> {
+    choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(value)).map(|(_, number)| *number)
+}
+
+fn count(value: &str, range: RangeInclusive<usize>) -> Option<usize> {
+    value.parse().ok().filter(|count| range.contains(count))
 }
 
 struct Known {
@@ -86,13 +165,78 @@ const KNOWN: &[Known] = &[
     },
     Known {
         key: "performance.write-behind-window-size",
-        expected: "a size from 512KB to 1GB",
-        set: |options, value| bounded(parse_size(value), 512 << 10..=1 << 30).map(|size| options.write_window = size),
+        expected: "a size from 64KB to 1GB",
+        set: |options, value| bounded(parse_size(value), 64 << 10..=1 << 30).map(|size| options.write_window = size),
     },
     Known {
         key: "performance.write-buffer-size",
-        expected: "a size from 1MB to 1GB",
-        set: |options, value| bounded(parse_size(value), 1 << 20..=1 << 30).map(|size| options.write_buffer = size),
+        expected: "a size from 64KB to 1GB",
+        set: |options, value| bounded(parse_size(value), 64 << 10..=1 << 30).map(|size| options.write_buffer = size),
+    },
+    Known {
+        key: "performance.flush-behind",
+        expected: "on or off",
+        set: |options, value| parse_bool(value).map(|on| options.flush_behind = on),
+    },
+    Known {
+        key: "performance.strict-o-direct",
+        expected: "on or off",
+        set: |options, value| parse_bool(value).map(|on| options.strict_o_direct = on),
+    },
+    Known {
+        key: "multi-write",
+        expected: "a count from 0 to the replica count",
+        set: |options, value| count(value, 0..=usize::MAX).map(|count| options.multi_write.sequences = Some(count)),
+    },
+    Known {
+        key: "multi-write-size",
+        expected: "a multiple of 4KB from 4KB to 4MB",
+        set: |options, value| {
+            let size = bounded(parse_size(value), 4 << 10..=4 << 20).filter(|size| size.is_multiple_of(BLOCK as u64));
+            size.map(|size| options.multi_write.block = size)
+        },
+    },
+    Known {
+        key: "multi-write-confirms",
+        expected: "a count from 1 to the replica count",
+        set: |options, value| count(value, 1..=usize::MAX).map(|count| options.multi_write.confirms = count),
+    },
+    Known {
+        key: "multi-write-redundancy",
+        expected: "a count from 1 to (multi-write + 1)/2, rounded up",
+        set: |options, value| count(value, 1..=usize::MAX).map(|count| options.multi_write.redundancy = count),
+    },
+    Known {
+        key: "multi-write-chain",
+        expected: "on or off",
+        set: |options, value| parse_bool(value).map(|on| options.multi_write.chain = on),
+    },
+    Known {
+        key: "cluster.dead-brick-timeout",
+        expected: "seconds, or 0 for never",
+        set: |options, value| {
+            value.parse::<u32>().ok().map(|s| options.dead_brick_timeout = Duration::from_secs(s.into()))
+        },
+    },
+    Known {
+        key: "cluster.shd-max-threads",
+        expected: "a count from 1 to 64",
+        set: |options, value| count(value, 1..=64).map(|count| options.heal_jobs = count),
+    },
+    Known {
+        key: "features.scrub",
+        expected: "on or off",
+        set: |options, value| parse_bool(value).map(|on| options.scrub = on),
+    },
+    Known {
+        key: "features.scrub-throttle",
+        expected: "lazy, normal or aggressive",
+        set: |options, value| named(value, &SCRUB_THROTTLES).map(|rate| options.scrub_rate = rate),
+    },
+    Known {
+        key: "features.scrub-freq",
+        expected: "hourly, daily, weekly, biweekly or monthly",
+        set: |options, value| named(value, &SCRUB_FREQUENCIES).map(|s| options.scrub_interval = Duration::from_secs(s)),
     },
     Known {
         key: "cluster.min-free-disk",
@@ -128,14 +272,13 @@ impl Options {
     /// left out.
     pub fn set(&mut self, key: &str, value: &str) -> Result<&'static str, OptionError> {
         let wanted = key.trim().to_ascii_lowercase().replace('_', "-");
-        let distance = |known: &Known| {
-            let short = known.key.rsplit('.').next().unwrap_or(known.key);
-            strsim::damerau_levenshtein(known.key, &wanted).min(strsim::damerau_levenshtein(short, &wanted))
+        let names = |known: &Known| [known.key, known.key.split_once('.').map_or(known.key, |(_, short)| short)];
+        let Some(known) = KNOWN.iter().find(|known| names(known).contains(&wanted.as_str())) else {
+            let distance =
+                |known: &&Known| names(known).map(|name| strsim::damerau_levenshtein(name, &wanted)).into_iter().min();
+            let nearest = KNOWN.iter().min_by_key(distance).unwrap_or(&KNOWN[0]).key.to_owned();
+            return Err(OptionError::Unknown { key: key.to_owned(), nearest });
         };
-        let known = KNOWN.iter().min_by_key(|known| distance(known)).unwrap_or(&KNOWN[0]);
-        if distance(known) > 0 {
-            return Err(OptionError::Unknown { key: key.to_owned(), nearest: known.key.to_owned() });
-        }
         (known.set)(self, value.trim()).map(|()| known.key).ok_or_else(|| OptionError::Invalid {
             key: known.key.to_owned(),
             value: value.to_owned(),
@@ -180,6 +323,16 @@ mod tests {
                 assert_eq!(options.shard_size, 8 << 20);
             }
         }
+    }
+
+    #[test]
+    fn multi_write_settings_must_fit_the_replica_count_and_each_other() {
+        let fits = |replicas, sequences, confirms, redundancy| {
+            MultiWrite { sequences, confirms, redundancy, ..MultiWrite::default() }.check(replicas).is_ok()
+        };
+        assert!(fits(3, None, 3, 2) && fits(4, Some(2), 1, 2) && fits(7, None, 1, 4) && fits(3, Some(0), 3, 1));
+        assert!(!fits(3, Some(4), 1, 1) && !fits(3, None, 4, 1) && !fits(3, None, 1, 3));
+        assert!(!fits(3, Some(1), 1, 2) && !fits(3, Some(0), 1, 2));
     }
 
     #[test]

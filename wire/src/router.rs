@@ -94,7 +94,8 @@ impl Router {
         }
     }
 
-    async fn serve_call(&self, role: Option<Role>, mut channel: Channel) -> Result<(), RpcError> {
+    /// Answers the one call on a stream.
+    pub async fn serve_call(&self, role: Option<Role>, mut channel: Channel) -> Result<(), RpcError> {
         let mut method = [0; 2];
         channel.fill(&mut method).await?;
         match (self.routes.get(&u16::from_le_bytes(method)), role) {
@@ -160,8 +161,7 @@ mod tests {
     async fn an_overlong_message_is_refused_by_its_length_alone() {
         let site = Authority::create().unwrap();
         let (address, dialer) = (server(&site), dialer(&site, Role::Client));
-        let streams = dialer.connection(&address).await.unwrap().open_bi().await.unwrap();
-        let mut channel = Channel::new(streams, address.into());
+        let mut channel = dialer.channel(&address).await.unwrap();
         channel.send_after(&[1, 0, 0xff, 0xff, 0xff, 0xff], &()).await.unwrap();
         let reply: Result<u32, RpcError> = channel.receive().await.unwrap();
         assert_eq!(reply, Err(RpcError::TooLarge { length: u32::MAX.into() }));

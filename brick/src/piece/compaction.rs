@@ -3,21 +3,22 @@
 //! Writes go on while the bulk is copied. The new file is whole and durable before it takes the
 //! piece's name, and has a layout number of its own.
 
-use std::fs::{self, File};
-use std::io::{self, BufWriter, Write};
-use std::os::unix::fs::FileExt;
+use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
 use shardvol_changelog::{Entry, Header};
+use shardvol_wire::BLOCK;
 use shardvol_wire::brick::BrickError;
 use shardvol_wire::catalog::Retention;
-use shardvol_wire::{BLOCK, files};
+use shardvol_wire::environment::blocking;
 
 use super::format::{self, PREAMBLE, Preamble};
-use super::{Piece, State, create};
-use crate::disk::blocking;
+use super::{Piece, State};
+use crate::medium::{File, Name};
 
+/// How much is copied in one write.
+const BUFFER: usize = 1 << 20;
 /// A piece that was written this recently will soon have more dead records.
 const SETTLING: Duration = Duration::from_secs(3);
 /// A piece is rewritten once it is this many tenths of what it needs, at rest and while written.
@@ -38,12 +39,12 @@ pub enum Tidied {
 }
 
 impl Piece {
+    /// The caller holds `rewriting`.
     pub async fn tidy(&self, retention: &Retention) -> Result<Tidied, BrickError> {
-        let Ok(_rewriting) = self.rewriting.try_lock() else { return Ok(Tidied::InUse) };
         let mut state = self.state().await?;
         let plan = state.history.compacted(retention);
         let holds_nothing = plan.iter().all(|entry| matches!(entry.header, Header::Fence(_)));
-        if holds_nothing && retention.open.is_none() && state.history.fence() < retention.horizon {
+        if holds_nothing && !retention.live && retention.open.is_none() && state.history.fence() < retention.horizon {
             return self.remove(&mut state).await.map(|()| Tidied::Gone);
         }
         let in_use = state.last_write.elapsed() < SETTLING;
@@ -54,8 +55,7 @@ impl Piece {
             let (layout, length) = (state.layout, state.length);
             drop(state);
             if let Err(error) = self.rewrite(file, layout, length, plan).await {
-                let draft = self.store.folder.draft();
-                let _may_not_exist = blocking(move || fs::remove_file(draft)).await;
+                let _as_far_as_possible = self.store.on_disk(|disk| disk.remove(Name::Draft)).await;
                 return Err(error);
             }
         }
@@ -64,55 +64,59 @@ impl Piece {
 
     /// The changelog keeps no rows of a piece that is gone, for it is told first.
     async fn remove(&self, state: &mut State) -> Result<(), BrickError> {
-        self.store.changelog.forget(self.shard).await.map_err(io::Error::other)?;
-        let (path, old) = (self.path(), std::mem::replace(state, State::empty()));
-        let removed = blocking(move || {
+        self.store.changelog.forget(self.shard).await?;
+        let (name, old) = (Name::Piece(self.shard), std::mem::replace(state, State::empty()));
+        let removed = self.store.on_disk(move |disk| {
             drop(old);
-            fs::remove_file(path)
-                .or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })
+            disk.remove(name)
         });
-        self.must_hold(removed.await)
+        self.store.must_hold(removed.await)
     }
 
     /// Copies `plan`, which stands for the first `planned` bytes, and then what has come since.
-    async fn rewrite(&self, source: Arc<File>, layout: u64, planned: u64, plan: Vec<Entry>) -> Result<(), BrickError> {
-        let (shard, path, draft_path) = (self.shard, self.path(), self.store.folder.draft());
-        let mut draft = blocking({
-            let draft_path = draft_path.clone();
-            move || -> io::Result<Draft> {
-                let state = State { length: PREAMBLE as u64, ..State::empty() };
-                let mut draft = Draft { source, out: BufWriter::with_capacity(1 << 20, create(&draft_path)?), state };
-                draft.out.write_all(&[0; PREAMBLE])?;
-                draft.copy(&plan).map(|()| draft)
-            }
-        })
-        .await?;
+    async fn rewrite(
+        &self,
+        source: Arc<dyn File>,
+        layout: u64,
+        planned: u64,
+        plan: Vec<Entry>,
+    ) -> Result<(), BrickError> {
+        let (shard, name) = (self.shard, Name::Piece(self.shard));
+        let fresh = State { length: PREAMBLE as u64, ..State::empty() };
+        let drafted = self.store.on_disk(move |disk| {
+            let mut draft = Draft { source, out: disk.create(Name::Draft)?, state: fresh };
+            draft.copy(&plan).map(|()| draft)
+        });
+        let mut draft = drafted.await?;
 
         let mut state = self.state().await?;
         let length = state.length;
-        let (mut fresh, file) = blocking(move || -> io::Result<_> {
-            let tail = headers(&draft.source, layout, planned, length)?;
-            let preamble = |sealed| Preamble { shard, layout: draft.state.layout, sealed }.encode();
-            let sealed = draft.state.length;
-            draft.out.get_ref().write_all_at(&preamble(sealed), 0)?;
+        let renamed = self.store.on_disk(move |disk| {
+            let tail = headers(&*draft.source, layout, planned, length)?;
+            draft
+                .out
+                .write_at(&Preamble { shard, layout: draft.state.layout, sealed: draft.state.length }.encode(), 0)?;
             draft.copy(&tail)?;
-            fs::rename(draft_path, &path)?;
-            Ok((draft.state, draft.out.into_parts().0))
-        })
-        .await?;
-        (fresh.file, fresh.synced, fresh.last_write) = (Some(Arc::new(file)), fresh.length, state.last_write);
-        let (path, old) = (self.path(), std::mem::replace(&mut *state, fresh));
-        let named = self.must_hold(blocking(move || files::sync_parent(&path)).await);
+            disk.rename(Name::Draft, name).map(|()| (draft.state, draft.out))
+        });
+        let (mut fresh, file) = renamed.await?;
+        (fresh.file, fresh.synced, fresh.durable) = (Some(file), fresh.length, fresh.newest);
+        fresh.last_write = state.last_write;
+        let old = std::mem::replace(&mut *state, fresh);
+        self.store.must_hold(self.store.on_disk(move |disk| disk.sync_name(name)).await)?;
         drop(state);
         // Closing the old file frees its blocks, which takes a while.
-        tokio::task::spawn_blocking(move || drop(old));
-        named
+        blocking(move || {
+            drop(old);
+            Ok(())
+        })
+        .await
     }
 }
 
 struct Draft {
-    source: Arc<File>,
-    out: BufWriter<File>,
+    source: Arc<dyn File>,
+    out: Arc<dyn File>,
     state: State,
 }
 
@@ -120,23 +124,24 @@ impl Draft {
     /// Adds these records of the source, and syncs.
     fn copy(&mut self, entries: &[Entry]) -> io::Result<()> {
         let mut bytes = Vec::new();
-        for entry in entries {
-            bytes.clear();
+        for (at, entry) in entries.iter().enumerate() {
             format::put_header(&mut bytes, &entry.header, self.state.layout);
-            let header = bytes.len();
-            bytes.resize(header + entry.header.body_length() as usize, 0);
-            self.source.read_exact_at(&mut bytes[header..], entry.position)?;
-            self.out.write_all(&bytes)?;
-            self.state.add(Entry { header: entry.header, position: self.state.length + header as u64 });
-            self.state.length += bytes.len() as u64;
+            let body = bytes.len();
+            bytes.resize(body + entry.header.body_length() as usize, 0);
+            self.source.read_at(&mut bytes[body..], entry.position)?;
+            self.state.add(Entry { header: entry.header, position: self.state.length + body as u64 });
+            if bytes.len() >= BUFFER || at + 1 == entries.len() {
+                self.out.write_at(&bytes, self.state.length)?;
+                self.state.length += bytes.len() as u64;
+                bytes.clear();
+            }
         }
-        self.out.flush()?;
-        self.out.get_ref().sync_data()
+        self.out.sync()
     }
 }
 
 /// The records between two known boundaries.
-fn headers(file: &File, layout: u64, mut start: u64, end: u64) -> io::Result<Vec<Entry>> {
+fn headers(file: &dyn File, layout: u64, mut start: u64, end: u64) -> io::Result<Vec<Entry>> {
     let mut entries = Vec::new();
     while start < end {
         let entry = format::read_entry(file, layout, start, end)?

@@ -8,14 +8,14 @@
 //! A header's checksum covers the layout number, so a record of another file is never taken for
 //! one of this file.
 
-use std::fs::File;
 use std::io;
-use std::os::unix::fs::FileExt;
 
 use bytes::{Buf, BufMut};
 use shardvol_changelog::{Entry, Header};
 use shardvol_wire::brick::{MAX_CALL_BLOCKS, MAX_SHARD_BLOCKS};
 use shardvol_wire::{Gfid, ShardId, ShardIndex, decode, encode};
+
+use crate::medium::File;
 
 const MAGIC: &[u8; 8] = b"SVPIECE\0";
 const FORMAT: u32 = 1;
@@ -23,12 +23,12 @@ pub const PREAMBLE: usize = 56;
 /// More than the longest header with its length and checksum.
 pub const MAX_HEADER: usize = 128;
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Preamble {
     pub shard: ShardId,
     /// Drawn anew for each file, so that an index of an earlier one cannot match.
     pub layout: u64,
-    /// The bytes that were durable before the file got its name. A crash cannot have torn them.
+    /// Bytes that are known to have been durable. A crash cannot have torn them.
     pub sealed: u64,
 }
 
@@ -52,18 +52,17 @@ impl Preamble {
 
     pub fn decode(bytes: &[u8; PREAMBLE]) -> Result<Self, BadPreamble> {
         let mut rest = bytes.strip_prefix(MAGIC).ok_or(BadPreamble::Damaged)?;
+        // Every format keeps this checksum where it is, so that rot is not taken for a newer one.
+        if bytes.last_chunk() != Some(&crc32c::crc32c(&bytes[..PREAMBLE - 4]).to_le_bytes()) {
+            return Err(BadPreamble::Damaged);
+        }
         let format = rest.get_u32_le();
         if format != FORMAT {
             return Err(BadPreamble::Format(format));
         }
         let gfid = Gfid::from_slice(&rest.copy_to_bytes(16)).ok_or(BadPreamble::Damaged)?;
         let shard = ShardId { gfid, index: ShardIndex(rest.get_u64_le()) };
-        let preamble = Self { shard, layout: rest.get_u64_le(), sealed: rest.get_u64_le() };
-        if rest.get_u32_le() == crc32c::crc32c(&bytes[..PREAMBLE - 4]) {
-            Ok(preamble)
-        } else {
-            Err(BadPreamble::Damaged)
-        }
+        Ok(Self { shard, layout: rest.get_u64_le(), sealed: rest.get_u64_le() })
     }
 }
 
@@ -79,9 +78,9 @@ pub fn put_header(out: &mut Vec<u8>, header: &Header, layout: u64) {
 }
 
 /// The record at byte `start`, if its header is sound and it ends by `end`.
-pub fn read_entry(file: &File, layout: u64, start: u64, end: u64) -> io::Result<Option<Entry>> {
+pub fn read_entry(file: &dyn File, layout: u64, start: u64, end: u64) -> io::Result<Option<Entry>> {
     let mut bytes = vec![0; MAX_HEADER.min((end - start) as usize)];
-    file.read_exact_at(&mut bytes, start)?;
+    file.read_at(&mut bytes, start)?;
     let entry = get_header(&bytes, layout).map(|(header, length)| Entry { header, position: start + length as u64 });
     Ok(entry.filter(|entry| entry.position + entry.header.body_length() <= end))
 }
@@ -143,6 +142,9 @@ mod tests {
         bytes[40] ^= 1;
         assert_eq!(Preamble::decode(&bytes), Err(BadPreamble::Damaged));
         bytes[8] = 2;
+        assert_eq!(Preamble::decode(&bytes), Err(BadPreamble::Damaged));
+        let checksum = crc32c::crc32c(&bytes[..PREAMBLE - 4]);
+        bytes[PREAMBLE - 4..].copy_from_slice(&checksum.to_le_bytes());
         assert_eq!(Preamble::decode(&bytes), Err(BadPreamble::Format(2)));
     }
 }

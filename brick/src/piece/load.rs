@@ -1,59 +1,72 @@
 //! Opens a piece: takes its index from the changelog, scans the rest, and cuts off a torn tail.
 //!
-//! All that a loaded piece holds is durable, and was read from the disk itself.
+//! All that a loaded piece holds is durable, and was read from the disk itself. A piece that has
+//! less than the changelog says was durable is not loaded at all.
 
-use std::fs::{File, OpenOptions};
 use std::io;
-use std::os::unix::fs::FileExt;
-use std::path::Path;
 use std::sync::Arc;
 
-use rustix::fs::{Advice, fadvise};
 use shardvol_changelog::{Entry, Header, Part, Span};
 use shardvol_wire::brick::BrickError;
-use shardvol_wire::{Blocks, Content, Extent, ShardId, files};
+use shardvol_wire::environment::blocking;
+use shardvol_wire::{Blocks, Content, Extent, ShardId};
 
 use super::format::{self, BadPreamble, PREAMBLE, Preamble};
 use super::{Piece, State};
-use crate::disk::blocking;
+use crate::medium::{File, Medium, Name};
+
+type Found = (Arc<dyn File>, Preamble, u64);
 
 impl Piece {
     pub(super) async fn load(&self) -> Result<State, BrickError> {
-        let (shard, path) = (self.shard, self.path());
-        let Some((file, preamble, size)) = blocking(move || open(&path, shard)).await? else {
-            return Ok(State::empty());
+        let (shard, disk) = (self.shard, self.store.medium.clone());
+        let Some((file, preamble, size)) = blocking(move || open(&*disk, shard)).await? else {
+            return if self.store.changelog.knows(shard).await? {
+                Err(BrickError::Missing { shard })
+            } else {
+                Ok(State::empty())
+            };
         };
-        let file = Arc::new(file);
         let mut state = State { file: Some(file.clone()), layout: preamble.layout, ..State::empty() };
-        match self.store.changelog.load(shard, preamble.layout).await {
-            Ok(Some(indexed)) if indexed.length <= size => {
-                indexed.entries.into_iter().for_each(|entry| state.history.add(entry));
-                state.indexed = indexed.length;
+        if preamble.sealed > size {
+            return Err(BrickError::Missing { shard });
+        }
+        if let Some(indexed) = self.store.changelog.load(shard, preamble.layout).await? {
+            if indexed.length > size {
+                return Err(BrickError::Missing { shard });
             }
-            Ok(_) => {}
-            Err(error) => tracing::warn!(%shard, %error, "scanning the piece in place of its changelog"),
+            indexed.entries.into_iter().for_each(|entry| state.remember(entry));
+            state.indexed = indexed.length;
         }
         state.length = state.indexed;
         if state.length < size {
-            let (start, path, tail) = (state.length.max(PREAMBLE as u64), self.path(), file.clone());
-            self.must_hold(blocking(move || settle(&tail, &path, start)).await)?;
-            let (entries, length) = blocking(move || recover(&file, &preamble, start, size)).await?;
+            let (start, tail) = (state.length.max(PREAMBLE as u64), file.clone());
+            // The page cache may hold what an earlier sync lost.
+            let settled = self.store.on_disk(move |disk| {
+                tail.sync()?;
+                disk.sync_name(Name::Piece(shard))?;
+                tail.uncache(start)
+            });
+            self.store.must_hold(settled.await)?;
+            let scanned = file.clone();
+            let (entries, length) = blocking(move || scan(&*scanned, &preamble, start, size)).await?;
+            if length < size {
+                tracing::info!(%shard, bytes = size - length, "cutting off a torn tail");
+                self.store.must_hold(blocking(move || file.set_length(length).and_then(|()| file.sync())).await)?;
+            }
             entries.into_iter().for_each(|entry| state.add(entry));
             state.length = length;
         }
-        state.synced = state.length;
+        (state.synced, state.durable) = (state.length, state.newest);
         Ok(state)
     }
 }
 
-fn open(path: &Path, shard: ShardId) -> Result<Option<(File, Preamble, u64)>, BrickError> {
-    let file = match OpenOptions::new().read(true).write(true).open(path) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
-        opened => opened?,
-    };
-    let (size, mut bytes) = (file.metadata()?.len(), [0; PREAMBLE]);
+fn open(disk: &dyn Medium, shard: ShardId) -> Result<Option<Found>, BrickError> {
+    let Some(file) = disk.open(Name::Piece(shard), true)? else { return Ok(None) };
+    let (size, mut bytes) = (file.length()?, [0; PREAMBLE]);
     if size >= PREAMBLE as u64 {
-        file.read_exact_at(&mut bytes, 0)?;
+        file.read_at(&mut bytes, 0)?;
     }
     match Preamble::decode(&bytes) {
         Ok(preamble) if preamble.shard == shard => Ok(Some((file, preamble, size))),
@@ -64,15 +77,13 @@ fn open(path: &Path, shard: ShardId) -> Result<Option<(File, Preamble, u64)>, Br
     }
 }
 
-/// Syncs the tail and drops it from the page cache, which may hold what an earlier sync lost.
-fn settle(file: &File, path: &Path, start: u64) -> io::Result<()> {
-    file.sync_data()?;
-    files::sync_parent(path)?;
-    Ok(fadvise(file, start, None, Advice::DontNeed)?)
-}
-
-/// The sound records from `start`, and the length that the file has once the rest is cut off.
-fn recover(file: &File, preamble: &Preamble, start: u64, size: u64) -> Result<(Vec<Entry>, u64), BrickError> {
+/// The sound records from `start`, and where they end.
+pub(crate) fn scan(
+    file: &dyn File,
+    preamble: &Preamble,
+    start: u64,
+    size: u64,
+) -> Result<(Vec<Entry>, u64), BrickError> {
     let (mut entries, mut length) = (Vec::new(), start);
     while let Some(entry) = next_record(file, preamble, length, size)? {
         length = entry.position + entry.header.body_length();
@@ -81,15 +92,10 @@ fn recover(file: &File, preamble: &Preamble, start: u64, size: u64) -> Result<(V
     if length < preamble.sealed {
         return Err(BrickError::Damaged { shard: preamble.shard, position: length });
     }
-    if length < size {
-        tracing::info!(shard = %preamble.shard, bytes = size - length, "cutting off a torn tail");
-        file.set_len(length)?;
-        file.sync_data()?;
-    }
     Ok((entries, length))
 }
 
-fn next_record(file: &File, preamble: &Preamble, start: u64, size: u64) -> io::Result<Option<Entry>> {
+fn next_record(file: &dyn File, preamble: &Preamble, start: u64, size: u64) -> io::Result<Option<Entry>> {
     let Some(Entry { header, position }) = format::read_entry(file, preamble.layout, start, size)? else {
         return Ok(None);
     };
@@ -98,7 +104,7 @@ fn next_record(file: &File, preamble: &Preamble, start: u64, size: u64) -> io::R
         && start >= preamble.sealed
     {
         let mut bytes = vec![0; header.body_length() as usize];
-        file.read_exact_at(&mut bytes, position)?;
+        file.read_at(&mut bytes, position)?;
         if (Extent { first, content: Content::Data(Blocks { seal, bytes: bytes.into() }) }).verify().is_err() {
             return Ok(None);
         }

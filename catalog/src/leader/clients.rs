@@ -26,8 +26,10 @@ pub(super) struct Clients(BTreeMap<ClientId, Presence>);
 #[derive(Default)]
 struct Presence {
     silent_ticks: u32,
-    /// It may hold read leases of an earlier term, which this leader does not know.
+    /// It may hold read leases of an earlier reign, which this leader does not know.
     inherited: bool,
+    /// Its polls are not answered any more, so that its leases run out.
+    revoked: bool,
     orders: VecDeque<(u64, Order)>,
     given: u64,
     ordered: Arc<Notify>,
@@ -62,11 +64,26 @@ impl Leader {
         }
     }
 
-    pub(crate) async fn poll(&self, Poll { client, term, after }: Poll) -> Outcome<Orders> {
-        let (volume, is_current) = (self.attached(client)?, term == self.term());
+    /// Whether a client has yet to acknowledge an order to pause, and so would miss another.
+    pub(super) fn is_deaf(&self, client: ClientId) -> bool {
+        let has_pause =
+            |presence: &Presence| presence.orders.iter().any(|(_, order)| matches!(order, Order::Pause { .. }));
+        self.0.clients.lock().0.get(&client).is_some_and(|presence| presence.revoked || has_pause(presence))
+    }
+
+    pub(super) fn revoke(&self, client: ClientId) {
+        tracing::warn!(%client, "a client holds up every cut, and its leases are revoked");
+        self.0.clients.lock().0.entry(client).or_default().revoked = true;
+    }
+
+    pub(crate) async fn poll(&self, Poll { client, reign, after }: Poll) -> Outcome<Orders> {
+        let (volume, is_current) = (self.attached(client)?, reign == self.reign());
         let ordered = {
             let mut clients = self.0.clients.lock();
             let presence = clients.0.entry(client).or_default();
+            if presence.revoked {
+                return Err(CatalogError::Busy);
+            }
             presence.silent_ticks = 0;
             if is_current {
                 presence.orders.retain(|(number, _)| *number > after);
@@ -82,7 +99,7 @@ impl Leader {
         let orders = self.0.clients.lock().0.get(&client).map(|presence| presence.orders.iter().cloned().collect());
         let site = self.site();
         let volume = site.volume(volume)?.volume.clone();
-        Ok(Orders { term: self.term(), volume, nodes: site.addresses(), orders: orders.unwrap_or_default() })
+        Ok(Orders { reign: self.reign(), volume, nodes: site.addresses(), orders: orders.unwrap_or_default() })
     }
 
     pub(super) async fn expire_clients(self) {

@@ -3,30 +3,43 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use shardvol_wire::catalog::{BeginCut, CatalogError, CompleteCut, Cut, DropCut, Order};
-use shardvol_wire::{ClientId, CutId, SessionId, VolumeId};
+use shardvol_wire::catalog::{BeginCut, CatalogError, CompleteCut, Cut, DropCut, Leased, Order};
+use shardvol_wire::{ClientId, CutId, Gfid, LeaseId, SessionId, VolumeId};
 use tokio::sync::{Mutex, watch};
 use tokio::time::Instant;
 
 use super::{Answer, Leader};
 use crate::state::Outcome;
+use crate::state::tables::Writer;
 
 /// How long writers get to answer a pause. It doubles at each try that one of them misses.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_millis(800);
+/// How long a slow client gets to close its files before it loses its leases.
+const CLOSING: Duration = Duration::from_secs(5);
 /// How long writers get to commit what they noted.
 const SETTLING: Duration = Duration::from_secs(60);
 
 pub(super) struct Cutter {
-    /// The next pause's deadline. It is held for the whole of a cut, so that one is taken at a time.
-    pause: Mutex<Duration>,
+    /// It is held for the whole of a cut, so that one is taken at a time.
+    pause: Mutex<Pause>,
     /// Whether a client may have written what no cut has noted.
     written: watch::Sender<bool>,
 }
 
+/// How the next pause goes.
+struct Pause {
+    patience: Duration,
+    /// The clients that missed the longest one. They must close their files first.
+    slow: Vec<ClientId>,
+}
+
 impl Default for Cutter {
     fn default() -> Self {
-        Self { pause: Mutex::new(SHORTEST_PAUSE), written: watch::Sender::new(true) }
+        Self {
+            pause: Mutex::new(Pause { patience: SHORTEST_PAUSE, slow: Vec::new() }),
+            written: watch::Sender::new(true),
+        }
     }
 }
 
@@ -53,7 +66,18 @@ impl Leader {
         turns.cutter.written.send_replace(false);
         let mut unfinished = Unfinished(Some(&turns.cutter.written));
 
+        if self
+            .state()
+            .await
+            .writers(volume)
+            .await?
+            .iter()
+            .any(|(_, writer)| !writer.abandoned && self.is_deaf(writer.client))
+        {
+            return Err(CatalogError::CutDropped);
+        }
         let gate = turns.gate.write().await;
+        self.sideline(volume, &std::mem::take(&mut pause.slow)).await?;
         let writers = self.state().await.writers(volume).await?;
         if writers.iter().any(|(_, writer)| writer.abandoned) {
             return Err(CatalogError::Recovering);
@@ -64,12 +88,16 @@ impl Leader {
             return Ok(None);
         }
         let mut question = self.ask(&paused, |question| Order::Pause { question });
-        let answers = question.gather(Instant::now() + *pause, |answer| match answer {
+        let answers = question.gather(Instant::now() + pause.patience, |answer| match answer {
             Answer::Paused { notes, resume } => Some((notes, resume)),
             _ => None,
         });
         let answers = answers.await;
-        *pause = if answers.is_ok() { *pause / 2 } else { *pause * 2 }.clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
+        if answers.is_err() && pause.patience == LONGEST_PAUSE {
+            pause.slow.clone_from(&question.late);
+        }
+        pause.patience =
+            if answers.is_ok() { pause.patience / 2 } else { pause.patience * 2 }.clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
         let (notes, resumes): (Vec<_>, Vec<_>) = answers.map_err(|_| CatalogError::CutDropped)?.into_iter().unzip();
         let Some(cut) = self.propose(BeginCut { volume, since, paused, notes: notes.concat() }).await? else {
             unfinished.0 = None;
@@ -89,6 +117,20 @@ impl Leader {
         self.propose(CompleteCut { volume, cut, session }).await?;
         unfinished.0 = None;
         Ok(Some(cut))
+    }
+
+    /// Has slow clients give back their write leases, so that the cut need not ask them.
+    async fn sideline(&self, volume: VolumeId, slow: &[ClientId]) -> Outcome {
+        if slow.is_empty() {
+            return Ok(());
+        }
+        let (mut writers, deadline) = (self.state().await.writers(volume).await?, Instant::now() + CLOSING);
+        writers.retain(|(_, writer)| slow.contains(&writer.client) && !writer.abandoned);
+        let close = |(gfid, writer): &(Gfid, Writer)| {
+            let (file, client) = (Leased { volume, gfid: *gfid, lease: LeaseId::random() }, writer.client);
+            async move { self.await_writer(file, deadline).await.inspect_err(|_| self.revoke(client)) }
+        };
+        futures::future::try_join_all(writers.iter().map(close)).await.map(drop).map_err(|_| CatalogError::CutDropped)
     }
 
     /// Drops a cut that was logged and that nobody is finishing.

@@ -1,7 +1,7 @@
 //! Grants leases, so that a file has one writer or many readers, and recalls them.
 //!
 //! Those who want a file take turns, so neither readers nor writers starve. A write lease is
-//! logged. A read lease lives here, and ends with the term.
+//! logged. A read lease lives here, and ends with the reign.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -72,7 +72,7 @@ impl Leader {
         self.0.changed.notify_waiters();
 
         let _turn = timeout_at(deadline, turn.lock()).await.map_err(|_| CatalogError::Busy)?;
-        let is_held = self.await_writer(client, file, deadline).await?;
+        let is_held = self.await_writer(file, deadline).await?;
         if write && !is_held {
             let readers = self.0.files.lock().readers(volume, gfid..=gfid);
             self.recall_readers(volume, readers, deadline).await?;
@@ -88,20 +88,34 @@ impl Leader {
         }
         let mut state = self.state().await;
         Ok(Grant {
-            term: self.term(),
+            reign: self.reign(),
             inode: state.inode(volume, gfid).await?,
             shards: state.shard_page(volume, gfid, 0).await?,
         })
     }
 
+    /// Has the file's writer close it, and keeps others from opening it while `work` runs.
+    pub async fn with_file_closed<T>(
+        &self,
+        volume: VolumeId,
+        gfid: Gfid,
+        work: impl Future<Output = Outcome<T>>,
+    ) -> Outcome<T> {
+        let (deadline, file) = (Instant::now() + 2 * PATIENCE, Leased { volume, gfid, lease: LeaseId::random() });
+        let turn = self.0.files.lock().of(file).turn.clone();
+        let _turn = timeout_at(deadline, turn.lock()).await.map_err(|_| CatalogError::Busy)?;
+        self.await_writer(file, deadline).await?;
+        work.await
+    }
+
     /// Waits until the file has no other writer. Says whether this very lease is logged already.
-    async fn await_writer(&self, client: ClientId, file: Leased, deadline: Instant) -> Outcome<bool> {
+    pub(super) async fn await_writer(&self, file: Leased, deadline: Instant) -> Outcome<bool> {
         let mut recalled = false;
         loop {
             let changed = self.0.changed.notified();
             let Some(writer) = self.state().await.writer(file.volume, file.gfid).await? else { return Ok(false) };
             if !writer.abandoned {
-                if (writer.client, writer.lease) == (client, file.lease) {
+                if writer.lease == file.lease {
                     return Ok(true);
                 }
                 if !std::mem::replace(&mut recalled, true) {
@@ -112,7 +126,7 @@ impl Leader {
         }
     }
 
-    /// Waits until these readers, and any of earlier terms, have let go.
+    /// Waits until these readers, and any of earlier reigns, have let go.
     async fn recall_readers(
         &self,
         volume: VolumeId,

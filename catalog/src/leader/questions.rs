@@ -30,17 +30,19 @@ pub(super) struct Question {
     leader: Leader,
     number: u64,
     clients: Vec<ClientId>,
+    /// Those that had not answered when `gather` gave up.
+    pub late: Vec<ClientId>,
     answers: mpsc::Receiver<(ClientId, Answer)>,
 }
 
 impl Leader {
     pub(super) fn ask(&self, clients: &[ClientId], order: impl Fn(u64) -> Order) -> Question {
         // Random, so that an answer to an earlier leader fits no question of this one.
-        let number = rand::random();
+        let number = shardvol_wire::environment::random();
         let (sender, answers) = mpsc::channel(2 * clients.len() + 1);
         self.0.questions.lock().0.insert(number, sender);
         clients.iter().for_each(|client| self.order(*client, order(number)));
-        Question { leader: self.clone(), number, clients: clients.to_vec(), answers }
+        Question { leader: self.clone(), number, clients: clients.to_vec(), late: Vec::new(), answers }
     }
 
     pub(crate) fn answer(&self, question: u64, client: ClientId, answer: Answer) {
@@ -57,6 +59,7 @@ impl Question {
         while picked.len() < self.clients.len() {
             let awaited =
                 self.clients.iter().filter(|client| !picked.contains_key(*client)).copied().collect::<Vec<_>>();
+            self.late.clone_from(&awaited);
             let one_left = site.wait_for(|site| awaited.iter().any(|client| !site.clients.contains_key(client)));
             let (client, answer) = tokio::select! {
                 biased;

@@ -1,9 +1,9 @@
-//! What each brick must keep, may drop, and still lacks.
+//! What each brick must keep, and what it may drop.
 
-use shardvol_wire::catalog::{Collected, Healed, Retention, Shard};
-use shardvol_wire::{BrickId, ShardId, Version, VolumeId, encode};
+use shardvol_wire::catalog::{Collected, Retention, Shard};
+use shardvol_wire::{BrickId, ShardId, Version, VolumeId};
 
-use super::tables::{DROPPED, LAGGING, OPEN};
+use super::tables::{ARRIVED, DROPPED, OPEN};
 use super::tree::{NOW, PAGE, parse, shard_key, value_at};
 use super::{Outcome, State};
 
@@ -31,6 +31,9 @@ impl State {
                 }
             }
         }
+        if let Some((_, arrived)) = self.store.get(ARRIVED, &(volume, shard)).await? {
+            retention.versions.extend(needed(&arrived, brick));
+        }
         if let Some(open) = self.store.get(OPEN, &(volume, shard)).await?
             && open.opened.bricks.contains(&brick)
         {
@@ -45,9 +48,8 @@ impl State {
 
     /// Tells bricks to look at what they hold of a shard.
     pub(super) fn note_dropped(&mut self, shard: ShardId, bricks: &[BrickId]) {
-        let mark = self.applied.last.map_or(0, |last| last.index);
         for brick in bricks {
-            self.store.put(DROPPED, &(*brick, shard), &mark);
+            self.store.put(DROPPED, &(*brick, shard), &self.index);
         }
     }
 
@@ -63,35 +65,5 @@ impl State {
             }
         }
         Ok(())
-    }
-
-    /// The next shards that have a laggard. An open one has no row here: its writer heals it.
-    pub(crate) async fn lagging(
-        &mut self,
-        volume: VolumeId,
-        after: Option<ShardId>,
-    ) -> Outcome<Vec<(ShardId, Option<Shard>)>> {
-        let (span, mut found) = (LAGGING.under(&volume).after(after.map(|shard| (volume, shard)).as_ref()), Vec::new());
-        for ((_, shard), ()) in self.store.scan(span, PAGE).await? {
-            let row = self.row_at(&shard_key(volume, shard), NOW).await?;
-            let is_open = self.store.get(OPEN, &(volume, shard)).await?.is_some();
-            found.push((shard, row.filter(|_| !is_open)));
-        }
-        Ok(found)
-    }
-
-    /// Rewrites the row in place: which bricks lag is no change that a cut needs to see.
-    pub(super) async fn healed(&mut self, Healed { volume, shard, brick, version }: Healed) -> Outcome {
-        let key = shard_key(volume, shard);
-        let old = self.lineage(&key).await?;
-        let mut new = old.clone();
-        for value in new.iter_mut().filter_map(|(_, value)| value.as_mut()) {
-            let mut row: Shard = parse(value)?;
-            if row.version == version {
-                row.laggards.retain(|laggard| laggard.brick != brick);
-                *value = encode(&row).into();
-            }
-        }
-        self.save(&key, &old, &new)
     }
 }

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use shardvol_wire::catalog::{CatalogError, Node, Secondary, Session, SiteInfo, Volume};
-use shardvol_wire::{ClientId, CutId, Generation, InvitationId, NodeId, SessionId, Timestamp, VolumeId};
+use shardvol_wire::catalog::{CatalogError, Node, Scrub, Secondary, Session, SiteInfo, Volume};
+use shardvol_wire::{BrickId, ClientId, CutId, Generation, InvitationId, NodeId, SessionId, Timestamp, VolumeId};
 
 use super::Cursor;
 
@@ -36,6 +36,13 @@ pub struct VolumeState {
     /// Where pruning goes on.
     pub(crate) unpruned: Option<Cursor>,
     pub(super) inbound: Option<Inbound>,
+    /// The last stamp that each brick is known to have stored.
+    pub(super) stamps: BTreeMap<BrickId, u64>,
+    pub created: Timestamp,
+    /// How often an audit, and a scrub, have been asked for.
+    pub audits_asked: u64,
+    pub scrubs_asked: u64,
+    pub scrubs: BTreeMap<BrickId, Scrub>,
 }
 
 /// A secondary's side of its session.

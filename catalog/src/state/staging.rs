@@ -7,11 +7,11 @@ use shardvol_wire::catalog::{
     Stage, StageRows, StageShard, Staging,
 };
 use shardvol_wire::options::SHARD_SIZES;
-use shardvol_wire::{CutId, Gfid, VolumeId, decode};
+use shardvol_wire::{CutId, Gfid, ShardId, VolumeId, decode};
 
 use super::site::Inbound;
-use super::tables::{BORN, OPEN};
-use super::tree::{PAGE, shard_key};
+use super::tables::{ARRIVED, BORN, OPEN};
+use super::tree::{NOW, PAGE, shard_key};
 use super::{Outcome, State};
 
 /// Checks that a row from the other site can be read back. Shards are stored by this site alone.
@@ -49,6 +49,7 @@ impl State {
         if self.site.volume(volume)?.inbound.is_none() && !self.orphans(volume, Gfid::default()).await?.is_empty() {
             return Err(CatalogError::SecondaryInUse { name });
         }
+        self.forget_arrivals(volume).await?;
         let state = self.volume_mut(volume)?;
         state.volume.primary = Some(primary);
         if state.inbound.replace(Inbound::default()).is_none() {
@@ -120,22 +121,61 @@ impl State {
         Ok(())
     }
 
-    pub(super) async fn open_staged(&mut self, OpenStaged { stage, shard, fresh }: OpenStaged) -> Outcome<Staging> {
+    pub(super) async fn open_staged(
+        &mut self,
+        OpenStaged { stage, shard, label, fresh }: OpenStaged,
+    ) -> Outcome<Staging> {
         let volume = self.staging(stage)?;
         let (key, epoch) = (shard_key(volume, shard), self.site.volume(volume)?.epoch);
         if self.lineage(&key).await?.last().is_some_and(|(born, _)| *born == epoch) {
             return Ok(Staging::Done);
         }
-        let visible: Option<Shard> = self.row(&key).await?;
-        let opened = self.begin_generation(volume, shard, visible.clone().filter(|_| !fresh), true).await?;
-        Ok(Staging::Open { volume: Box::new(self.site.volume(volume)?.volume.clone()), opened, visible })
+        let arrived = self.store.get(ARRIVED, &(volume, shard)).await?;
+        let (basis, since) = match arrived
+            .filter(|(earlier, _)| earlier.origin == label.origin && earlier.version <= label.version)
+        {
+            Some((earlier, row)) if earlier == label => return self.put_row(&key, &row).await.map(|()| Staging::Done),
+            Some((earlier, row)) => (Some(row), Some(earlier.version)),
+            None => (self.row::<Shard>(&key).await?, None),
+        };
+        let opened = self
+            .begin_generation(volume, shard, basis.clone().filter(|_| !fresh || since.is_some()), true, &[])
+            .await?;
+        Ok(Staging::Open { volume: Box::new(self.site.volume(volume)?.volume.clone()), opened, basis, since })
     }
 
-    pub(super) async fn stage_shard(&mut self, StageShard { stage, closed }: StageShard) -> Outcome {
-        let key = (self.staging(stage)?, closed.shard);
+    pub(super) async fn stage_shard(&mut self, StageShard { stage, label, closed }: StageShard) -> Outcome {
+        let key @ (volume, shard) = (self.staging(stage)?, closed.shard);
         let open = self.store.get(OPEN, &key).await?.filter(|open| open.opened.generation == closed.generation);
         self.store.delete(OPEN, &key);
-        self.set_shard(key.0, &open.ok_or(CatalogError::Superseded)?, closed.version, closed.laggards).await
+        self.set_shard(volume, &open.ok_or(CatalogError::Superseded)?, closed.version, closed.laggards).await?;
+        self.forget_arrival(volume, shard).await?;
+        if let Some(row) = self.row_at(&shard_key(volume, shard), NOW).await? {
+            self.store.put(ARRIVED, &key, &(label, row));
+        }
+        Ok(())
+    }
+
+    /// Lets bricks drop what arrived of a shard, unless its row has come to name that.
+    pub(super) async fn forget_arrival(&mut self, volume: VolumeId, shard: ShardId) -> Outcome {
+        if let Some((_, arrived)) = self.store.get(ARRIVED, &(volume, shard)).await? {
+            self.store.delete(ARRIVED, &(volume, shard));
+            if self
+                .row_at::<Shard>(&shard_key(volume, shard), NOW)
+                .await?
+                .is_none_or(|row| row.version != arrived.version)
+            {
+                self.note_dropped(shard, &arrived.bricks);
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) async fn forget_arrivals(&mut self, volume: VolumeId) -> Outcome {
+        for ((_, shard), _) in self.store.scan(ARRIVED.under(&volume), usize::MAX).await? {
+            self.forget_arrival(volume, shard).await?;
+        }
+        Ok(())
     }
 
     /// Whether any row of a file is staged.
@@ -147,6 +187,7 @@ impl State {
     pub(super) async fn publish(&mut self, Publish { stage }: Publish) -> Outcome {
         let volume = self.staging(stage)?;
         self.drop_open(volume).await?;
+        self.forget_arrivals(volume).await?;
         *self.inbound_mut(volume)? = Inbound { sender: stage.sender, position: stage.to, staging: None };
         let state = self.volume_mut(volume)?;
         let shown = state.shown();

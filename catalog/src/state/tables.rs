@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use shardvol_wire::catalog::{Opened, Part, Written};
+use shardvol_wire::catalog::{Label, Opened, Part, Shard, Written};
 use shardvol_wire::{BrickId, ClientId, CutId, Generation, Gfid, LeaseId, RequestId, ShardId, Version, VolumeId};
 
 use super::Site;
@@ -32,6 +32,8 @@ pub(super) const WRITERS: Table<(VolumeId, Gfid), Writer> = Table::new(9);
 pub(super) const OPEN: Table<(VolumeId, ShardId), OpenShardState> = Table::new(10);
 /// Shards that a brick may no longer need, with the log entry that said so.
 pub(super) const DROPPED: Table<(BrickId, ShardId), u64> = Table::new(11);
+/// On a secondary: the shards that have arrived since its last cut, for whichever cut it was.
+pub(super) const ARRIVED: Table<(VolumeId, ShardId), (Label, Shard)> = Table::new(12);
 
 /// A write lease.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -54,4 +56,6 @@ pub struct OpenShardState {
     pub reported: Version,
     /// Recovery drops the records of a staged generation.
     pub staged: bool,
+    /// The bricks that may have lost records which they committed. They have no vote in recovery.
+    pub doubted: Vec<BrickId>,
 }

@@ -9,7 +9,7 @@ use crate::database;
 pub(crate) fn volume(replica: usize, capacities: &[u64]) -> Volume {
     let brick = |(at, capacity): (usize, &u64)| {
         let (id, node, path) = (BrickId(at as u64), "one:1".to_owned(), format!("/bricks/{at}"));
-        Brick { id, node, path, capacity: *capacity, full: false }
+        Brick { id, node, path, capacity: *capacity, full: false, down: false }
     };
     let (bricks, name) = (capacities.iter().enumerate().map(brick).collect(), "test".to_owned());
     Volume {
@@ -67,6 +67,22 @@ impl Bench {
         bench
     }
 
+    async fn secondary() -> Self {
+        let mut bench = Self::new().await;
+        let (invitation, secondary) = (InvitationId(1), "test".to_owned());
+        let primary = Primary { session: SESSION, volume: VolumeId::random(), name: "near".to_owned() };
+        bench.run(Invite { id: invitation, secondary: Some(secondary.clone()) }).await.unwrap();
+        bench.run(Pair { invitation, secondary, primary }).await.unwrap();
+        bench
+    }
+
+    async fn begin_stage(&mut self, to: u64) -> Stage {
+        let sender = self.run(Resume { session: SESSION }).await.unwrap().sender;
+        let stage = Stage { session: SESSION, sender, from: CutId(0), to: CutId(to) };
+        assert!(self.run(BeginStage { stage }).await.unwrap());
+        stage
+    }
+
     async fn run<O: Operation>(&mut self, operation: O) -> Outcome<O::Reply> {
         Ok(decode(&self.state.apply(None, operation.into(), Timestamp::now()).await.unwrap()?).unwrap())
     }
@@ -85,7 +101,7 @@ impl Bench {
     async fn open(&mut self) -> (Leased, Opened) {
         let file = Leased { volume: self.volume, gfid: self.create(at("file"), Kind::File).await, lease: LeaseId(1) };
         self.run(TakeLease { client: CLIENT, file }).await.unwrap();
-        (file, self.run(OpenShard { file, index: ShardIndex(0), staged: false }).await.unwrap())
+        (file, self.run(OpenShard { file, index: ShardIndex(0), staged: false, crowded: Vec::new() }).await.unwrap())
     }
 
     async fn begin_cut(&mut self, notes: Vec<Progress>) -> Outcome<Option<Cut>> {
@@ -201,19 +217,32 @@ async fn a_cut_in_transit_pins_its_data_until_it_is_unpinned() {
 }
 
 #[tokio::test]
+async fn a_shard_that_arrived_for_a_cut_that_was_given_up_is_the_start_for_the_next() {
+    let (mut bench, shard) = (Bench::secondary().await, ShardId { gfid: Gfid::random(), index: ShardIndex(0) });
+    let label = |sequence| Label { origin: Generation(7), version: Version::new(Generation(7), sequence) };
+    let mut starts = Vec::new();
+    for (to, label) in [(1, label(3)), (2, label(3)), (3, label(5)), (4, Label { origin: Generation(9), ..label(6) })] {
+        let stage = bench.begin_stage(to).await;
+        match bench.run(OpenStaged { stage, shard, label, fresh: true }).await.unwrap() {
+            Staging::Done => starts.push("done".to_owned()),
+            Staging::Open { opened: Opened { generation, base, .. }, since, .. } => {
+                starts.push(format!("{:?} on {}", since.map(|since| since.sequence), base.sequence));
+                let closed = Closed { shard, generation, version: Version::new(generation, to), laggards: Vec::new() };
+                bench.run(StageShard { stage, label, closed }).await.unwrap();
+            }
+        }
+    }
+    assert_eq!(starts, ["None on 0", "done", "Some(3) on 1", "None on 0"]);
+}
+
+#[tokio::test]
 async fn a_secondary_shows_only_the_rows_of_a_published_cut() {
-    let mut bench = Bench::new().await;
-    let (invitation, secondary) = (InvitationId(1), "test".to_owned());
-    let primary = Primary { session: SESSION, volume: VolumeId::random(), name: "near".to_owned() };
-    bench.run(Invite { id: invitation, secondary: Some(secondary.clone()) }).await.unwrap();
-    bench.run(Pair { invitation, secondary, primary }).await.unwrap();
+    let mut bench = Bench::secondary().await;
     assert_eq!(bench.run(bench.creation(at("a"), Kind::File)).await, Err(FsError::ReadOnly.into()));
 
     let mut stages = Vec::new();
     for (name, to) in [("first", 1), ("second", 2)] {
-        let sender = bench.run(Resume { session: SESSION }).await.unwrap().sender;
-        let stage = Stage { session: SESSION, sender, from: CutId(0), to: CutId(to) };
-        assert!(bench.run(BeginStage { stage }).await.unwrap());
+        let stage = bench.begin_stage(to).await;
         let value = Some(encode(&Child { gfid: Gfid::random(), kind: Kind::File }).into());
         let rows = vec![Row { gfid: Gfid::ROOT, part: Part::Entry(name.into()), value }];
         bench.run(StageRows { stage, rows }).await.unwrap();

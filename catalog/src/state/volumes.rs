@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use shardvol_wire::catalog::{
-    AddNode, Attach, CatalogError, CreateVolume, Detach, Enrol, FsError, Invite, Kind, Leased, NewInode, Part, SetFull,
+    AddNode, Attach, CatalogError, CreateVolume, Detach, Enrol, FsError, Invite, Kind, Leased, NewInode, Part,
     SetOptions, StartVolume, Volume,
 };
 use shardvol_wire::{CutId, Gfid, InvitationId};
@@ -53,8 +53,20 @@ impl State {
         let (id, epoch) = (volume.id, CutId(1));
         let volume = Volume { started: false, reconfigured: BTreeMap::new(), primary: None, ..volume };
         let sessions = BTreeMap::new();
-        let state =
-            VolumeState { volume, sessions, epoch, changed: epoch, pending: None, unpruned: None, inbound: None };
+        let state = VolumeState {
+            volume,
+            sessions,
+            epoch,
+            changed: epoch,
+            pending: None,
+            unpruned: None,
+            inbound: None,
+            stamps: BTreeMap::new(),
+            created: self.now,
+            audits_asked: 0,
+            scrubs_asked: 0,
+            scrubs: BTreeMap::new(),
+        };
         self.site_mut().volumes.insert(id, Arc::new(state));
         let root = NewInode { kind: Kind::Directory, mode: 0o755, uid: 0, gid: 0, target: Vec::new() };
         let root = self.new_inode(id, root, Gfid::ROOT)?;
@@ -75,6 +87,8 @@ impl State {
             let key = given.set(&key, &value)?;
             self.volume_mut(id)?.volume.reconfigured.insert(key.to_owned(), value.trim().to_owned());
         }
+        let volume = &self.site.volume(id)?.volume;
+        volume.options().multi_write.check(volume.replica)?;
         if given.owner_uid.or(given.owner_gid).is_some() {
             if self.site.volume(id)?.inbound.is_some() {
                 return Err(FsError::ReadOnly.into());
@@ -85,12 +99,6 @@ impl State {
             });
             root.await?;
         }
-        Ok(())
-    }
-
-    pub(super) async fn set_full(&mut self, SetFull { volume, brick, full }: SetFull) -> Outcome {
-        let bricks = self.volume_mut(volume)?.volume.bricks.iter_mut();
-        bricks.filter(|other| other.id == brick).for_each(|brick| brick.full = full);
         Ok(())
     }
 

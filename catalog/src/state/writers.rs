@@ -7,8 +7,9 @@ use shardvol_wire::catalog::{
     Abandon, CatalogError, CloseFile, Closed, FsError, Inode, Kind, Laggard, Leased, MAX_FILE_SIZE, NewGeneration,
     OpenShard, Opened, Part, Progress, Recover, Report, Shard, TakeLease, Truncate, Written,
 };
-use shardvol_wire::{Generation, Gfid, ShardId, Version, VolumeId};
+use shardvol_wire::{BrickId, Generation, Gfid, ShardId, Version, VolumeId};
 
+use super::replicas::set_lagging;
 use super::tables::{OPEN, OpenShardState, WRITERS, Writer};
 use super::tree::shard_key;
 use super::{Outcome, State};
@@ -85,7 +86,10 @@ impl State {
         self.next_generation().await
     }
 
-    pub(super) async fn open_shard(&mut self, OpenShard { file, index, staged }: OpenShard) -> Outcome<Opened> {
+    pub(super) async fn open_shard(
+        &mut self,
+        OpenShard { file, index, staged, crowded }: OpenShard,
+    ) -> Outcome<Opened> {
         self.held(file, false).await?;
         let shard = ShardId { gfid: file.gfid, index };
         match self.store.get(OPEN, &(file.volume, shard)).await? {
@@ -94,7 +98,7 @@ impl State {
             Some(_) => Err(FsError::Invalid.into()),
             None => {
                 let row = self.row(&shard_key(file.volume, shard)).await?;
-                self.begin_generation(file.volume, shard, row, staged).await
+                self.begin_generation(file.volume, shard, row, staged, &crowded).await
             }
         }
     }
@@ -106,12 +110,13 @@ impl State {
         shard: ShardId,
         row: Option<Shard>,
         staged: bool,
+        crowded: &[BrickId],
     ) -> Outcome<Opened> {
         let generation = self.next_generation().await?;
         let Shard { bricks, version: base, origin, laggards } = match row {
             Some(row) => row,
             None => {
-                let bricks = place(&self.site.volume(volume)?.volume, shard);
+                let bricks = place(&self.site.volume(volume)?.volume, shard, crowded);
                 Shard { bricks, version: Version::EMPTY, origin: generation, laggards: Vec::new() }
             }
         };
@@ -119,7 +124,7 @@ impl State {
         self.store.put(
             OPEN,
             &(volume, shard),
-            &OpenShardState { opened: opened.clone(), origin, reported: base, staged },
+            &OpenShardState { opened: opened.clone(), origin, reported: base, staged, doubted: Vec::new() },
         );
         Ok(opened)
     }
@@ -172,8 +177,9 @@ impl State {
         volume: VolumeId,
         open: &OpenShardState,
         version: Version,
-        laggards: Vec<Laggard>,
+        mut laggards: Vec<Laggard>,
     ) -> Outcome {
+        open.doubted.iter().for_each(|brick| set_lagging(&mut laggards, *brick, Version::EMPTY));
         let key = shard_key(volume, open.opened.shard);
         if version == Version::EMPTY {
             return self.set_row(&key, None).await;

@@ -18,14 +18,14 @@ const RETRY_PAUSE: Duration = Duration::from_millis(100);
 #[derive(Clone, Copy)]
 pub(super) struct Standing {
     pub client: ClientId,
-    /// Read leases of earlier terms are void.
-    pub term: u64,
+    /// Read leases of earlier reigns are void.
+    pub reign: u64,
     valid_until: Instant,
 }
 
 impl Standing {
     pub fn new(client: ClientId, asked: Instant) -> Self {
-        Self { client, term: 0, valid_until: asked + LEASE_TIME }
+        Self { client, reign: 0, valid_until: asked + LEASE_TIME }
     }
 }
 
@@ -49,13 +49,16 @@ impl Core {
         // Each try is timed by itself, so the catalog's client must not repeat one.
         let (catalog, mut after) = (self.catalog.with_patience(Duration::ZERO), 0);
         loop {
-            let (Standing { client, term, .. }, asked) = (*self.standing.borrow(), Instant::now());
-            match catalog.call(&Poll { client, term, after }).await {
-                Ok(reply) if reply.term >= term => {
-                    self.standing.send_replace(Standing { term: reply.term, ..Standing::new(client, asked) });
+            let (Standing { client, reign, .. }, asked) = (*self.standing.borrow(), Instant::now());
+            match catalog.call(&Poll { client, reign, after }).await {
+                Ok(reply) if reply.reign >= reign => {
+                    self.standing.send_replace(Standing { reign: reply.reign, ..Standing::new(client, asked) });
                     self.catalog.learn(reply.nodes);
                     self.replicas().update(reply.volume);
-                    after = if reply.term == term { after } else { 0 };
+                    if reply.reign != reign {
+                        self.uncache_all().await;
+                        after = 0;
+                    }
                     for (number, order) in reply.orders.into_iter().filter(move |(number, _)| *number > after) {
                         after = number;
                         self.spawn(self.clone().obey(client, order));
@@ -74,6 +77,7 @@ impl Core {
         tracing::warn!("the client was out of touch for too long and has lost its leases");
         self.standing.send_modify(|standing| standing.valid_until = Instant::now());
         self.ledger.lock().lose_all();
+        self.uncache_all().await;
         loop {
             let (client, asked) = (ClientId::random(), Instant::now());
             match self.catalog.propose(Attach { client, volume: self.replicas().volume().name.clone() }).await {
@@ -93,7 +97,9 @@ impl Core {
             Order::Recall(lease) => self.give_back(lease).await,
             Order::Pause { question } => self.pause_for_cut(client, question).await,
             Order::ListOpen { question, mut files } => {
-                files.retain(|gfid: &Gfid| self.files.lock().is_used(*gfid));
+                // Queued writes could never be committed to a file that has been ended.
+                let is_used = |gfid: &Gfid| self.files.lock().is_used(*gfid);
+                files.retain(|gfid| is_used(gfid) || self.ledger.lock().has(*gfid));
                 self.ask(StillOpen { client, question, files }).await
             }
         };

@@ -67,6 +67,11 @@ impl Handle {
         Ok(())
     }
 
+    /// Waits until `multi-write-confirms` bricks hold all that this client has written to the file.
+    pub async fn confirm(&self) -> Outcome {
+        self.client.core.confirm(&self.file).await
+    }
+
     /// Waits until a quorum has committed all that this client has written to the file.
     pub async fn sync(&self) -> Outcome {
         self.client.core.sync(&self.file, self.known_losses).await

@@ -2,12 +2,15 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
-use futures::future;
+use futures::FutureExt;
+use futures::future::{self, OptionFuture};
 use shardvol_wire::catalog::{
     Abandon, Acquire, CatalogError, CloseFile, Grant, Inode, Leased, ListShards, Release, SHARD_PAGE, Shard,
 };
-use shardvol_wire::{ClientId, ShardIndex};
+use shardvol_wire::{ClientId, Gfid, ShardIndex};
+use tokio::time::timeout;
 
 use super::Core;
 use super::files::File;
@@ -15,11 +18,13 @@ use crate::error::{ClientError, Outcome};
 
 /// The pages of a file's shards that are kept: about 12 MiB.
 const MAX_PAGES: usize = 64;
+/// How long a cache gets to drop a file before its lease is given back all the same.
+const UNCACHE_PATIENCE: Duration = Duration::from_millis(500);
 
 pub(super) struct Lease {
     pub file: Leased,
     pub client: ClientId,
-    term: u64,
+    reign: u64,
     pub write: bool,
     /// It may have ended at the catalog, so it is good for nothing but ending it.
     pub ending: bool,
@@ -29,6 +34,11 @@ pub(super) struct Lease {
 }
 
 impl Lease {
+    /// A shard's bricks can change under a lease, though its version cannot.
+    pub fn forget_rows(&mut self) {
+        self.pages.clear();
+    }
+
     pub fn row(&self, index: ShardIndex) -> Option<&Shard> {
         self.pages.get(&(index.0 / SHARD_PAGE))?.get(&index)
     }
@@ -38,7 +48,7 @@ impl Core {
     /// Whether a lease may be used at this instant.
     pub(super) async fn is_valid(&self, lease: &Lease) -> Outcome<bool> {
         let standing = self.in_good_standing().await?;
-        let lasts = if lease.write { self.ledger.lock().is_sound(lease.file) } else { lease.term >= standing.term };
+        let lasts = if lease.write { self.ledger.lock().is_sound(lease.file) } else { lease.reign >= standing.reign };
         Ok(lease.client == standing.client && !lease.ending && lasts)
     }
 
@@ -66,9 +76,7 @@ impl Core {
                     }
                     *turn = Some(lease);
                 }
-                Err(ClientError::Catalog(CatalogError::Expired)) => {
-                    tokio::time::sleep(std::time::Duration::from_millis(50)).await
-                }
+                Err(ClientError::Catalog(CatalogError::Expired)) => tokio::time::sleep(Duration::from_millis(50)).await,
                 Err(error) => return Err(error),
             }
         }
@@ -77,9 +85,9 @@ impl Core {
     async fn acquire(&self, file: &File, write: bool) -> Outcome<Lease> {
         let client = self.in_good_standing().await?.client;
         let file = Leased { volume: self.volume, gfid: file.gfid, lease: self.files.lock().next_lease() };
-        let Grant { term, inode, shards } = self.ask(Acquire { client, file, write }).await?;
+        let Grant { reign, inode, shards } = self.ask(Acquire { client, file, write }).await?;
         let pages = BTreeMap::from([(0, shards.into_iter().collect())]);
-        Ok(Lease { file, client, term, write, ending: false, inode, pages })
+        Ok(Lease { file, client, reign, write, ending: false, inode, pages })
     }
 
     /// Makes `Lease::row` know the shards from `first` to `last`. Says whether that took a call,
@@ -110,8 +118,21 @@ impl Core {
         } else {
             self.ask(Release { file: lease.file }).await?;
         }
+        self.spawn(self.uncache(lease.file.gfid));
         *turn = None;
         Ok(())
+    }
+
+    /// The file's turn must be free for it to finish, since a cache may be waiting for a read.
+    pub(super) fn uncache(&self, gfid: Gfid) -> impl Future<Output = ()> + use<> {
+        let is_used = self.files.lock().is_used(gfid);
+        OptionFuture::from(self.uncache.get().filter(|_| is_used).map(|uncache| uncache(gfid))).map(drop)
+    }
+
+    pub(super) fn uncache_all(&self) -> impl Future<Output = ()> + use<> {
+        let files = self.files.lock().all();
+        let each: Vec<_> = files.iter().map(|file| self.uncache(file.gfid)).collect();
+        timeout(UNCACHE_PATIENCE, future::join_all(each)).map(drop)
     }
 
     /// The ledger keeps the file until the catalog has it, so that a cut meanwhile is a true one.
@@ -147,6 +168,7 @@ impl Core {
     pub(super) async fn give_back(&self, recalled: Leased) -> Outcome {
         let file = self.files.lock().get(recalled.gfid);
         if let Some(file) = file {
+            let _goes_on_by_itself = timeout(UNCACHE_PATIENCE, self.uncache(file.gfid)).await;
             let mut turn = file.turn.lock().await;
             if turn.as_ref().is_some_and(|lease| lease.file == recalled) {
                 return self.settle(&mut turn).await;

@@ -74,6 +74,7 @@ impl Writing {
         let behind = || self.shards.iter().filter(|(_, open)| open.passed[stage as usize] < open.last);
         let shards: Vec<_> =
             behind().map(|(index, open)| (*index, Version::new(open.stream.generation(), open.last))).collect();
+        behind().for_each(|(_, open)| open.stream.seal());
         let streams = behind().map(|(_, open)| (open.stream.clone(), open.last)).collect();
         let written = self.written().filter(|_| !shards.is_empty())?;
         Some(Note {
@@ -135,6 +136,10 @@ impl Ledger {
         }
     }
 
+    pub fn has(&self, gfid: Gfid) -> bool {
+        self.files.contains_key(&gfid)
+    }
+
     pub fn is_sound(&mut self, lease: Leased) -> bool {
         self.of(lease).is_some_and(|writing| !writing.spoiled)
     }
@@ -161,9 +166,8 @@ impl Ledger {
         Some(self.of(lease)?.shards.get(&index)?.stream.clone())
     }
 
-    pub fn add_stream(&mut self, lease: Leased, index: ShardIndex, stream: Stream) {
-        self.of(lease)
-            .map(|writing| writing.shards.insert(index, Open { stream: Arc::new(stream), last: 0, passed: [0; 3] }));
+    pub fn add_stream(&mut self, lease: Leased, index: ShardIndex, stream: Arc<Stream>) {
+        self.of(lease).map(|writing| writing.shards.insert(index, Open { stream, last: 0, passed: [0; 3] }));
     }
 
     /// Queues a write that ends at byte `end` of the file. Says whether the lease could take it.

@@ -83,6 +83,7 @@ impl Core {
                 Err(error) => self.pause_after(error, started).await?,
                 fetched => return fetched,
             }
+            file.turn.lock().await.iter_mut().for_each(Lease::forget_rows);
         }
     }
 
@@ -92,13 +93,14 @@ impl Core {
             return Ok(vec![0; length]);
         }
         let (started, index) = (Instant::now(), offset / lease.inode.shard_size);
-        self.load_rows(lease, index, index).await?;
         loop {
+            self.load_rows(lease, index, index).await?;
             match self.fetch(&self.plan(lease, offset..offset + length as u64), None).await {
                 Err(_) if !self.ledger.lock().is_sound(lease.file) => return Err(ClientError::WritesLost),
                 Err(error) => self.pause_after(error, started).await?,
                 fetched => return fetched,
             }
+            lease.forget_rows();
         }
     }
 
@@ -119,7 +121,9 @@ impl Core {
             let (source, overlay) = match (stream, lease.row(index)) {
                 (Some(stream), _) => stream.view(&blocks_of(&bytes)),
                 (None, Some(row)) => (Source::of(shard, row), Vec::new()),
-                (None, None) => (Source { shard, version: Version::EMPTY, bricks: Vec::new() }, Vec::new()),
+                (None, None) => {
+                    (Source { shard, version: Version::EMPTY, bricks: Vec::new(), lagging: Vec::new() }, Vec::new())
+                }
             };
             Segment { source, bytes, overlay }
         };

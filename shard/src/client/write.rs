@@ -11,7 +11,6 @@ use super::lease::Lease;
 use super::ledger::{Piece, Stage};
 use super::read::segments;
 use crate::error::{ClientError, Outcome};
-use crate::pipeline::Stream;
 
 const BLOCK_SIZE: u64 = BLOCK as u64;
 
@@ -21,7 +20,11 @@ impl Core {
         if self.replicas().volume().is_read_only() {
             return Err(FsError::ReadOnly.into());
         }
-        self.pipeline.room().await?;
+        // One that the queue could never hold is stable: it waits for no room, and for its own commit.
+        let is_stable = data.len() as u64 > self.replicas().options().write_buffer;
+        if !is_stable {
+            self.pipeline.room().await?;
+        }
         let mut turn = file.turn.lock().await;
         loop {
             let lease = self.hold(file, &mut turn, true).await?;
@@ -43,7 +46,11 @@ impl Core {
             }
         }
         drop(turn);
-        self.pipeline.window().await
+        if is_stable {
+            return self.sync(file, known_losses).await;
+        }
+        self.pipeline.window().await;
+        Ok(())
     }
 
     /// Opens the shards that a write touches, and fills in its partial blocks.
@@ -51,22 +58,26 @@ impl Core {
         let (shard_size, mut pieces, mut rest) = (lease.inode.shard_size, Vec::new(), data);
         for (index, bytes) in segments(offset..offset + data.len() as u64, shard_size) {
             let stream = self.ledger.lock().stream(lease.file, index);
-            match stream {
-                Some(stream) => stream.failure().map_or(Ok(()), Err)?,
+            let stream = match stream {
+                Some(stream) => stream,
                 None => {
-                    let opened = self.propose(OpenShard { file: lease.file, index, staged: false }).await?;
-                    self.ledger.lock().add_stream(lease.file, index, self.pipeline.open(opened));
+                    let crowded = self.pipeline.crowded(shard_size);
+                    let opened = self.propose(OpenShard { file: lease.file, index, staged: false, crowded }).await?;
+                    let stream = Arc::new(self.pipeline.open(opened));
+                    self.ledger.lock().add_stream(lease.file, index, stream.clone());
+                    stream
                 }
-            }
+            };
+            stream.ready().await?;
             let (part, first, lead) =
                 (rest.split_off(..bytes.len()).unwrap_or_default(), bytes.start / BLOCK, bytes.start % BLOCK);
             let extents = if lead == 0 && bytes.end.is_multiple_of(BLOCK) {
-                Stream::extents(first as u32, part).collect()
+                self.pipeline.extents(first as u32, part)
             } else {
                 let (start, trail) = (index.0 * shard_size, bytes.end.next_multiple_of(BLOCK) - bytes.end);
                 let before = self.read_held(lease, start + (first * BLOCK) as u64, lead).await?;
                 let after = self.read_held(lease, start + bytes.end as u64, trail).await?;
-                Stream::extents(first as u32, &[&before, part, &after].concat()).collect()
+                self.pipeline.extents(first as u32, &[&before, part, &after].concat())
             };
             pieces.push((index, extents, bytes.end as u32));
         }
@@ -90,6 +101,15 @@ impl Core {
         }
     }
 
+    /// Waits until enough bricks hold all that has been written to the file.
+    pub(super) async fn confirm(&self, file: &File) -> Outcome {
+        let note = self.ledger.lock().note(file.gfid, Stage::Committed);
+        for (stream, last) in note.iter().flat_map(|note| &note.streams) {
+            stream.confirm(*last).await?;
+        }
+        Ok(())
+    }
+
     /// Waits until all that has been written to the file is durable.
     pub(super) async fn sync(&self, file: &File, known_losses: u64) -> Outcome {
         let note = self.ledger.lock().note(file.gfid, Stage::Committed);
@@ -103,15 +123,13 @@ impl Core {
     }
 
     /// Takes a lease of its own, which the one commit that sets the size also ends.
-    pub(super) async fn truncate(&self, file: &Arc<File>, size: u64) -> Outcome {
-        if size > MAX_FILE_SIZE {
-            return Err(FsError::TooLarge.into());
-        }
+    pub(super) async fn truncate(&self, file: &Arc<File>, resize: impl FnOnce(u64) -> u64) -> Outcome {
         let mut turn = file.turn.lock().await;
         turn.take_if(|lease| !lease.write);
         self.settle(&mut turn).await?;
         let lease = self.hold(file, &mut turn, true).await?;
         lease.ending = true;
+        let size = resize(lease.inode.size);
         let trimmed = if size < lease.inode.size { self.trim_last_shard(lease, size).await? } else { None };
         self.propose(Truncate { file: lease.file, size, trimmed }).await?;
         self.ledger.lock().end(lease.file);
@@ -128,10 +146,12 @@ impl Core {
             return Ok(None);
         }
         let last_block = self.read_held(lease, size - size % BLOCK_SIZE, size as usize % BLOCK).await?;
-        let stream = self.pipeline.open(self.propose(OpenShard { file: lease.file, index, staged: true }).await?);
+        let stream = self
+            .pipeline
+            .open(self.propose(OpenShard { file: lease.file, index, staged: true, crowded: Vec::new() }).await?);
         let first = (kept / BLOCK_SIZE) as u32;
         let hole = Extent::hole(first..(shard_size / BLOCK_SIZE) as u32);
-        stream.push([hole].into_iter().chain(Stream::extents(first, &last_block)), 0);
+        stream.push([hole].into_iter().chain(self.pipeline.extents(first, &last_block)), 0);
         stream.finish().await.map(Some)
     }
 }

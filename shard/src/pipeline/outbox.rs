@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use shardvol_wire::brick::{BrickError, CatchUp, Record, Run};
 use shardvol_wire::catalog::{Closed, Laggard, Opened, quorum};
-use shardvol_wire::{BrickId, Extent, Version};
+use shardvol_wire::{BLOCK, BrickId, Extent, ShardId, Version};
 
 use crate::error::ClientError;
 use crate::replicas::Source;
@@ -28,14 +28,20 @@ pub(super) struct Outbox {
     pub durable: u64,
     /// What `durable` was at the last tick.
     durable_before: u64,
-    /// A brick holds it, perhaps not durably.
+    /// Enough bricks hold it, perhaps not durably.
     pub confirmed: u64,
+    /// The bricks that it was sent to have answered, so the others should have it soon.
+    landed: u64,
+    /// Its number has been given out for what it holds now, so no later write may join it.
+    pub sealed: u64,
     pub sent: u64,
     /// Replicas are to commit up to it.
     pub wanted: u64,
     end: u32,
     replicas: Vec<Replica>,
     pub failure: Option<ClientError>,
+    /// Whether it had no quorum when the queue last looked.
+    pub is_stalled: bool,
 }
 
 struct Replica {
@@ -50,6 +56,17 @@ struct Replica {
     refusal: Option<BrickError>,
     /// The version that it is catching up to. Records after that one are kept for it.
     mending: Option<Version>,
+    /// It has restarted since it said what it holds.
+    is_unchecked: bool,
+}
+
+/// One shard's part of a commit on one brick.
+pub(super) struct CommitJob {
+    pub shard: ShardId,
+    pub wanted: Version,
+    /// The last record that the brick had committed, and the last that had landed, beforehand.
+    pub held: u64,
+    landed: u64,
 }
 
 pub(super) fn weight(record: &Record) -> u64 {
@@ -65,6 +82,7 @@ impl Outbox {
             stuck: false,
             refusal: None,
             mending: None,
+            is_unchecked: false,
         };
         Self {
             replicas: opened.bricks.iter().map(replica).collect(),
@@ -75,10 +93,13 @@ impl Outbox {
             durable: 0,
             durable_before: 0,
             confirmed: 0,
+            landed: 0,
+            sealed: 0,
             sent: 0,
             wanted: 0,
             end: 0,
             failure: None,
+            is_stalled: false,
         }
     }
 
@@ -102,9 +123,19 @@ impl Outbox {
         up_to(self.last()) - up_to(sequence)
     }
 
-    /// Adds a record. `end` is the last byte of the shard that its write touched.
-    pub fn push(&mut self, extent: Extent, end: u32) {
+    /// Adds a record. `end` is the last byte of the shard that its write touched. It joins an
+    /// unsent neighbour if the two have no more than `merge` bytes.
+    pub fn push(&mut self, mut extent: Extent, end: u32, merge: u64) {
         self.end = self.end.max(end);
+        let may_join = self.last() > self.sent.max(self.wanted).max(self.sealed);
+        let joins = |(last, _): &mut (Record, u64)| {
+            may_join
+                && last.extent.is_continued_by(&extent)
+                && u64::from(extent.range().end - last.extent.first) * BLOCK as u64 <= merge
+        };
+        if let Some((last, _)) = self.records.pop_back_if(joins) {
+            extent = last.extent.continued_by(&extent);
+        }
         let record = Record { extent, end: self.end };
         let bytes = self.records.back().map_or(self.freed_bytes, |(_, bytes)| *bytes) + weight(&record);
         self.records.push_back((record, bytes));
@@ -135,6 +166,10 @@ impl Outbox {
         self.replicas.iter_mut().find(|replica| replica.brick == brick).map(change);
     }
 
+    pub fn has_quorum(&self, down: &Down) -> bool {
+        self.replicas.iter().filter(|replica| !down.contains(&replica.brick)).count() >= quorum(self.replicas.len())
+    }
+
     /// The bricks that new records go to.
     pub fn receivers(&self, down: &Down) -> Vec<BrickId> {
         let ready = self.replicas.iter().filter(|replica| !down.contains(&replica.brick) && self.is_in_step(replica));
@@ -148,11 +183,30 @@ impl Outbox {
         }
     }
 
-    /// What `brick` is to commit, and the records that must first be sent to it.
-    pub fn commit_for(&self, brick: BrickId) -> Option<(Version, Range<u64>)> {
+    pub fn confirm(&mut self, last: u64) {
+        self.confirmed = self.confirmed.max(last);
+    }
+
+    pub fn land(&mut self, last: u64) {
+        self.landed = self.landed.max(last);
+    }
+
+    /// Leaves records whose sending has failed to the commit, which sends them to each replica.
+    pub fn miscarry(&mut self, last: u64) {
+        self.missed(last, &[]);
+        self.wanted = self.wanted.max(last);
+    }
+
+    /// The brick has a new boot verifier, and so may have lost all that it had not committed.
+    pub fn restarted(&mut self, brick: BrickId) {
+        let sent = self.sent;
+        self.change(brick, |replica| (replica.missed, replica.is_unchecked) = (sent, true));
+    }
+
+    pub fn commit_for(&self, brick: BrickId) -> Option<CommitJob> {
         let replica = self.find(brick).filter(|replica| self.failure.is_none() && self.is_in_step(replica))?;
-        let held = self.sequence(replica.holds);
-        (held < self.wanted).then(|| (self.version(self.wanted), held..replica.missed))
+        let (shard, held, landed) = (self.opened.shard, self.sequence(replica.holds), self.landed.max(self.durable));
+        (held < self.wanted).then(|| CommitJob { shard, wanted: self.version(self.wanted), held, landed })
     }
 
     /// The next of the records after `after` that `brick` has missed.
@@ -161,18 +215,26 @@ impl Outbox {
         (self.freed..missed).contains(&after).then(|| self.run(after, missed, bytes))
     }
 
-    /// Takes in a brick's answer to a commit that began when `confirmed` had been confirmed.
-    pub fn committed(&mut self, brick: BrickId, held: Version, confirmed: u64) {
-        let (generation, wanted, sent) = (self.opened.generation, self.wanted, self.sent);
-        let sequence = self.sequence(held);
+    /// Takes in a brick's answer to a commit: the last record that it holds.
+    pub fn committed(&mut self, brick: BrickId, job: &CommitJob, held: Version) {
+        let (has_lost, missed) = (self.sequence(held) < job.held, job.landed.min(self.sequence(job.wanted)));
         self.change(brick, |replica| {
-            if sequence > sent {
-                replica.stuck = true;
-            } else if sequence > 0 || replica.holds.generation == generation {
-                replica.refusal.take_if(|_| held > replica.holds);
-                replica.holds = held;
+            replica.missed = replica.missed.max(missed);
+            if has_lost {
+                (replica.holds, replica.stuck) = (held, true);
             }
-            replica.missed = replica.missed.max(confirmed.min(wanted));
+        });
+        self.note_durable(brick, held);
+    }
+
+    /// Takes in that a brick durably holds a version, if that is one of this writer's.
+    pub fn note_durable(&mut self, brick: BrickId, held: Version) {
+        if !(1..=self.sent).contains(&self.sequence(held)) {
+            return;
+        }
+        self.change(brick, |replica| {
+            replica.refusal.take_if(|_| held > replica.holds);
+            replica.holds = replica.holds.max(held);
         });
         let mut held: Vec<_> = self.replicas.iter().map(|replica| self.sequence(replica.holds)).collect();
         held.sort_unstable_by(|a, b| b.cmp(a));
@@ -184,7 +246,9 @@ impl Outbox {
         match cause {
             BrickError::Rpc(_) | BrickError::Offline | BrickError::Busy => {}
             BrickError::Fenced { .. } => self.fail(ClientError::WritesLost),
-            BrickError::NotHeld { .. } => self.change(brick, |replica| replica.stuck = true),
+            BrickError::NotHeld { .. } | BrickError::Missing { .. } | BrickError::Damaged { .. } => {
+                self.change(brick, |replica| replica.stuck = true)
+            }
             cause => {
                 self.change(brick, |replica| (replica.stuck, replica.refusal) = (true, Some(cause.clone())));
                 let willing = self.replicas.iter().filter(|replica| replica.refusal.is_none()).count();
@@ -199,21 +263,27 @@ impl Outbox {
         self.failure.get_or_insert(error);
     }
 
-    /// Starts bringing a replica that is out of step to the durable version.
-    pub fn mend(&mut self, brick: BrickId) -> Option<CatchUp> {
-        let from = self.find(brick).filter(|replica| self.failure.is_none() && !self.is_in_step(replica))?.holds;
-        let Source { shard, version: to, mut bricks } = self.source();
-        bricks.retain(|source| *source != brick);
-        self.change(brick, |replica| replica.mending = Some(to));
-        Some(CatchUp { brick, shard, from: from.min(to), to, sources: bricks })
+    pub fn needs_mending(&self, brick: BrickId) -> bool {
+        self.failure.is_none()
+            && self.find(brick).is_some_and(|replica| replica.is_unchecked || !self.is_in_step(replica))
+    }
+
+    /// Starts bringing a replica to the durable version.
+    pub fn mend(&mut self, brick: BrickId) -> CatchUp {
+        let from = self.find(brick).map_or(Version::EMPTY, |replica| replica.holds);
+        let Source { shard, version: to, .. } = self.source();
+        let mut sources: Vec<_> = self.replicas.iter().filter(|replica| replica.brick != brick).collect();
+        sources.sort_by_key(|replica| replica.holds < to);
+        let sources = sources.into_iter().map(|replica| replica.brick).collect();
+        self.change(brick, |replica| (replica.mending, replica.is_unchecked) = (Some(to), false));
+        CatchUp { brick, shard, from: from.min(to), to, sources }
     }
 
     pub fn mended(&mut self, brick: BrickId, outcome: Result<(), BrickError>) {
         let sent = self.sent;
-        self.change(brick, |replica| {
-            if let (Some(to), Ok(())) = (replica.mending.take(), &outcome) {
-                (replica.holds, replica.stuck, replica.missed) = (to, false, sent);
-            }
+        self.change(brick, |replica| match (replica.mending.take(), &outcome) {
+            (Some(to), Ok(())) => (replica.holds, replica.stuck, replica.missed) = (to, false, sent),
+            _ => replica.stuck = true,
         });
         if outcome == Err(BrickError::NoSpace) {
             self.refused(brick, BrickError::NoSpace);
@@ -252,15 +322,15 @@ impl Outbox {
 
     /// Whether every replica has everything.
     pub fn is_settled(&self) -> bool {
-        self.failure.is_some() || (self.is_drained() && self.replicas.iter().all(|replica| self.is_in_step(replica)))
+        self.failure.is_some()
+            || (self.is_drained() && !self.replicas.iter().any(|replica| self.needs_mending(replica.brick)))
     }
 
-    /// The durable version, and the bricks that have it first.
+    /// The durable version, and where it is.
     pub fn source(&self) -> Source {
         let (shard, version) = (self.opened.shard, self.version(self.durable));
-        let mut bricks = shardvol_wire::catalog::read_order(shard, &self.opened.bricks);
-        bricks.sort_by_key(|brick| self.find(*brick).is_none_or(|replica| replica.holds < version));
-        Source { shard, version, bricks }
+        let lagging = self.replicas.iter().filter(|replica| replica.holds < version).map(|replica| replica.brick);
+        Source { shard, version, bricks: self.opened.bricks.clone(), lagging: lagging.collect() }
     }
 
     /// The records that are not durable and touch `blocks`, oldest first.
@@ -271,69 +341,13 @@ impl Outbox {
 
     pub fn closed(&self) -> Closed {
         let version = self.version(self.durable);
-        let behind = self.replicas.iter().filter(|replica| replica.holds < version);
-        let laggards = behind.map(|replica| Laggard { brick: replica.brick, holds: replica.holds }).collect();
+        let is_sure = |replica: &Replica| !(replica.stuck || replica.is_unchecked || replica.mending.is_some());
+        let behind = self.replicas.iter().filter(|replica| replica.holds < version || !is_sure(replica));
+        let laggards =
+            behind.map(|replica| Laggard { brick: replica.brick, holds: replica.holds.min(version) }).collect();
         Closed { shard: self.opened.shard, generation: self.opened.generation, version, laggards }
     }
 }
 
 #[cfg(test)]
-mod tests {
-    use shardvol_wire::{Generation, Gfid, ShardId, ShardIndex};
-
-    use super::*;
-
-    const BRICKS: [BrickId; 3] = [BrickId(0), BrickId(1), BrickId(2)];
-
-    fn version(sequence: u64) -> Version {
-        Version::new(Generation(7), sequence)
-    }
-
-    /// Three records, all sent and waiting for a commit.
-    fn outbox() -> Outbox {
-        let shard = ShardId { gfid: Gfid::ROOT, index: ShardIndex(0) };
-        let (bricks, generation) = (BRICKS.to_vec(), Generation(7));
-        let mut outbox = Outbox::new(Opened { shard, bricks, generation, base: Version::EMPTY, laggards: Vec::new() });
-        (0..3).for_each(|block| outbox.push(Extent::data(block, b"x"), 1));
-        (outbox.sent, outbox.confirmed, outbox.wanted) = (3, 3, 3);
-        outbox
-    }
-
-    #[test]
-    fn records_are_durable_at_a_quorum_and_kept_for_a_replica_that_is_up() {
-        let mut outbox = outbox();
-        outbox.committed(BRICKS[0], version(3), 3);
-        assert_eq!(outbox.durable, 0);
-        outbox.committed(BRICKS[1], version(2), 3);
-        outbox.free(&Down::new());
-        assert_eq!((outbox.durable, outbox.freed), (2, 0));
-        assert_eq!(outbox.commit_for(BRICKS[1]), Some((version(3), 2..3)));
-        assert_eq!(outbox.overlay(&(0..9)), [Extent::data(2, b"x")]);
-    }
-
-    #[test]
-    fn a_replica_that_was_down_catches_up_and_then_gets_the_rest_from_the_queue() {
-        let mut outbox = outbox();
-        outbox.committed(BRICKS[0], version(2), 3);
-        outbox.committed(BRICKS[1], version(2), 3);
-        outbox.free(&Down::from([BRICKS[2]]));
-        assert_eq!(outbox.receivers(&Down::new()), BRICKS[..2]);
-        assert_eq!(outbox.closed().laggards, [Laggard { brick: BRICKS[2], holds: Version::EMPTY }]);
-
-        assert_eq!(outbox.mend(BRICKS[2]).unwrap().to, version(2));
-        outbox.committed(BRICKS[0], version(3), 3);
-        outbox.committed(BRICKS[1], version(3), 3);
-        outbox.free(&Down::new());
-        outbox.mended(BRICKS[2], Ok(()));
-        assert_eq!(outbox.resend(BRICKS[2], 2, u64::MAX).unwrap().records.len(), 1);
-    }
-
-    #[test]
-    fn one_full_brick_is_borne_and_two_fail_the_shard() {
-        let mut outbox = outbox();
-        outbox.refused(BRICKS[0], BrickError::NoSpace);
-        assert_eq!(outbox.failure, None);
-        outbox.refused(BRICKS[1], BrickError::NoSpace);
-        assert_eq!(outbox.failure.unwrap().errno(), rustix::io::Errno::NOSPC);
-    }
-}
+mod tests;

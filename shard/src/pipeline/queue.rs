@@ -2,16 +2,26 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use shardvol_wire::brick::Append;
+use shardvol_wire::brick::Run;
 use shardvol_wire::{BrickId, Generation};
 
 use super::outbox::{Down, Outbox, weight};
 
-/// The default of `multi-write-size`.
-pub(crate) const BLOCK_BYTES: u64 = 128 << 10;
 /// With this many blocks on their way, small writes wait to share the next one.
 const EAGER_BLOCKS: usize = 2;
-const MAX_BLOCKS: usize = 64;
+/// Bounds what a brick has to hold while it waits for a gap to close.
+const MAX_BLOCKS: usize = 256;
+const MAX_BYTES: u64 = 16 << 20;
+
+/// Records of shards that have the same replicas.
+pub(super) struct Block {
+    pub runs: Vec<Run>,
+    pub replicas: Vec<BrickId>,
+    /// Those of them that can take it.
+    pub receivers: Vec<BrickId>,
+    /// Counts the blocks for those replicas.
+    pub turn: usize,
+}
 
 /// Each open shard goes by its generation, which is its alone.
 #[derive(Default)]
@@ -21,8 +31,11 @@ pub(super) struct Queue {
     pub unsettled: BTreeSet<Generation>,
     pub down: Down,
     pub load: Load,
-    /// Counts the blocks, so that the bricks take turns to be first.
-    dealt: usize,
+    /// The blocks that have been dealt to each set of replicas.
+    turns: BTreeMap<Vec<BrickId>, usize>,
+    /// The shard that the last block began with.
+    last_first: Generation,
+    boots: BTreeMap<BrickId, u64>,
 }
 
 /// In bytes.
@@ -35,8 +48,10 @@ pub(super) struct Load {
 }
 
 impl Load {
+    /// A shard that has no quorum counts for nothing, so that it holds up no other. It takes no
+    /// more writes either.
     fn of(outbox: &Outbox) -> Self {
-        if outbox.failure.is_some() {
+        if outbox.failure.is_some() || outbox.is_stalled {
             return Self::default();
         }
         let [held, unwanted, unconfirmed, unsent] =
@@ -77,6 +92,7 @@ impl Queue {
         let outbox = self.outboxes.get_mut(&key)?;
         let (before, result) = (Load::of(outbox), change(outbox));
         outbox.free(&self.down);
+        outbox.is_stalled = !outbox.has_quorum(&self.down);
         let after = Load::of(outbox);
         self.load.shift(before, after);
         for (set, belongs) in [(&mut self.unsent, after.unsent > 0), (&mut self.unsettled, !outbox.is_settled())] {
@@ -91,35 +107,53 @@ impl Queue {
         }
     }
 
-    /// The next block to send: records of shards that go to the same bricks.
-    pub fn next_block(&mut self, on_their_way: usize) -> Option<Append> {
+    pub fn is_empty(&self) -> bool {
+        self.outboxes.is_empty()
+    }
+
+    /// Takes in a brick's boot verifier, and says whether it has restarted.
+    pub fn note_boot(&mut self, brick: BrickId, boot: u64) -> bool {
+        let known = self.boots.entry(brick).or_insert(boot);
+        let has_restarted = std::mem::replace(known, boot.max(*known)) < boot;
+        for key in self.outboxes.keys().take_while(|_| has_restarted).copied().collect::<Vec<_>>() {
+            self.change(key, |outbox| outbox.restarted(brick));
+        }
+        has_restarted
+    }
+
+    /// The next block of about `size` bytes to send.
+    pub fn next_block(&mut self, on_their_way: usize, size: u64) -> Option<Block> {
         loop {
-            if on_their_way >= MAX_BLOCKS || (on_their_way >= EAGER_BLOCKS && self.load.unsent < BLOCK_BYTES) {
+            let is_busy = on_their_way >= MAX_BLOCKS || on_their_way as u64 * size >= MAX_BYTES;
+            if is_busy || (on_their_way >= EAGER_BLOCKS && self.load.unsent < size) {
                 return None;
             }
-            // The shards take turns too, so that a busy one holds up no other.
-            let first = *self.unsent.iter().nth(self.dealt % self.unsent.len().max(1))?;
-            let mut receivers = self.get(first)?.receivers(&self.down);
-            let (mut runs, mut room) = (Vec::new(), BLOCK_BYTES);
-            let keys: Vec<_> = self.unsent.range(first..).chain(self.unsent.range(..first)).copied().collect();
+            // The shards take turns, so that a busy one holds up no other.
+            let later = self.unsent.range(Generation(self.last_first.0 + 1)..);
+            let keys: Vec<_> = later.chain(self.unsent.range(..=self.last_first)).copied().collect();
+            let route = |queue: &Self, key| {
+                queue.get(key).map(|outbox| (outbox.opened.bricks.clone(), outbox.receivers(&queue.down)))
+            };
+            self.last_first = *keys.first()?;
+            let (way, mut runs, mut room) = (route(self, self.last_first)?, Vec::new(), size);
             for key in keys {
-                if room > 0 && self.get(key).is_some_and(|outbox| outbox.receivers(&self.down) == receivers) {
-                    let run = self.change(key, |outbox| take_unsent(outbox, room, &receivers))?;
+                if room > 0 && route(self, key).as_ref() == Some(&way) {
+                    let run = self.change(key, |outbox| take_unsent(outbox, room, &way.1))?;
                     room = room.saturating_sub(run.records.iter().map(weight).sum());
                     runs.push(run);
                 }
             }
-            self.dealt += 1;
+            let (replicas, receivers) = way;
             if !receivers.is_empty() {
-                let turn = self.dealt % receivers.len();
-                receivers.rotate_left(turn);
-                return Some(Append { brick: receivers.remove(0), runs, chain: receivers });
+                let turn = self.turns.entry(replicas.clone()).or_default();
+                *turn += 1;
+                return Some(Block { runs, replicas, receivers, turn: *turn - 1 });
             }
         }
     }
 }
 
-fn take_unsent(outbox: &mut Outbox, room: u64, receivers: &[BrickId]) -> shardvol_wire::brick::Run {
+fn take_unsent(outbox: &mut Outbox, room: u64, receivers: &[BrickId]) -> Run {
     let run = outbox.run(outbox.sent, outbox.last(), room);
     outbox.sent += run.records.len() as u64;
     outbox.missed(outbox.sent, receivers);

@@ -6,14 +6,19 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use shardvol_wire::brick::{Append, BrickError, Commit, Run};
-use shardvol_wire::{BrickId, Generation};
+use shardvol_wire::brick::{Append, Appended, BrickError, Commit, Run};
+use shardvol_wire::{BrickId, Duty, Generation, Relay};
 use tokio::time::{MissedTickBehavior, interval, sleep};
 
 use super::Shared;
+use super::outbox::Outbox;
+use super::plan::plan;
+use super::queue::{Block, Queue};
 
 /// How long a write stays uncommitted when nobody asks for a commit.
 const TICK: Duration = Duration::from_secs(1);
+/// How often the bricks of open shards are asked how they are.
+const SURVEY_INTERVAL: Duration = Duration::from_secs(5);
 /// How long a brick is left alone after a try that brought nothing.
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 const RESEND_BYTES: u64 = 1 << 20;
@@ -39,27 +44,63 @@ impl Shared {
         }
     }
 
-    fn next_block(&self, on_their_way: usize) -> Option<Append> {
-        self.queue.lock().next_block(on_their_way)
+    fn next_block(&self, on_their_way: usize) -> Option<Block> {
+        self.queue.lock().next_block(on_their_way, self.replicas.options().multi_write.block)
     }
 
-    async fn send(&self, block: Append) {
-        let results = self.replicas.call(block.brick, &block).await;
+    /// Appends at one brick, and takes in what its answer says of that brick.
+    async fn append(&self, append: &Append) -> Result<Appended, BrickError> {
+        let (brick, reply) = (append.brick, self.replicas.call(append.brick, append).await?);
+        self.replicas.note_receipt(brick, reply.receipt);
         let mut queue = self.queue.lock();
-        for (at, run) in block.runs.iter().enumerate() {
-            let (last, is_held) =
-                (last_of(run), results.as_ref().is_ok_and(|results| results.get(at) == Some(&Ok(()))));
+        self.note_boot(&mut queue, brick, reply.receipt.boot);
+        for (run, result) in append.runs.iter().zip(&reply.results) {
             queue.change(run.generation, |outbox| {
-                if is_held {
-                    outbox.confirmed = outbox.confirmed.max(last);
-                } else {
-                    outbox.missed(last, &[]);
-                    outbox.wanted = outbox.wanted.max(last);
-                    self.work.notify_waiters();
-                }
+                result.as_ref().map(|durable| outbox.note_durable(brick, *durable)).is_ok()
             });
         }
-        self.progress.notify_waiters();
+        Ok(reply)
+    }
+
+    fn note_boot(&self, queue: &mut Queue, brick: BrickId, boot: u64) {
+        if queue.note_boot(brick, boot) {
+            self.work.notify_waiters();
+        }
+    }
+
+    async fn send(&self, Block { runs, replicas, mut receivers, turn }: Block) {
+        let settings = self.replicas.options().multi_write;
+        self.replicas.rank_for_writing(&mut receivers);
+        let sends =
+            plan(&settings, receivers.len(), turn, |from, to| self.replicas.distance(receivers[from], receivers[to]));
+        let place = |rank: &usize| replicas.iter().position(|brick| *brick == receivers[*rank]);
+        let appends: Vec<_> = Vec::from_iter(sends.iter().map(|send| {
+            let (duty, confirms) = (send.duty.iter().filter_map(place).collect(), send.confirms as u8);
+            let relay = Relay { replicas: replicas.clone(), duty, confirms, is_star: !settings.chain };
+            Append { brick: receivers[send.receiver], runs: runs.clone(), relay }
+        }));
+        let mut replies: FuturesUnordered<_> = appends.iter().map(|append| self.append(append)).collect();
+        let each = |change: fn(&mut Outbox, u64)| {
+            let mut queue = self.queue.lock();
+            runs.iter()
+                .for_each(|run| queue.change(run.generation, |outbox| change(outbox, last_of(run))).unwrap_or(()));
+            self.progress.notify_waiters();
+        };
+        let (mut holders, mut is_whole) = (Duty::default(), true);
+        let is_confirmed = |holders: Duty| holders.count() >= settings.confirms.min(receivers.len());
+        while let Some(reply) = replies.next().await {
+            is_whole &= reply.as_ref().is_ok_and(|reply| reply.results.iter().all(Result::is_ok));
+            holders |= reply.map(|reply| reply.holders).unwrap_or_default();
+            if is_confirmed(holders) {
+                each(Outbox::confirm);
+            }
+        }
+        if is_whole && is_confirmed(holders) {
+            each(Outbox::land);
+        } else {
+            each(Outbox::miscarry);
+            self.work.notify_waiters();
+        }
     }
 
     /// Asks for commits now and then, and follows which bricks are down.
@@ -81,12 +122,25 @@ impl Shared {
                     outbox.tick(is_short_of_room)
                 }
             });
+            self.pushed.notify_one();
             self.wake_all();
         }
     }
 
+    /// Learns of a restart even while nothing is written, and of the brick's room and links.
+    pub(super) async fn keep_surveying(self: Arc<Self>, brick: BrickId) {
+        loop {
+            if !self.queue.lock().is_empty()
+                && let Ok(pong) = self.replicas.survey(brick).await
+            {
+                self.note_boot(&mut self.queue.lock(), brick, pong.receipt.boot);
+            }
+            sleep(SURVEY_INTERVAL).await;
+        }
+    }
+
     /// Waits until `brick` is up and `find` has work for it.
-    async fn work_for<T>(&self, brick: BrickId, find: impl Fn(&mut super::Queue) -> Option<T>) -> T {
+    async fn work_for<T>(&self, brick: BrickId, find: impl Fn(&mut Queue) -> Option<T>) -> T {
         loop {
             let work = self.work.notified();
             if self.replicas.is_up(brick)
@@ -102,35 +156,34 @@ impl Shared {
     pub(super) async fn keep_committing(self: Arc<Self>, brick: BrickId) {
         loop {
             let jobs = self.work_for(brick, |queue| {
-                let outboxes = queue.unsettled.iter().filter_map(|key| queue.get(*key));
-                let jobs = outboxes
-                    .filter_map(|outbox| Some((outbox.opened.shard, outbox.commit_for(brick)?, outbox.confirmed)));
+                let jobs = queue.unsettled.iter().filter_map(|key| queue.get(*key)?.commit_for(brick));
                 Some(jobs.take(SHARDS_PER_COMMIT).collect::<Vec<_>>()).filter(|jobs| !jobs.is_empty())
             });
-            let (mut shards, mut confirmed, mut is_fruitless) = (Vec::new(), Vec::new(), false);
-            for (shard, (version, missed), confirmed_before) in jobs.await {
-                match self.resend(brick, version.generation, missed.start).await {
-                    Ok(()) => {
-                        shards.push((shard, version));
-                        confirmed.push(confirmed_before);
-                    }
+            let (mut sent, mut is_fruitless) = (Vec::new(), false);
+            for job in jobs.await {
+                match self.resend(brick, job.wanted.generation, job.held).await {
+                    Ok(()) => sent.push(job),
                     Err(cause) => {
                         is_fruitless = true;
-                        self.queue.lock().change(version.generation, |outbox| outbox.refused(brick, cause));
+                        self.queue.lock().change(job.wanted.generation, |outbox| outbox.refused(brick, cause));
                     }
                 }
             }
-            let commit = Commit { brick, shards, wait: true };
-            let results = self.replicas.call(brick, &commit).await;
-            is_fruitless |= results.is_err();
-            for (((_, version), confirmed), result) in
-                commit.shards.iter().zip(confirmed).zip(results.unwrap_or_default())
-            {
-                is_fruitless |= result.is_err();
-                self.queue.lock().change(version.generation, |outbox| match result {
-                    Ok(held) => outbox.committed(brick, held, confirmed),
-                    Err(cause) => outbox.refused(brick, cause),
-                });
+            let commit = Commit { brick, shards: sent.iter().map(|job| (job.shard, job.wanted)).collect(), wait: true };
+            match self.replicas.call(brick, &commit).await {
+                Ok((receipt, results)) => {
+                    self.replicas.note_receipt(brick, receipt);
+                    let mut queue = self.queue.lock();
+                    self.note_boot(&mut queue, brick, receipt.boot);
+                    for (job, result) in sent.iter().zip(results) {
+                        is_fruitless |= result.is_err();
+                        queue.change(job.wanted.generation, |outbox| match result {
+                            Ok(held) => outbox.committed(brick, job, held),
+                            Err(cause) => outbox.refused(brick, cause),
+                        });
+                    }
+                }
+                Err(_) => is_fruitless = true,
             }
             self.wake_all();
             if is_fruitless {
@@ -144,8 +197,8 @@ impl Shared {
             let run = self.queue.lock().get(key).and_then(|outbox| outbox.resend(brick, after, RESEND_BYTES));
             let Some(run) = run else { return Ok(()) };
             after = last_of(&run);
-            let append = Append { brick, runs: vec![run], chain: Vec::new() };
-            self.replicas.call(brick, &append).await?.into_iter().collect::<Result<(), _>>()?;
+            let reply = self.append(&Append { brick, runs: vec![run], relay: Relay::default() }).await?;
+            reply.results.into_iter().try_for_each(|result| result.map(drop))?;
         }
     }
 
@@ -154,19 +207,21 @@ impl Shared {
         let mut last = Generation::default();
         loop {
             let job = self.work_for(brick, move |queue| {
-                let (before, after): (Vec<_>, Vec<_>) = queue.unsettled.iter().partition(|key| **key <= last);
-                let mut keys = after.into_iter().chain(before);
-                keys.find_map(|key| Some((key, queue.change(key, |outbox| outbox.mend(brick))??)))
+                let in_turn = queue.unsettled.range(Generation(last.0 + 1)..).chain(queue.unsettled.range(..=last));
+                let key =
+                    in_turn.copied().find(|key| queue.get(*key).is_some_and(|outbox| outbox.needs_mending(brick)))?;
+                Some((key, queue.change(key, |outbox| outbox.mend(brick))?))
             });
             let (key, catch_up) = job.await;
             let outcome = self.replicas.call(brick, &catch_up).await;
-            if let Err(error) = &outcome {
-                tracing::info!(shard = %catch_up.shard, %error, "a replica cannot catch up yet");
-                sleep(RETRY_PAUSE).await;
-            }
+            let has_failed =
+                outcome.as_ref().inspect_err(|error| tracing::debug!(%error, "a replica cannot catch up yet")).is_err();
             self.queue.lock().change(key, |outbox| outbox.mended(brick, outcome));
             self.wake_all();
             last = key;
+            if has_failed {
+                sleep(RETRY_PAUSE).await;
+            }
         }
     }
 }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{BufRead, BufReader};
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::mpsc::{self, RecvTimeoutError};
@@ -17,7 +18,7 @@ type Children = Mutex<BTreeMap<PathBuf, Child>>;
 
 pub struct Processes {
     children: Arc<Children>,
-    _watchdog: mpsc::Sender<()>,
+    watchdog: mpsc::Sender<()>,
 }
 
 pub fn log_of(folder: &Path) -> PathBuf {
@@ -26,7 +27,9 @@ pub fn log_of(folder: &Path) -> PathBuf {
 
 fn end(folder: &Path, mut child: Child) {
     let _gone_already = (child.kill(), child.wait());
-    let _not_a_mount = shardvol_mount::detach(folder);
+    if folder.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"mount")) {
+        let _unmounted_already = shardvol_mount::detach(folder);
+    }
 }
 
 fn end_all(children: &Children) {
@@ -40,9 +43,21 @@ impl Processes {
         let watched = children.clone();
         // Ending a mount's process fails every call that is stuck on it.
         std::thread::spawn(move || {
-            (alive.recv_timeout(2 * PATIENCE) == Err(RecvTimeoutError::Timeout)).then(|| end_all(&watched))
+            let silence = std::iter::repeat_with(|| alive.recv_timeout(2 * PATIENCE)).find_map(Result::err);
+            (silence == Some(RecvTimeoutError::Timeout)).then(|| end_all(&watched))
         });
-        Self { children, _watchdog: watchdog }
+        Self { children, watchdog }
+    }
+
+    /// Gives a long test its full time again.
+    pub fn extend_watch(&self) {
+        self.watchdog.send(()).unwrap();
+    }
+
+    /// Under root each process has a group of its own, by which a firewall knows its packets.
+    pub fn group(&self, folder: &Path) -> u32 {
+        let name = folder.file_name().unwrap().to_str().unwrap();
+        name.bytes().fold(0, |sum, byte| (sum * 31 + u32::from(byte)) % 10_000) + 50_000
     }
 
     /// Runs `shardvol WORDS FOLDER`, and waits for the line that says it is ready.
@@ -50,6 +65,9 @@ impl Processes {
         let log = File::options().append(true).create(true).open(log_of(folder)).unwrap();
         let mut command = Command::new(SHARDVOL);
         command.args(words.split_whitespace()).arg(folder).arg("--exit-with-parent");
+        if rustix::process::geteuid().is_root() {
+            command.gid(self.group(folder));
+        }
         let mut child = command.stdout(Stdio::piped()).stderr(log).spawn().unwrap();
         let stdout = child.stdout.take().unwrap();
         assert!(self.children.lock().unwrap().insert(folder.to_owned(), child).is_none());
@@ -65,8 +83,13 @@ impl Processes {
         end(folder, child);
     }
 
-    pub fn kill_all(&self) {
+    /// Calls on the mounts then fail, and cannot reach the folders below them.
+    pub fn kill_all_but_keep_mounts(&self) {
         self.children.lock().unwrap().values_mut().for_each(|child| drop(child.kill()));
+    }
+
+    pub fn kill_all(&self) {
+        self.kill_all_but_keep_mounts();
         end_all(&self.children);
     }
 }

@@ -5,8 +5,10 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::atomic::{AtomicU16, Ordering};
 
+use serde_json::Value;
+
 use super::processes::{Processes, log_of};
-use super::{SHARDVOL, command, scratch, succeeds};
+use super::{Disk, SHARDVOL, command, eventually, scratch, succeeds};
 
 /// A loopback address of this process alone, with a port that it has not used.
 pub fn free_address() -> String {
@@ -32,31 +34,46 @@ pub struct Site {
 impl Site {
     pub fn new(nodes: usize) -> Self {
         let mut site = Self { processes: Processes::new(), nodes: Vec::new(), bricks: Vec::new(), dir: scratch() };
-        for at in 0..nodes {
-            let node = Node { folder: site.path(&format!("node{at}")), address: free_address(), link: free_address() };
-            let join = if at == 0 { String::new() } else { format!("--join {}", site.run("peer token")) };
-            let init = format!("node init --address {} --link {} {join}", node.address, node.link);
-            succeeds(site.command(&init).arg(&node.folder));
-            site.nodes.push(node);
-            site.start_node(at);
-            site.run(&format!("peer probe {}", site.nodes[at].address));
-        }
+        (0..nodes).for_each(|_| site.add_node());
         site
+    }
+
+    pub fn add_node(&mut self) {
+        let at = self.nodes.len();
+        let node = Node { folder: self.path(&format!("node{at}")), address: free_address(), link: free_address() };
+        let join = if at == 0 { String::new() } else { format!("--join {}", self.run("peer token")) };
+        succeeds(
+            self.command(&format!("node init --address {} --link {} {join}", node.address, node.link))
+                .arg(&node.folder),
+        );
+        self.nodes.push(node);
+        self.start_node(at);
+        self.run(&format!("peer probe {}", self.nodes[at].address));
+    }
+
+    /// Three nodes, and replica sets with each brick on a disk of that many MiB.
+    pub fn on_disks(sets_mib: &[usize]) -> (Self, Vec<Disk>) {
+        let mut site = Self::new(3);
+        let disks: Vec<_> =
+            (0..3 * sets_mib.len()).map(|at| Disk::new(site.path(&format!("disk{at}")), sets_mib[at / 3])).collect();
+        site.create_volume(3, disks.iter().map(|disk| disk.path.clone()).collect());
+        site.await_healed();
+        (site, disks)
     }
 
     /// `nodes` nodes, and a started volume `vol` of `sets` replica sets, each with a brick on all.
     pub fn with_volume(nodes: usize, sets: usize) -> Self {
         let mut site = Self::new(nodes);
-        site.create_volume((0..nodes * sets).map(|at| site.path(&format!("brick{at}"))).collect());
+        site.create_volume(nodes, (0..nodes * sets).map(|at| site.path(&format!("brick{at}"))).collect());
         site
     }
 
-    pub fn create_volume(&mut self, bricks: Vec<PathBuf>) {
+    pub fn create_volume(&mut self, replica: usize, bricks: Vec<PathBuf>) {
         let words = bricks
             .iter()
             .zip(self.nodes.iter().cycle())
             .map(|(path, node)| format!("{}:{}", node.address, path.display()));
-        succeeds(self.command(&format!("volume create vol replica {}", self.nodes.len())).args(words));
+        succeeds(self.command(&format!("volume create vol replica {replica}")).args(words));
         self.run("volume set vol features.shard-block-size 4MB");
         self.run("volume start vol");
         self.bricks = bricks;
@@ -91,16 +108,39 @@ impl Site {
 
     /// Mounts `vol` once more, as a client of its own.
     pub fn mount(&self) -> PathBuf {
+        self.mount_with("")
+    }
+
+    pub fn mount_with(&self, options: &str) -> PathBuf {
         let dir = (0..).map(|at| self.path(&format!("mount{at}"))).find(|dir| !log_of(dir).exists()).unwrap();
         fs::create_dir(&dir).unwrap();
-        self.processes.start(&format!("mount --foreground --config {} vol", self.config().display()), &dir);
+        self.processes.start(&format!("mount {options} --foreground --config {} vol", self.config().display()), &dir);
         dir
+    }
+
+    pub fn health(&self) -> Vec<Value> {
+        serde_json::from_str(&self.run("volume heal vol info --json")).unwrap()
+    }
+
+    #[track_caller]
+    pub fn await_healed(&self) {
+        eventually("all bricks are online and whole", || {
+            self.health().iter().all(|brick| brick["online"] == true && brick["to_heal"] == 0)
+        });
+    }
+
+    /// What all its processes have logged.
+    pub fn log(&self) -> String {
+        let paths = fs::read_dir(self.dir.path()).into_iter().flatten().flatten().map(|entry| entry.path());
+        let logs = paths.filter(|path| path.extension().is_some_and(|end| end == "log"));
+        logs.map(|log| format!("--- {}\n{}", log.display(), fs::read_to_string(&log).unwrap_or_default())).collect()
     }
 
     /// The pieces on a brick, with their sizes.
     pub fn pieces(&self, brick: usize) -> Vec<(PathBuf, usize)> {
-        let list =
-            |folder: &Path| fs::read_dir(folder).unwrap().flatten().map(|entry| entry.path()).collect::<Vec<_>>();
+        let list = |folder: &Path| {
+            fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path()).collect::<Vec<_>>()
+        };
         let paths = list(&self.bricks[brick].join(".shard")).into_iter().flat_map(|bucket| list(&bucket));
         let mut pieces: Vec<_> =
             paths.filter_map(|path| Some((path.clone(), path.metadata().ok()?.len() as usize))).collect();
@@ -115,9 +155,8 @@ impl Site {
 
 impl Drop for Site {
     fn drop(&mut self) {
-        let logs = fs::read_dir(self.dir.path()).into_iter().flatten().flatten().map(|entry| entry.path());
-        for log in logs.filter(|path| std::thread::panicking() && path.extension().is_some_and(|end| end == "log")) {
-            eprintln!("--- {}\n{}", log.display(), fs::read_to_string(&log).unwrap_or_default());
+        if std::thread::panicking() {
+            eprintln!("{}", self.log());
         }
     }
 }

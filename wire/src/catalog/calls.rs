@@ -6,7 +6,8 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    CatalogError, Child, Command, Inode, Leased, Node, Place, Progress, Retention, Shard, SiteInfo, Stage, Volume,
+    Bookmark, BrickHealth, CatalogError, Child, Command, Holding, Inode, Leased, Node, Place, Progress, Pulse,
+    Retention, Shard, SiteInfo, Stage, Volume,
 };
 use crate::{Authority, BrickId, ClientId, CutId, Gfid, LeaseId, RequestId, ShardId, ShardIndex, Token, VolumeId};
 
@@ -50,9 +51,9 @@ requests! {
     214: ListXattrs { volume: VolumeId, gfid: Gfid } => Vec<Vec<u8>>, 3;
     215: ListShards { volume: VolumeId, gfid: Gfid, page: u64 } => Vec<(ShardIndex, Shard)>, 3;
 
-    /// Keeps a client's leases alive and waits briefly for orders. `term` tells the leader that
+    /// Keeps a client's leases alive and waits briefly for orders. `reign` tells the leader that
     /// the client holds no read lease of an earlier one; `after` is the last order that it got.
-    220: Poll { client: ClientId, term: u64, after: u64 } => Orders, 3;
+    220: Poll { client: ClientId, reign: u64, after: u64 } => Orders, 3;
     221: Acquire { client: ClientId, file: Leased, write: bool } => Grant, 3;
     /// Ends a lease under which nothing is open.
     222: Release { file: Leased } => (), 3;
@@ -68,6 +69,10 @@ requests! {
     230: GetRetention { volume: VolumeId, brick: BrickId, shards: Vec<ShardId> } => Vec<Retention>, 10;
     /// Shards that the brick may no longer need, each with a mark for `Collected`.
     231: ListDropped { brick: BrickId, after: Option<ShardId> } => Vec<(ShardId, u64)>, 3;
+    233: Heartbeat { brick: BrickId, pulse: Pulse } => (), 3;
+    234: GetHealth { name: String } => Vec<BrickHealth>, 30;
+    /// The next shards that a brick should hold, and where to go on.
+    235: ListHoldings { volume: VolumeId, brick: BrickId, after: Bookmark } => (Vec<Holding>, Option<Bookmark>), 3;
     /// Moves a secondary to the staged cut.
     232: Switch { stage: Stage } => (), 20;
 }
@@ -82,8 +87,8 @@ pub struct Stat {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Grant {
-    /// A read lease ends with the leader's term. A write lease is logged, and outlives it.
-    pub term: u64,
+    /// A read lease ends with the leader's reign. A write lease is logged, and outlives it.
+    pub reign: u64,
     pub inode: Inode,
     /// Page 0 of the file's shards.
     pub shards: Vec<(ShardIndex, Shard)>,
@@ -91,10 +96,10 @@ pub struct Grant {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Orders {
-    pub term: u64,
+    pub reign: u64,
     pub volume: Volume,
     pub nodes: Vec<String>,
-    /// Numbered from 1 in each term.
+    /// Numbered from 1 in each reign.
     pub orders: Vec<(u64, Order)>,
 }
 

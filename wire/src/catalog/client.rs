@@ -1,17 +1,25 @@
 //! Finds the catalog's leader, and repeats a call through elections and restarts.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
-use super::{CatalogError, Operation, Propose};
+use super::{CatalogError, Identify, Operation, Propose};
+use crate::channel::no_answer;
 use crate::{Call, Dialer, RequestId, decode};
 
 /// Long enough to ride out an election with one node dead.
 const DEFAULT_PATIENCE: Duration = Duration::from_secs(10);
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
+/// A node that keeps a call waiting this long is pinged, and given up if the ping takes too long.
+const SILENCE: Duration = Duration::from_millis(400);
+const PING_PATIENCE: Duration = Duration::from_millis(600);
+/// For this long afterwards it gets only a brief chance, since others still name it as the leader.
+const SUSPICION: Duration = Duration::from_secs(3);
+const BRIEF_CHANCE: Duration = Duration::from_millis(150);
 
 /// Clones share what they learn about the nodes.
 #[derive(Clone)]
@@ -19,12 +27,14 @@ pub struct CatalogClient {
     dialer: Dialer,
     /// The one to ask next comes first.
     nodes: Arc<Mutex<Vec<String>>>,
+    /// When each node was last given up.
+    silent: Arc<Mutex<BTreeMap<String, Instant>>>,
     patience: Duration,
 }
 
 impl CatalogClient {
     pub fn new(dialer: Dialer, nodes: Vec<String>) -> Self {
-        Self { dialer, nodes: Arc::new(Mutex::new(nodes)), patience: DEFAULT_PATIENCE }
+        Self { dialer, nodes: Arc::new(Mutex::new(nodes)), silent: Arc::default(), patience: DEFAULT_PATIENCE }
     }
 
     /// A clone that stops trying after `patience`.
@@ -64,7 +74,7 @@ impl CatalogClient {
             let Some(address) = self.nodes.lock().first().cloned() else {
                 return Err(CatalogError::NotLeader { leader: None });
             };
-            let error = match self.dialer.call(&address, call).await {
+            let error = match self.try_at(&address, call).await {
                 Err(error) if error.is_transient() => error,
                 outcome => return outcome,
             };
@@ -82,6 +92,31 @@ impl CatalogClient {
                 return Err(error);
             }
             sleep(RETRY_PAUSE).await;
+        }
+    }
+
+    /// One try, which ends early if the node turns out to be dead or frozen.
+    async fn try_at<C: Call<Error = CatalogError>>(&self, address: &str, call: &C) -> Result<C::Reply, CatalogError> {
+        let answers = async |patience| {
+            let reply = timeout(patience, self.dialer.call(address, &Identify {})).await;
+            reply.is_ok_and(|reply| !reply.is_err_and(|error| error.is_transient()))
+        };
+        let is_suspect = self.silent.lock().get(address).is_some_and(|since| since.elapsed() < SUSPICION);
+        if is_suspect && !answers(BRIEF_CHANCE).await {
+            return Err(no_answer(address).into());
+        }
+        self.silent.lock().remove(address);
+        let watch = async {
+            sleep(SILENCE).await;
+            while answers(PING_PATIENCE).await {
+                sleep(2 * SILENCE).await;
+            }
+            self.silent.lock().insert(address.to_owned(), Instant::now());
+        };
+        tokio::select! {
+            biased;
+            reply = self.dialer.call(address, call) => reply,
+            () = watch => Err(no_answer(address).into()),
         }
     }
 

@@ -4,7 +4,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Closed, Cut, Inode, Kind, Node, Opened, Row, Session, SessionState, Traffic, Volume};
+use super::{Closed, Cut, Inode, Kind, Node, Opened, Row, Scrub, Session, SessionState, Shard, Traffic, Volume};
 use crate::{
     BrickId, ClientId, CutId, Generation, Gfid, InvitationId, LeaseId, Message, SessionId, ShardId, ShardIndex,
     Timestamp, Version, VolumeId,
@@ -51,7 +51,14 @@ commands! {
     CreateVolume { volume: Volume } => ();
     StartVolume { name: String } => ();
     SetOptions { name: String, pairs: Vec<(String, String)> } => ();
-    SetFull { volume: VolumeId, brick: BrickId, full: bool } => ();
+    SetCondition { volume: VolumeId, brick: BrickId, full: bool, down: bool } => ();
+    /// Takes the vote on open shards from a brick whose stamp is behind. The reply is the catalog's.
+    CheckStamp { volume: VolumeId, brick: BrickId, stamp: u64 } => u64;
+    /// Records a stamp that the brick has stored.
+    RaiseStamp { volume: VolumeId, brick: BrickId, stamp: u64 } => ();
+    /// Has all bricks check that they hold their shards, and with `scrub` read all their data too.
+    Inspect { name: String, scrub: bool } => ();
+    Scrubbed { volume: VolumeId, brick: BrickId, progress: Scrub } => ();
 
     Attach { client: ClientId, volume: String } => Volume;
     /// Ends a client. What it still had open is left for recovery.
@@ -70,7 +77,8 @@ commands! {
     /// Records a write lease. Only the leader proposes it, once it has recalled all others.
     TakeLease { client: ClientId, file: Leased } => ();
     /// Starts a generation. Recovery drops a `staged` one, which only `Truncate` can publish.
-    OpenShard { file: Leased, index: ShardIndex, staged: bool } => Opened;
+    /// A new shard is kept off the bricks that the client has seen to be `crowded`.
+    OpenShard { file: Leased, index: ShardIndex, staged: bool, crowded: Vec<BrickId> } => Opened;
     /// Says what is durable, so that compaction may drop what is older.
     Report { progress: Progress } => ();
     /// Closes every open shard and ends the lease.
@@ -84,6 +92,10 @@ commands! {
     Recover { file: Leased, size: u64, shards: Vec<Closed> } => ();
     /// Says that `brick` durably holds `version`.
     Healed { volume: VolumeId, shard: ShardId, brick: BrickId, version: Version } => ();
+    /// Says that `brick` lacks `version` of a closed shard or, without one, has lost its whole piece.
+    Lacks { volume: VolumeId, shard: ShardId, brick: BrickId, version: Option<Version> } => ();
+    /// Puts `to`, which has a copy of `copied`, in the place of `from` among a closed shard's bricks.
+    MoveReplica { volume: VolumeId, shard: ShardId, from: BrickId, to: BrickId, copied: Shard } => ();
     /// Says that a brick has dealt with these entries of its list of dropped shards.
     Collected { brick: BrickId, shards: Vec<(ShardId, u64)> } => ();
 
@@ -110,9 +122,10 @@ commands! {
     BeginStage { stage: Stage } => bool;
     /// Writes rows that no reader sees yet.
     StageRows { stage: Stage, rows: Vec<Row> } => ();
-    /// Starts a generation that no reader sees yet: on the visible shard, or on nothing if `fresh`.
-    OpenStaged { stage: Stage, shard: ShardId, fresh: bool } => Staging;
-    StageShard { stage: Stage, closed: Closed } => ();
+    /// Starts a generation that no reader sees yet: on what has arrived of the shard since the last
+    /// cut, or else on the visible shard, or on nothing if `fresh`.
+    OpenStaged { stage: Stage, shard: ShardId, label: Label, fresh: bool } => Staging;
+    StageShard { stage: Stage, label: Label, closed: Closed } => ();
     /// Makes all that is staged visible. Only the leader proposes it, once readers have let go.
     Publish { stage: Stage } => ();
 }
@@ -126,6 +139,7 @@ impl Command {
             CreateVolume(_)
                 | StartVolume(_)
                 | SetOptions(_)
+                | Inspect(_)
                 | SetSessionState(_)
                 | Attach(_)
                 | Detach(_)
@@ -203,6 +217,13 @@ pub struct Stage {
     pub to: CutId,
 }
 
+/// The primary's name for a state of a shard. The secondary only compares one with another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Label {
+    pub origin: Generation,
+    pub version: Version,
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Resumed {
     pub sender: Generation,
@@ -213,11 +234,14 @@ pub struct Resumed {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Staging {
-    /// An earlier attempt at the same cut has finished this shard.
+    /// An earlier attempt has finished this shard.
     Done,
     Open {
         volume: Box<Volume>,
         opened: Opened,
-        visible: Option<super::Shard>,
+        /// What deltas can be made against.
+        basis: Option<Shard>,
+        /// The primary's version that the generation starts from, if it is not that of the last cut.
+        since: Option<Version>,
     },
 }

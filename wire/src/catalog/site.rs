@@ -30,6 +30,8 @@ pub struct Brick {
     pub capacity: u64,
     /// Under `cluster.min-free-disk`, so new shards go elsewhere if they can.
     pub full: bool,
+    /// It has not been heard from for some seconds, so new shards go elsewhere if they can.
+    pub down: bool,
 }
 
 /// What clients know of a volume.

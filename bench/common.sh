@@ -1,0 +1,55 @@
+# shellcheck shell=bash
+# What the benchmarks share: a release build, namespaces of their own, and a site of three nodes.
+# They need root. SHARDVOL names another binary to measure.
+set -euo pipefail
+
+if [[ -z ${BENCH_DIR:-} ]]; then
+    root=$(cd "$(dirname "$0")/.." && pwd)
+    "$root/scripts/need" fio:fio jq:jq tc:iproute2
+    if [[ -z ${SHARDVOL:-} ]]; then
+        (cd "$root" && cargo build --quiet --release)
+        SHARDVOL=$root/target/release/shardvol
+    fi
+    BENCH_DIR=$(mktemp -d "${TMPDIR:-/var/tmp}/shardvol-bench.XXXXXX")
+    trap 'rm -rf --one-file-system "$BENCH_DIR"' EXIT
+    export SHARDVOL BENCH_DIR
+    # Every process and mount ends with these namespaces.
+    unshare --net --mount --pid --fork --kill-child --mount-proc "$0" "$@"
+    exit
+fi
+
+cd "$BENCH_DIR"
+ip link set lo up
+export SHARDVOL_CONFIG=$BENCH_DIR/node1/client
+
+start_node() {
+    ("$SHARDVOL" node run "node$1" 2>>"node$1.log" &) | head -n 1 >/dev/null
+}
+
+kill_node() {
+    local pid
+    pid=$(<"node$1/pid")
+    kill -9 "$pid"
+    while [[ -e /proc/$pid/exe ]]; do sleep 0.01; done
+}
+
+# Waits until every brick is online and lacks nothing.
+await_healed() {
+    until "$SHARDVOL" volume heal vol info --json | jq -e 'all(.online and .to_heal == 0)' >/dev/null; do sleep 0.5; done
+}
+
+# Three nodes at the address $1, with the started replica-3 volume `vol`.
+start_site() {
+    local n join=() bricks=()
+    for n in 1 2 3; do
+        ((n == 1)) || join=(--join "$("$SHARDVOL" peer token)")
+        "$SHARDVOL" node init "node$n" --address "$1:500$n" --link "$1:600$n" "${join[@]}"
+        start_node $n
+        "$SHARDVOL" peer probe "$1:500$n"
+        bricks+=("$1:500$n:$BENCH_DIR/brick$n")
+    done >/dev/null
+    "$SHARDVOL" volume create vol replica 3 "${bricks[@]}" >/dev/null
+    "$SHARDVOL" volume start vol >/dev/null
+    await_healed
+    mkdir mnt
+}

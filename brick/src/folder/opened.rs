@@ -1,0 +1,179 @@
+//! A brick's folder as the disk that it serves from.
+
+use std::fs::{self, OpenOptions};
+use std::io::{self, IoSliceMut};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use rustix::fs::{Advice, fadvise};
+use rustix::io::ReadWriteFlags;
+use shardvol_changelog::Changelog;
+use shardvol_wire::brick::{BrickError, Space};
+use shardvol_wire::environment::blocking;
+use shardvol_wire::{BrickId, ShardId, files};
+
+use super::{Folder, PIECES, STATE, label_path};
+use crate::medium::{File, Medium, Name};
+
+pub(crate) struct Opened {
+    folder: Folder,
+    /// The files and folders that must stay, with their device and inode numbers.
+    landmarks: Vec<(PathBuf, (u64, u64))>,
+}
+
+fn identify(path: &Path) -> io::Result<(u64, u64)> {
+    fs::metadata(path).map(|found| (found.dev(), found.ino()))
+}
+
+fn unless_missing<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
+    outcome.map(Some).or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(None) } else { Err(error) })
+}
+
+impl Folder {
+    fn stamp(&self) -> PathBuf {
+        self.0.join(STATE).join("stamp")
+    }
+
+    /// Without its changelog a brick cannot tell a piece that is gone from one that never was, nor
+    /// rot from a torn tail. So the stamp goes first, and with it the vote on open shards.
+    fn drop_changelog(&self) -> io::Result<()> {
+        unless_missing(fs::remove_file(self.stamp()))?;
+        files::sync_parent(&self.stamp())?;
+        Changelog::remove(&self.changelog())
+    }
+
+    pub async fn open(self, id: BrickId) -> Result<(Opened, Changelog), BrickError> {
+        let folder = self.clone();
+        blocking(move || {
+            let label = folder.label()?;
+            if label.brick != id {
+                return Err(folder.unfit(format!("it holds another brick, of volume {}", label.volume_name)));
+            }
+            folder.make_buckets()?;
+            unless_missing(fs::remove_file(folder.draft()))?;
+            if unless_missing(fs::metadata(folder.changelog()))?.is_none_or(|found| found.len() == 0) {
+                folder.drop_changelog()?;
+            }
+            Ok(())
+        })
+        .await?;
+        let changelog = match Changelog::open(&self.changelog()).await {
+            Err(cause) if cause.is_damage() => {
+                tracing::warn!(path = %self.changelog().display(), %cause, "rebuilding the changelog from the pieces");
+                let folder = self.clone();
+                blocking(move || folder.drop_changelog()).await?;
+                Changelog::open(&self.changelog()).await
+            }
+            outcome => outcome,
+        };
+        let changelog = changelog.map_err(|cause| self.unfit(cause))?;
+        let landmarks = [label_path(&self.0), self.changelog(), self.0.join(PIECES)]
+            .map(|path| Ok((path.clone(), identify(&path)?)));
+        Ok((Opened { landmarks: landmarks.into_iter().collect::<io::Result<_>>()?, folder: self }, changelog))
+    }
+}
+
+impl Opened {
+    fn path(&self, name: Name) -> PathBuf {
+        match name {
+            Name::Piece(shard) => self.folder.piece(shard),
+            Name::Draft => self.folder.draft(),
+            Name::Damaged(shard) => self.folder.0.join(STATE).join(format!("damaged.{shard}")),
+        }
+    }
+}
+
+impl Medium for Opened {
+    fn open(&self, name: Name, writable: bool) -> io::Result<Option<Arc<dyn File>>> {
+        match unless_missing(OpenOptions::new().read(true).write(writable).open(self.path(name)))? {
+            Some(file) => Ok(Some(Arc::new(file))),
+            // On a disk that has gone, no piece would be found.
+            None => self.check().map(|()| None),
+        }
+    }
+
+    fn create(&self, name: Name) -> io::Result<Arc<dyn File>> {
+        let path = self.path(name);
+        let create = || OpenOptions::new().read(true).write(true).create(true).truncate(true).mode(0o600).open(&path);
+        match unless_missing(create())? {
+            Some(file) => Ok(Arc::new(file)),
+            None => Ok(Arc::new(self.check().and_then(|()| self.folder.make_buckets()).and_then(|()| create())?)),
+        }
+    }
+
+    fn rename(&self, from: Name, to: Name) -> io::Result<()> {
+        fs::rename(self.path(from), self.path(to))
+    }
+
+    fn remove(&self, name: Name) -> io::Result<()> {
+        unless_missing(fs::remove_file(self.path(name))).map(drop)
+    }
+
+    fn sync_name(&self, name: Name) -> io::Result<()> {
+        files::sync_parent(&self.path(name))
+    }
+
+    fn list(&self, bucket: u8) -> io::Result<Vec<ShardId>> {
+        self.folder.list(bucket)
+    }
+
+    fn space(&self) -> io::Result<Space> {
+        self.folder.space()
+    }
+
+    /// It is stored twice in a row, so that a damaged one reads as none.
+    fn stamp(&self) -> io::Result<u64> {
+        let bytes = unless_missing(fs::read(self.folder.stamp()))?.unwrap_or_default();
+        Ok(match bytes.as_chunks() {
+            ([first, second], []) if first == second => u64::from_le_bytes(*first),
+            _ => 0,
+        })
+    }
+
+    fn set_stamp(&self, stamp: u64) -> io::Result<()> {
+        files::replace(&self.folder.stamp(), &stamp.to_le_bytes().repeat(2))
+    }
+
+    fn check(&self) -> io::Result<()> {
+        match self.landmarks.iter().find(|(path, identity)| identify(path).ok() != Some(*identity)) {
+            Some((path, _)) => Err(io::Error::other(format!("{} has gone or has been replaced", path.display()))),
+            None => Ok(()),
+        }
+    }
+}
+
+impl File for fs::File {
+    fn read_at(&self, buffer: &mut [u8], position: u64) -> io::Result<()> {
+        self.read_exact_at(buffer, position)
+    }
+
+    fn read_cached(&self, buffer: &mut [u8], position: u64) -> usize {
+        rustix::io::preadv2(self, &mut [IoSliceMut::new(buffer)], position, ReadWriteFlags::NOWAIT).unwrap_or(0)
+    }
+
+    fn write_at(&self, bytes: &[u8], position: u64) -> io::Result<()> {
+        self.write_all_at(bytes, position)
+    }
+
+    fn length(&self) -> io::Result<u64> {
+        Ok(self.metadata()?.len())
+    }
+
+    fn set_length(&self, length: u64) -> io::Result<()> {
+        self.set_len(length)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.sync_data()
+    }
+
+    fn uncache(&self, position: u64) -> io::Result<()> {
+        // The kernel keeps a page that the range covers only in part.
+        Ok(fadvise(self, position >> 21 << 21, None, Advice::DontNeed)?)
+    }
+
+    fn identity(&self) -> io::Result<u64> {
+        Ok(self.metadata()?.ino())
+    }
+}

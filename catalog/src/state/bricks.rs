@@ -1,0 +1,43 @@
+//! Commands on a volume's bricks: their condition, their stamps, and their scrubs.
+
+use shardvol_wire::catalog::{CheckStamp, Inspect, Lacks, RaiseStamp, Scrubbed, SetCondition};
+
+use super::tables::OPEN;
+use super::{Outcome, State};
+
+impl State {
+    pub(super) async fn set_condition(&mut self, SetCondition { volume, brick, full, down }: SetCondition) -> Outcome {
+        let bricks = self.volume_mut(volume)?.volume.bricks.iter_mut();
+        bricks.filter(|other| other.id == brick).for_each(|brick| (brick.full, brick.down) = (full, down));
+        Ok(())
+    }
+
+    /// Closed shards need no mark: a brick serves only the exact version, and audits itself.
+    pub(super) async fn check_stamp(&mut self, CheckStamp { volume, brick, stamp }: CheckStamp) -> Outcome<u64> {
+        let known = self.site.volume(volume)?.stamps.get(&brick).copied().unwrap_or(0);
+        if stamp < known {
+            self.forget_arrivals(volume).await?;
+            for ((_, shard), _) in self.store.scan(OPEN.under(&volume), usize::MAX).await? {
+                self.lacks(Lacks { volume, shard, brick, version: None }).await?;
+            }
+        }
+        Ok(known)
+    }
+
+    pub(super) async fn raise_stamp(&mut self, RaiseStamp { volume, brick, stamp }: RaiseStamp) -> Outcome {
+        let known = self.volume_mut(volume)?.stamps.entry(brick).or_default();
+        *known = stamp.max(*known);
+        Ok(())
+    }
+
+    pub(super) async fn inspect(&mut self, Inspect { name, scrub }: Inspect) -> Outcome {
+        let state = self.volume_mut(self.site.named(&name)?.volume.id)?;
+        *if scrub { &mut state.scrubs_asked } else { &mut state.audits_asked } += 1;
+        Ok(())
+    }
+
+    pub(super) async fn scrubbed(&mut self, Scrubbed { volume, brick, progress }: Scrubbed) -> Outcome {
+        self.volume_mut(volume)?.scrubs.insert(brick, progress);
+        Ok(())
+    }
+}

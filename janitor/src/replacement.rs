@@ -1,0 +1,93 @@
+//! Gives the shards of a brick that stays dead a new replica on another brick.
+//!
+//! The copy is made first and the catalog is changed after it, so a shard never has fewer copies
+//! than before. A few shards move at a time, and those with the fewest live replicas go first.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::{StreamExt, stream};
+use shardvol_shard::internal::Replicas;
+use shardvol_wire::catalog::{Brick, CatalogError, Holding, MoveReplica, Part, Shard, Volume, read_order};
+use shardvol_wire::{BrickId, Gfid, ShardId, Version, VolumeId};
+use tokio::time::sleep;
+
+use crate::Janitor;
+use crate::heal::copy;
+
+const INTERVAL: Duration = Duration::from_secs(1);
+/// How long to wait after a walk over a volume's shards.
+const REST: Duration = Duration::from_secs(10);
+
+fn live_replicas(volume: &Volume, row: &Shard) -> usize {
+    let lags = |id: BrickId| row.laggards.iter().any(|laggard| laggard.brick == id);
+    row.bricks.iter().filter(|id| !lags(**id) && volume.brick(**id).is_some_and(|brick| !brick.down)).count()
+}
+
+/// A brick that is up and has room, on a node that has none of the shard's other replicas.
+fn substitute(volume: &Volume, shard: ShardId, row: &Shard, dead: BrickId) -> Option<BrickId> {
+    let others: Vec<_> = row.bricks.iter().filter(|id| **id != dead).filter_map(|id| volume.brick(*id)).collect();
+    let fits = |brick: &&Brick| {
+        !brick.down && !brick.full && brick.id != dead && others.iter().all(|other| other.node != brick.node)
+    };
+    let candidates: Vec<_> = volume.bricks.iter().filter(fits).map(|brick| brick.id).collect();
+    read_order(shard, &candidates).first().copied()
+}
+
+impl Janitor {
+    pub(crate) async fn keep_replacing(&self) {
+        loop {
+            sleep(INTERVAL).await;
+            let site = self.leader.site();
+            for volume in
+                site.volumes.values().map(|state| &state.volume).filter(|volume| volume.bricks.len() > volume.replica)
+            {
+                let dead: Vec<_> = volume.bricks.iter().filter(|brick| self.is_dead(volume, brick.id)).collect();
+                for (live, brick) in (1..volume.replica)
+                    .flat_map(|live| dead.iter().map(move |brick| (live, brick.id)))
+                    .collect::<Vec<_>>()
+                {
+                    if let Err(error) = self.replace(volume.id, brick, live).await {
+                        tracing::debug!(volume = volume.name, %error, "replacing a brick is put off");
+                    }
+                }
+                if !dead.is_empty() {
+                    sleep(REST).await;
+                }
+            }
+        }
+    }
+
+    fn is_dead(&self, volume: &Volume, brick: BrickId) -> bool {
+        let timeout = volume.options().dead_brick_timeout;
+        !timeout.is_zero()
+            && volume.brick(brick).is_some_and(|brick| brick.down)
+            && self.leader.downtime(brick) >= timeout
+    }
+
+    /// Moves the shards of `dead` that have at most `live` live replicas, until the brick returns.
+    async fn replace(&self, volume: VolumeId, dead: BrickId, live: usize) -> Result<(), CatalogError> {
+        let mut next = Some((Gfid::default(), Part::Inode));
+        while let Some(after) = next {
+            let ((mut page, following), replicas) =
+                (self.leader.holdings(volume, dead, after).await?, &self.replicas(volume)?);
+            page.retain(|holding| (1..=live).contains(&live_replicas(&replicas.volume(), &holding.row)));
+            let jobs = replicas.options().heal_jobs;
+            stream::iter(page).for_each_concurrent(jobs, |holding| self.move_replica(replicas, holding, dead)).await;
+            next = following.filter(|_| self.is_dead(&replicas.volume(), dead));
+        }
+        Ok(())
+    }
+
+    async fn move_replica(&self, replicas: &Arc<Replicas>, Holding { shard, row, .. }: Holding, from: BrickId) {
+        let volume = replicas.volume();
+        let Some(to) = substitute(&volume, shard, &row, from).filter(|_| self.is_dead(&volume, from)) else { return };
+        if copy(replicas, shard, &row, to, Version::EMPTY).await {
+            let moved = self.leader.propose(MoveReplica { volume: volume.id, shard, from, to, copied: row });
+            match self.leader.with_file_closed(volume.id, shard.gfid, moved).await {
+                Ok(()) => tracing::info!(%shard, "a shard has a new replica in place of a dead one"),
+                Err(error) => tracing::debug!(%shard, %error, "a replica is not moved yet"),
+            }
+        }
+    }
+}

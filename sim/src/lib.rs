@@ -1,0 +1,21 @@
+//! Runs shardvol's production code for two sites and their clients against simulated networks,
+//! disks and clocks. A seed decides everything, so a run replays exactly.
+//!
+//! What is not production code: QUIC, SQLite, the file system, FUSE, and Raft, which is a model of
+//! one log with elections.
+
+mod checkers;
+mod consensus;
+mod disk;
+mod driver;
+mod faults;
+mod history;
+mod network;
+mod node;
+mod operator;
+mod scenarios;
+mod workload;
+mod world;
+
+pub use driver::{Report, run};
+pub use scenarios::{SCENARIOS, Scenario};

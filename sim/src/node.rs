@@ -1,0 +1,53 @@
+//! A simulated node: the production catalog, bricks, janitor and both ends of geo-replication.
+
+use std::sync::{Arc, LazyLock};
+
+use shardvol_brick::{Brick, Bricks};
+use shardvol_catalog::{Catalog, Leader};
+use shardvol_georep::{Receiver, Sessions, Workers};
+use shardvol_wire::catalog::{Identify, Node};
+use shardvol_wire::{Authority, Network, Role, Router};
+
+use crate::consensus::Member;
+use crate::disk::Access;
+use crate::network::address;
+use crate::world::Process;
+
+/// Certificates only carry roles here, so one authority serves every site of every run.
+pub static AUTHORITY: LazyLock<Authority> = LazyLock::new(|| Authority::create().expect("a key can be made"));
+
+pub struct Running {
+    /// Of the site's port, and of the link's.
+    pub routers: [Arc<Router>; 2],
+    pub bricks: Bricks,
+}
+
+pub async fn start(process: Process, site: usize) -> Running {
+    let (dialer, member) = (process.dialer(Role::Node), Arc::new(Member { process: process.clone(), site }));
+    let catalog = Catalog::simulated(address(process.host, Network::Site), dialer.clone(), member.clone());
+    let catalog = catalog.await.expect("memory does not fail");
+    let (bricks, sessions) = (Bricks::new(dialer.clone()), Sessions::new(catalog.clone()));
+    let (mut own, mut link) = (Router::default(), Router::default());
+    catalog.serve(&mut own);
+    own.on(Role::is_member, &(), |(), _, Identify {}| async { Ok(Node::default()) });
+    bricks.serve(&mut own);
+    sessions.serve(&mut own);
+    Workers::new(catalog.clone(), bricks.clone()).serve(&mut own);
+    Receiver::new(catalog.clone(), AUTHORITY.clone()).serve(&mut link);
+
+    let open = move |brick: shardvol_wire::catalog::Brick| {
+        let disk = process.sim.lock().hosts[process.host].disks.iter().position(|disk| disk.brick == brick.id);
+        let access = Access { process: process.clone(), disk: disk.expect("each brick has a disk"), inode: 0 };
+        Brick::over(brick.id, Arc::new(access.clone()), Box::new(access))
+    };
+    tokio::spawn(shardvol_janitor::keep_bricks(catalog.clone(), bricks.clone(), open));
+    let follower = catalog.clone();
+    tokio::spawn(async move { member.follow(&follower).await });
+    tokio::spawn(async move {
+        let lead = |leader: Leader| {
+            futures::future::join(sessions.run(leader.clone()), shardvol_janitor::tend(leader, dialer.clone()))
+        };
+        catalog.while_leading(|leader| futures::FutureExt::map(lead(leader), drop)).await;
+    });
+    Running { routers: [Arc::new(own), Arc::new(link)], bricks }
+}
