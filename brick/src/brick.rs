@@ -194,7 +194,7 @@ impl Brick {
             }
         }
         if !updates.is_empty() {
-            self.store.changelog.record(&updates).await?;
+            self.store.must_write(self.store.changelog.record(&updates).await)?;
         }
         for (piece, update) in pieces.into_iter().zip(&updates) {
             piece.mark_indexed(update).await?;

@@ -5,23 +5,19 @@
 
 use bytes::Bytes;
 use shardvol_changelog::{Header, Part, Span};
-use shardvol_wire::brick::{BrickError, CatchUp, Change, Changes, Head, Read, batch_ranges};
-use shardvol_wire::{Blocks, BrickId, Content, Dialer, Extent, Version};
+use shardvol_wire::brick::{BrickError, CatchUp, Change, Changes, Head, Read, Repair, batch_ranges};
+use shardvol_wire::catalog::MAX_REPLICAS;
+use shardvol_wire::{BLOCK, Blocks, BrickId, Content, Extent, Version};
 
 use crate::Brick;
 use crate::brick::{check, check_ranges};
+use crate::peers::Peers;
 
 /// 4 MiB at a time.
 const BATCH: u32 = 1024;
 
 impl Brick {
-    /// `sources` are the call's, with their addresses.
-    pub(crate) async fn catch_up(
-        &self,
-        call: &CatchUp,
-        dialer: &Dialer,
-        sources: &[(BrickId, String)],
-    ) -> Result<(), BrickError> {
+    pub(crate) async fn catch_up(&self, call: &CatchUp, peers: &Peers) -> Result<(), BrickError> {
         let piece = self.piece(call.shard);
         let _rewriting = piece.rewriting.lock().await;
         let from = piece
@@ -32,9 +28,9 @@ impl Brick {
             .await?;
         let mut outcome =
             if from == call.to { Ok(()) } else { Err(BrickError::NotHeld { shard: call.shard, version: call.to }) };
-        for source in sources {
-            if outcome.is_err() {
-                outcome = self.copy(call, from, dialer, source).await;
+        for source in in_order(&call.sources, peers) {
+            if outcome.as_ref().is_err_and(|error| *error != BrickError::NoSpace) {
+                outcome = self.copy(call, from, peers, source).await;
             }
         }
         outcome?;
@@ -43,22 +39,17 @@ impl Brick {
         Ok(())
     }
 
-    /// Replaces the bad blocks among those of `read`. Each may come from another of `sources`.
-    pub(crate) async fn repair(
-        &self,
-        read: &Read,
-        dialer: &Dialer,
-        sources: &[(BrickId, String)],
-    ) -> Result<u32, BrickError> {
+    /// Replaces the bad blocks among those of the read. Each may come from another source.
+    pub(crate) async fn repair(&self, Repair { read, sources }: &Repair, peers: &Peers) -> Result<u32, BrickError> {
         check_ranges(&read.ranges)?;
         // A source that has failed once is not waited for again.
         let silent = &parking_lot::Mutex::new(Vec::new());
         let fetch = |block: u32| async move {
-            for (brick, address) in sources.iter().filter(|(brick, _)| !silent.lock().contains(brick)) {
+            for brick in in_order(sources, peers).filter(|brick| !silent.lock().contains(brick)) {
                 let ranges = std::iter::once(block..block + 1).collect();
-                match dialer.call(address, &Read { brick: *brick, ranges, ..*read }).await.map(|mut copy| copy.pop()) {
+                match peers.call(brick, &Read { brick, ranges, ..*read }).await.map(|mut copy| copy.pop()) {
                     Ok(Some(copy)) if copy.verify().is_ok() => return Some(copy),
-                    Err(BrickError::Rpc(_)) => silent.lock().push(*brick),
+                    Err(BrickError::Rpc(_)) => silent.lock().push(brick),
                     _ => {}
                 }
             }
@@ -67,22 +58,25 @@ impl Brick {
         self.piece(read.shard).repair(read.version, &read.ranges, fetch).await
     }
 
-    async fn copy(
-        &self,
-        call: &CatchUp,
-        from: Version,
-        dialer: &Dialer,
-        (brick, address): &(BrickId, String),
-    ) -> Result<(), BrickError> {
-        let (brick, shard, to) = (*brick, call.shard, call.to);
-        let list = dialer.call(address, &Changes { brick, shard, from, to }).await?;
+    async fn copy(&self, call: &CatchUp, from: Version, peers: &Peers, brick: BrickId) -> Result<(), BrickError> {
+        let (shard, to) = (call.shard, call.to);
+        let list = peers.call(brick, &Changes { brick, shard, from, to }).await?;
         let (piece, head) = (self.piece(shard), Head { version: to, end: list.end });
         let part = |span, last| Header::Part(Part { head, parent: from, span, last });
         let (holes, data): (Vec<Change>, Vec<Change>) = list.changes.into_iter().partition(|change| change.hole);
+        if data.iter().map(|change| (change.blocks.len() * BLOCK) as u64).sum::<u64>() > self.space().await?.free {
+            return Err(BrickError::NoSpace);
+        }
 
         for ranges in batch_ranges(data.iter().map(|change| change.blocks.clone()), BATCH) {
             let wanted: usize = ranges.iter().map(|range| range.len()).sum();
-            let extents = dialer.call(address, &Read { brick, shard, version: to, ranges }).await?;
+            let read = Read { brick, shard, version: to, ranges };
+            let mut extents = peers.call(brick, &read).await?;
+            if extents.iter().any(|extent| extent.verify().is_err()) {
+                let sources = call.sources.iter().copied().filter(|source| *source != brick).collect();
+                peers.call(brick, &Repair { read: read.clone(), sources }).await?;
+                extents = peers.call(brick, &read).await?;
+            }
             let mut parts = Vec::new();
             for extent in &extents {
                 check(shard, extent)?;
@@ -105,6 +99,13 @@ impl Brick {
         records.push((part(Span::default(), true), &[]));
         piece.append_parts(&records).await
     }
+}
+
+/// Those that have lately been silent come last.
+fn in_order(sources: &[BrickId], peers: &Peers) -> impl Iterator<Item = BrickId> + use<> {
+    let mut sources: Vec<_> = sources.iter().copied().take(MAX_REPLICAS).collect();
+    sources.sort_by_cached_key(|source| peers.is_suspect(*source));
+    sources.into_iter()
 }
 
 /// Cuts an extent at the edges of `changes`, which are in the order of the file.

@@ -21,15 +21,12 @@ impl Bricks {
     }
 
     async fn hand_over(&self, block: &Append, brick: BrickId, relay: Relay) -> Result<Duty, BrickError> {
-        let address = self.peers().address(brick).ok_or(BrickError::Offline)?;
-        let reply = self.dialer().call(&address, &Append { brick, runs: block.runs.clone(), relay }).await;
-        self.peers().note(brick, reply.is_ok());
-        reply.map(|reply| reply.holders)
+        self.peers().call(brick, &Append { brick, runs: block.runs.clone(), relay }).await.map(|reply| reply.holders)
     }
 
     /// A brick that does not answer is skipped.
     async fn pass_down(&self, mut call: Append) -> Duty {
-        while let Some((place, relay)) = call.relay.next_hop(|brick| self.peers().cost(brick, self.dialer())) {
+        while let Some((place, relay)) = call.relay.next_hop(|brick| self.peers().cost(brick)) {
             match self.hand_over(&call, call.relay.replicas[place], relay).await {
                 Ok(holders) => return holders,
                 Err(error) => tracing::debug!(%error, "skipping a brick of the chain"),

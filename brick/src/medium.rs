@@ -55,7 +55,7 @@ pub trait File: Send + Sync {
 /// As [`Changelog`].
 pub trait Index: Send + Sync {
     fn load(&self, shard: ShardId, layout: u64) -> BoxFuture<'_, io::Result<Option<Indexed>>>;
-    fn knows(&self, shard: ShardId) -> BoxFuture<'_, io::Result<bool>>;
+    fn layout(&self, shard: ShardId) -> BoxFuture<'_, io::Result<Option<u64>>>;
     fn record<'a>(&'a self, updates: &'a [Update]) -> BoxFuture<'a, io::Result<()>>;
     fn forget(&self, shard: ShardId) -> BoxFuture<'_, io::Result<()>>;
 }
@@ -65,8 +65,8 @@ impl Index for Changelog {
         self.load(shard, layout).map_err(ChangelogError::into).boxed()
     }
 
-    fn knows(&self, shard: ShardId) -> BoxFuture<'_, io::Result<bool>> {
-        self.knows(shard).map_err(ChangelogError::into).boxed()
+    fn layout(&self, shard: ShardId) -> BoxFuture<'_, io::Result<Option<u64>>> {
+        self.layout(shard).map_err(ChangelogError::into).boxed()
     }
 
     fn record<'a>(&'a self, updates: &'a [Update]) -> BoxFuture<'a, io::Result<()>> {

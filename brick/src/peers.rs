@@ -1,46 +1,68 @@
-//! Where the site's bricks are, and how well each can be reached from here.
+//! Calls to the site's other bricks, and how well each can be reached from here.
 //!
-//! A brick sends to these addresses only, never to one that a caller names.
+//! A brick sends only to the addresses that the catalog has, never to one that a caller names.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use shardvol_wire::catalog::MAX_REPLICAS;
-use shardvol_wire::{BrickId, Dialer};
-use tokio::time::Instant;
+use shardvol_wire::brick::{BrickError, Ping};
+use shardvol_wire::{BrickId, Call, Dialer, RpcError};
+use tokio::time::{Instant, sleep, timeout};
 
-/// How long a brick that did not answer comes last in a chain.
+/// How long a brick that did not answer is asked last.
 const SUSPICION: Duration = Duration::from_secs(5);
+/// A brick that keeps a call waiting this long is pinged, and given up if the ping takes as long.
+const PATIENCE: Duration = Duration::from_millis(600);
 
-#[derive(Default)]
 pub(crate) struct Peers {
+    dialer: Dialer,
     pub addresses: Mutex<BTreeMap<BrickId, String>>,
     failed: Mutex<BTreeMap<BrickId, Instant>>,
 }
 
 impl Peers {
+    pub fn new(dialer: Dialer) -> Self {
+        Self { dialer, addresses: Mutex::default(), failed: Mutex::default() }
+    }
+
     pub fn address(&self, brick: BrickId) -> Option<String> {
         self.addresses.lock().get(&brick).cloned()
     }
 
-    pub fn locate(&self, bricks: &[BrickId]) -> Vec<(BrickId, String)> {
-        bricks.iter().take(MAX_REPLICAS).filter_map(|brick| Some((*brick, self.address(*brick)?))).collect()
+    pub async fn call<C: Call<Error = BrickError>>(&self, brick: BrickId, call: &C) -> Result<C::Reply, BrickError> {
+        let address = self.address(brick).ok_or(BrickError::Offline)?;
+        let silent = async {
+            sleep(PATIENCE).await;
+            while let Ok(Ok(_)) = timeout(PATIENCE, self.dialer.call(&address, &Ping { brick })).await {
+                sleep(PATIENCE).await;
+            }
+        };
+        let reply = tokio::select! {
+            biased;
+            reply = self.dialer.call(&address, call) => reply,
+            () = silent => Err(RpcError::no_answer(&address).into()),
+        };
+        let _before = match reply {
+            Err(BrickError::Rpc(_) | BrickError::Offline) => self.failed.lock().insert(brick, Instant::now()),
+            _ => self.failed.lock().remove(&brick),
+        };
+        reply
     }
 
-    pub fn note(&self, brick: BrickId, has_answered: bool) {
-        let mut failed = self.failed.lock();
-        let _before = if has_answered { failed.remove(&brick) } else { failed.insert(brick, Instant::now()) };
+    pub fn is_suspect(&self, brick: BrickId) -> bool {
+        self.failed.lock().get(&brick).is_some_and(|since| since.elapsed() < SUSPICION)
     }
 
     /// On the scale of `Dialer::distance`.
-    pub fn cost(&self, brick: BrickId, dialer: &Dialer) -> u8 {
-        let is_suspect = self.failed.lock().get(&brick).is_some_and(|since| since.elapsed() < SUSPICION);
-        self.address(brick).filter(|_| !is_suspect).map_or(u8::MAX, |address| dialer.distance(&address))
+    pub fn cost(&self, brick: BrickId) -> u8 {
+        self.address(brick)
+            .filter(|_| !self.is_suspect(brick))
+            .map_or(u8::MAX, |address| self.dialer.distance(&address))
     }
 
-    pub fn distances(&self, dialer: &Dialer) -> Vec<(BrickId, u8)> {
+    pub fn distances(&self) -> Vec<(BrickId, u8)> {
         let bricks: Vec<_> = self.addresses.lock().keys().copied().collect();
-        bricks.into_iter().map(|brick| (brick, self.cost(brick, dialer))).filter(|(_, cost)| *cost > 0).collect()
+        bricks.into_iter().map(|brick| (brick, self.cost(brick))).filter(|(_, cost)| *cost > 0).collect()
     }
 }

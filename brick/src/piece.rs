@@ -187,10 +187,7 @@ impl Piece {
         if let Err(error) = disk::write_at(&file, bytes, start).await {
             // Whole records left past the end would come back to life at the next scan.
             self.store.must_hold(blocking(move || file.set_length(start)).await)?;
-            return match BrickError::from(std::io::Error::from(error.kind())) {
-                BrickError::NoSpace => Err(BrickError::NoSpace),
-                _ => self.store.must_hold(Err(error)),
-            };
+            return self.store.must_write(Err(error));
         }
         entries.into_iter().for_each(|entry| state.add(entry));
         (state.length, state.last_write) = (end, Instant::now());
@@ -309,7 +306,7 @@ impl Piece {
         let (file, preamble) =
             (state.file.clone(), Preamble { shard: self.shard, layout: update.layout, sealed: update.finish });
         drop(guard);
-        Ok(blocking(move || file.map_or(Ok(()), |file| file.write_at(&preamble.encode(), 0))).await?)
+        self.store.must_write(blocking(move || file.map_or(Ok(()), |file| file.write_at(&preamble.encode(), 0))).await)
     }
 
     /// The memory that it takes, and whether forgetting it would lose no work.

@@ -26,7 +26,6 @@ const PARALLEL_SYNCS: usize = 16;
 pub struct Bricks(Arc<Shared>);
 
 struct Shared {
-    dialer: Dialer,
     local: RwLock<BTreeMap<BrickId, Arc<Brick>>>,
     peers: Peers,
     waiting: Semaphore,
@@ -36,7 +35,7 @@ struct Shared {
 impl Bricks {
     pub fn new(dialer: Dialer) -> Self {
         let (waiting, forwarding) = (Semaphore::new(MAX_WAITING), Arc::new(Semaphore::new(MAX_WAITING)));
-        Self(Arc::new(Shared { dialer, local: RwLock::default(), peers: Peers::default(), waiting, forwarding }))
+        Self(Arc::new(Shared { local: RwLock::default(), peers: Peers::new(dialer), waiting, forwarding }))
     }
 
     /// Starts serving a brick of this node.
@@ -55,10 +54,6 @@ impl Bricks {
     /// Says where the site's bricks are.
     pub fn set_addresses(&self, addresses: BTreeMap<BrickId, String>) {
         *self.0.peers.addresses.lock() = addresses;
-    }
-
-    pub(crate) fn dialer(&self) -> &Dialer {
-        &self.0.dialer
     }
 
     pub(crate) fn peers(&self) -> &Peers {
@@ -84,16 +79,12 @@ impl Bricks {
             bricks.get(call.brick)?.changes(call.shard, call.from, call.to).await
         });
         router.on(members, self, |bricks, _, call: CatchUp| async move {
-            bricks.get(call.brick)?.catch_up(&call, bricks.dialer(), &bricks.peers().locate(&call.sources)).await
+            bricks.get(call.brick)?.catch_up(&call, bricks.peers()).await
         });
         router.on(members, self, |bricks, _, call: Repair| async move { bricks.repair(&call).await });
         router.on(members, self, |bricks, _, call: Ping| async move {
             let brick = bricks.get(call.brick)?;
-            Ok(Pong {
-                space: brick.last_space(),
-                receipt: brick.receipt()?,
-                distances: bricks.peers().distances(bricks.dialer()),
-            })
+            Ok(Pong { space: brick.last_space(), receipt: brick.receipt()?, distances: bricks.peers().distances() })
         });
         router.on(members, &(), |(), _, call: Claim| blocking(move || claim(&call)));
         router.on(members, self, |bricks, _, call: Unclaim| async move {
@@ -104,8 +95,8 @@ impl Bricks {
         });
     }
 
-    pub async fn repair(&self, Repair { read, sources }: &Repair) -> Result<u32, BrickError> {
-        self.get(read.brick)?.repair(read, self.dialer(), &self.peers().locate(sources)).await
+    pub async fn repair(&self, call: &Repair) -> Result<u32, BrickError> {
+        self.get(call.read.brick)?.repair(call, self.peers()).await
     }
 
     async fn append(&self, call: Append) -> Result<Appended, BrickError> {

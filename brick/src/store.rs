@@ -9,6 +9,7 @@ use shardvol_wire::ShardId;
 use shardvol_wire::brick::BrickError;
 use shardvol_wire::environment::blocking;
 use tokio::sync::watch;
+use tokio::time::Instant;
 
 use crate::medium::{Index, Medium};
 
@@ -21,7 +22,7 @@ pub(crate) struct Store {
     /// answer would count as a vote.
     pub damaged: watch::Sender<BTreeSet<ShardId>>,
     /// Set when the brick cannot know all that has been done to its folder.
-    pub wants_audit: Mutex<bool>,
+    pub audit_due: Mutex<Option<Instant>>,
 }
 
 /// Why a brick is offline.
@@ -40,7 +41,7 @@ impl Store {
             changelog,
             failure: Default::default(),
             damaged: Default::default(),
-            wants_audit: Mutex::new(true),
+            audit_due: Mutex::new(Some(Instant::now())),
         }
     }
 
@@ -60,6 +61,16 @@ impl Store {
     /// Takes the brick offline if something that keeps a piece sound has failed.
     pub fn must_hold<T>(&self, outcome: io::Result<T>) -> Result<T, BrickError> {
         outcome.map_err(|error| self.fail(&error, self.medium.check().is_err()))
+    }
+
+    /// The same for a write, which may find the disk full and do no harm.
+    pub fn must_write<T>(&self, outcome: io::Result<T>) -> Result<T, BrickError> {
+        match outcome {
+            Err(error) if BrickError::from(io::Error::from(error.kind())) == BrickError::NoSpace => {
+                Err(BrickError::NoSpace)
+            }
+            outcome => self.must_hold(outcome),
+        }
     }
 
     pub fn fail(&self, error: &io::Error, may_reopen: bool) -> BrickError {

@@ -164,6 +164,18 @@ async fn an_index_from_before_a_compaction_is_not_used() {
 }
 
 #[tokio::test]
+async fn a_piece_from_before_a_compaction_is_known_to_have_lost_records() {
+    let mut fixture = Fixture::overwritten(9).await;
+    let older = fs::read(fixture.piece()).unwrap();
+    fixture.brick.tidy(SHARD, &keeping(&[9]), Instant::now()).await.unwrap();
+    fixture.brick.index().await.unwrap();
+    fs::write(fixture.piece(), older).unwrap();
+    fixture.restart().await;
+    assert_eq!(fixture.brick.fence(SHARD, WRITER, Generation(2)).await, Err(BrickError::Missing { shard: SHARD }));
+    assert_eq!(fixture.brick.damaged().await, [SHARD].into());
+}
+
+#[tokio::test]
 async fn writes_during_a_compaction_are_kept() {
     let mut fixture = Fixture::overwritten(10).await;
     let retention = Retention { open: Some(version(10)), ..keeping(&[]) };

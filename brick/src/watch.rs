@@ -35,7 +35,7 @@ async fn follow(mut events: mpsc::Receiver<Option<Event>>, brick: Weak<Brick>) {
         let is_close = matches!(event.kind, EventKind::Access(AccessKind::Close(_)));
         for name in event.paths.iter().filter_map(|path| path.file_name()?.to_str()) {
             match ShardId::parse(name) {
-                Some(shard) if !is_close || brick.has_open(shard) => brick.recheck(shard).await,
+                Some(shard) if !is_close || brick.is_open_or_suspect(shard).await => brick.recheck(shard).await,
                 // A whole bucket has been moved or removed.
                 None if name.len() == 2 => brick.recheck_all().await,
                 None if !is_close => drop(brick.space().await),

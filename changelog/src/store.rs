@@ -22,24 +22,30 @@ pub enum ChangelogError {
     Migration(#[from] MigrateError),
 }
 
+/// SQLite's result codes.
+const CORRUPT: i32 = 11;
+const FULL: i32 = 13;
+const NOT_A_DATABASE: i32 = 26;
+
 impl ChangelogError {
-    /// Whether SQLite finds the file corrupt, or not a database at all.
-    pub fn is_damage(&self) -> bool {
-        const CORRUPT: i32 = 11;
-        const NOT_A_DATABASE: i32 = 26;
+    fn code(&self) -> Option<i32> {
         let (Self::Sql(error)
         | Self::Migration(MigrateError::Execute(error) | MigrateError::ExecuteMigration(error, _))) = self
         else {
-            return false;
+            return None;
         };
-        let code = error.as_database_error().and_then(|error| error.code()?.parse::<i32>().ok());
-        code.is_some_and(|code| matches!(code & 0xff, CORRUPT | NOT_A_DATABASE))
+        Some(error.as_database_error()?.code()?.parse::<i32>().ok()? & 0xff)
+    }
+
+    /// Whether SQLite finds the file corrupt, or not a database at all.
+    pub fn is_damage(&self) -> bool {
+        matches!(self.code(), Some(CORRUPT | NOT_A_DATABASE))
     }
 }
 
 impl From<ChangelogError> for io::Error {
     fn from(error: ChangelogError) -> Self {
-        Self::other(error)
+        Self::new(if error.code() == Some(FULL) { io::ErrorKind::StorageFull } else { io::ErrorKind::Other }, error)
     }
 }
 
@@ -96,15 +102,13 @@ impl Changelog {
         error
     }
 
-    /// Whether any piece of this shard has been indexed.
-    pub async fn knows(&self, shard: ShardId) -> Result<bool, ChangelogError> {
-        let query = sqlx::query("SELECT 1 FROM pieces WHERE gfid = ? AND shard = ?");
+    /// The layout number of the shard's piece that was last indexed.
+    pub async fn layout(&self, shard: ShardId) -> Result<Option<u64>, ChangelogError> {
+        let query = sqlx::query_scalar("SELECT layout FROM pieces WHERE gfid = ? AND shard = ?");
         let query = query.bind(&shard.gfid.as_bytes()[..]).bind(shard.index.0 as i64);
-        Ok(query
-            .fetch_optional(&mut *self.connection.lock().await)
-            .await
-            .map_err(|error| self.failed(error))?
-            .is_some())
+        let layout: Option<i64> =
+            query.fetch_optional(&mut *self.connection.lock().await).await.map_err(|error| self.failed(error))?;
+        Ok(layout.map(|layout| layout as u64))
     }
 
     /// The index of the piece with this layout number, if there is a sound one.

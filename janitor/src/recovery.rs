@@ -89,13 +89,14 @@ async fn close(
     };
     let heads = future::join_all(bricks.iter().copied().map(ask)).await;
     let opened = &open.opened;
+    let answered = &Vec::from_iter(bricks.iter().zip(&heads).filter_map(|(brick, head)| head.and(Some(*brick))));
     for Head { version, end } in candidates(&heads, &open) {
         let bring = |brick: BrickId, head: Option<Head>| async move {
             let own = head.map(|head| head.version).filter(|own| *own != Version::EMPTY && *own <= version);
             let from = own.unwrap_or(opened.base_on(brick));
-            let sources = bricks.iter().copied().filter(|source| *source != brick).collect();
+            let sources = answered.iter().copied().filter(|source| *source != brick).collect();
             let catch_up = CatchUp { brick, shard, from, to: version, sources };
-            let holds = from == version || (head.is_some() && replicas.call(brick, &catch_up).await.is_ok());
+            let holds = if head.is_some() { replicas.call(brick, &catch_up).await.is_ok() } else { from == version };
             (!holds).then_some(Laggard { brick, holds: from })
         };
         let laggards = future::join_all(bricks.iter().zip(&heads).map(|(brick, head)| bring(*brick, *head))).await;

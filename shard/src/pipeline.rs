@@ -175,6 +175,7 @@ impl Stream {
     /// Starts committing up to a record, so that several shards can do so together.
     pub fn start_commit(&self, sequence: u64) {
         self.change(|outbox| outbox.wanted = outbox.wanted.max(sequence));
+        self.shared.pushed.notify_one();
         self.shared.work.notify_waiters();
     }
 

@@ -20,7 +20,8 @@ use crate::preference::{BrickMap, Preferences};
 
 /// A brick that a call waits for, and that has been silent this long, is pinged.
 const SILENCE: Duration = Duration::from_millis(400);
-const PING_PATIENCE: Duration = Duration::from_secs(1);
+const PING_PATIENCE: Duration = Duration::from_millis(700);
+const WATCH_INTERVAL: Duration = Duration::from_millis(100);
 const PROBE_INTERVAL: Duration = Duration::from_millis(200);
 
 /// A version of a shard, and where it is.
@@ -136,8 +137,9 @@ impl Replicas {
 
     /// Returns once the brick is down.
     async fn watch_over(&self, brick: BrickId) -> BrickError {
+        sleep(SILENCE - WATCH_INTERVAL).await;
         loop {
-            sleep(SILENCE).await;
+            sleep(WATCH_INTERVAL).await;
             let is_silent = {
                 let mut seen = self.seen.lock();
                 let heard = &mut seen.entry(brick).or_default().heard;
@@ -146,7 +148,7 @@ impl Replicas {
             };
             if !self.is_up(brick) || (is_silent && !self.ping(brick).await) {
                 let address = self.volume().brick(brick).map(|brick| brick.node.clone()).unwrap_or_default();
-                return RpcError::TimedOut { address, seconds: PING_PATIENCE.as_secs() }.into();
+                return RpcError::no_answer(&address).into();
             }
         }
     }
@@ -156,6 +158,17 @@ impl Replicas {
             tracing::warn!(brick = self.volume().brick(brick).map(ToString::to_string), "a brick does not answer");
             tokio::spawn(probe(Arc::downgrade(self), brick));
         }
+    }
+
+    /// Finds the bricks that are down before any call has to.
+    pub(crate) async fn check_all(self: Arc<Self>) {
+        let check = async |brick: BrickId| {
+            if self.is_up(brick) && !self.ping(brick).await {
+                self.mark_down(brick);
+            }
+        };
+        let bricks: Vec<_> = self.volume().bricks.iter().map(|brick| check(brick.id)).collect();
+        futures::future::join_all(bricks).await;
     }
 
     /// Asks a brick how it is.

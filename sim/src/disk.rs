@@ -277,8 +277,8 @@ impl Index for Access {
         })
     }
 
-    fn knows(&self, shard: ShardId) -> BoxFuture<'_, io::Result<bool>> {
-        self.with_changelog(|disk| disk.changelog.contains_key(&shard))
+    fn layout(&self, shard: ShardId) -> BoxFuture<'_, io::Result<Option<u64>>> {
+        self.with_changelog(|disk| disk.changelog.get(&shard).map(|(layout, _)| *layout))
     }
 
     fn record<'a>(&'a self, updates: &'a [Update]) -> BoxFuture<'a, io::Result<()>> {

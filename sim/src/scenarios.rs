@@ -240,7 +240,7 @@ pub static SCENARIOS: &[Scenario] = &[
     },
     Scenario {
         name: "a-client-wakes-with-its-clock-stopped",
-        plan: |plan| (plan.truncates, plan.has_spares) = (false, false),
+        plan: |plan| (plan.truncates, plan.closes_files, plan.roams, plan.has_spares) = (false, false, false, false),
         script: |world| {
             let suspend = |world: &mut World, _| {
                 let host = world.writers().start;
@@ -258,7 +258,7 @@ pub static SCENARIOS: &[Scenario] = &[
     },
     Scenario {
         name: "a-file-stays-open-with-no-session",
-        plan: |plan| (plan.has_session, plan.closes_files, plan.truncates) = (false, false, false),
+        plan: |plan| (plan.has_session, plan.closes_files, plan.truncates, plan.roams) = (false, false, false, false),
         script: |_| {
             vec![
                 expect(PATIENCE, logs!(Command::Report(_))),
@@ -293,7 +293,7 @@ pub static SCENARIOS: &[Scenario] = &[
     },
     Scenario {
         name: "a-slow-client-misses-every-pause",
-        plan: |plan| (plan.closes_files, plan.truncates) = (false, false),
+        plan: |plan| (plan.closes_files, plan.truncates, plan.roams) = (false, false, false),
         script: |world| {
             let slow_down =
                 |world: &mut World, host: HostId| world.hosts[host].lag = 250 + 200 * world.pick(0..2) as Time;

@@ -182,13 +182,13 @@ impl User {
 
     async fn act(&mut self, favourite: usize) -> Outcome {
         let (process, plan) = (self.process.clone(), self.process.sim.lock().plan);
-        let file = if process.pick(0..4) == 0 { process.pick(0..FILES.len()) } else { favourite };
+        let file = if plan.roams && process.pick(0..4) == 0 { process.pick(0..FILES.len()) } else { favourite };
         let first = process.pick(0..CELLS);
         match process.pick(0..100) {
             0..45 => self.write(file, first..(first + process.pick(1..5)).min(CELLS)).await,
             45..68 => self.sync(file).await,
             68..72 if plan.truncates => self.truncate(file, first).await,
-            72..76 => self.rename().await,
+            72..76 if plan.roams => self.rename().await,
             76..80 if plan.closes_files => self.take(file).await.map(drop),
             _ => self.read(file).await,
         }

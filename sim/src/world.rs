@@ -95,6 +95,8 @@ pub struct Plan {
     pub has_session: bool,
     pub truncates: bool,
     pub closes_files: bool,
+    /// Otherwise each writer only writes, syncs and reads a file of its own.
+    pub roams: bool,
 }
 
 pub struct World {
@@ -122,8 +124,13 @@ pub struct World {
 impl World {
     pub fn new(seed: u64, adjust: fn(&mut Plan)) -> Self {
         let mut rng = SmallRng::seed_from_u64(seed);
-        let mut plan =
-            Plan { has_spares: rng.random_ratio(1, 5), has_session: true, truncates: true, closes_files: true };
+        let mut plan = Plan {
+            has_spares: rng.random_ratio(1, 5),
+            has_session: true,
+            truncates: true,
+            closes_files: true,
+            roams: true,
+        };
         adjust(&mut plan);
         let sizes = [3 + usize::from(plan.has_spares), if rng.random_ratio(1, 8) { 3 } else { 1 }];
         let nodes = (0..2).flat_map(|site| std::iter::repeat_n(Job::Node { site }, sizes[site]));

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use shardvol_wire::brick::{Claim, Label, Unclaim};
+use shardvol_wire::brick::{BrickError, Claim, Label, Unclaim};
 use shardvol_wire::catalog::{Brick, CatalogClient, CatalogError, CreateVolume, GetSite, Node, Volume};
 use shardvol_wire::config::{parse_address, resolve};
 use shardvol_wire::{BrickId, Network, VolumeId};
@@ -119,8 +119,14 @@ async fn claim(site: &CatalogClient, volume: &mut Volume, dry_run: bool) -> Resu
 
 /// Claims an empty folder again for the brick that was there. Its node then finds it, and heals it.
 pub async fn reset_brick(globals: &Globals, name: &str, words: &[String]) -> Result<()> {
-    let (others, bricks): (Vec<_>, Vec<_>) =
-        words.iter().cloned().partition(|word| word == "commit" || word == "force");
+    let (others, bricks): (Vec<_>, Vec<_>) = words.iter().cloned().partition(|word| !word.contains(":/"));
+    match others.iter().find(|word| !["commit", "force"].contains(&word.as_str())) {
+        Some(word) if word == "start" => {
+            bail!(Usage("there is no `start`: unmount the old disk, mount the new one, and run `commit`".to_owned()))
+        }
+        Some(word) => bail!(unknown(word, &["HOST:/PATH", "commit", "force"], "a brick or a keyword")),
+        None => {}
+    }
     let mut named = Layout::parse(&bricks)?.bricks;
     named.dedup();
     let ([(address, path)], true) = (&named[..], others.iter().any(|word| word == "commit")) else {
@@ -134,5 +140,12 @@ pub async fn reset_brick(globals: &Globals, name: &str, words: &[String]) -> Res
     volume.bricks.retain(|brick| brick.node == node && brick.path == *path);
     ensure!(!volume.bricks.is_empty(), "{} is not a brick of volume {name}", bricks[0]);
     ensure!(volume.replica > 1, "volume {name} has no other replica to fill the brick from");
-    claim(&site, &mut volume, false).await
+    match claim(&site, &mut volume, false).await {
+        Err(error) if matches!(error.downcast_ref(), Some(BrickError::Claimed { .. })) => {
+            bail!(
+                "{path} is already a brick; only a new, empty disk needs a reset, and `volume heal {name} full` checks this one"
+            )
+        }
+        outcome => outcome,
+    }
 }

@@ -52,6 +52,16 @@ fn a_read_repairs_rotten_blocks_and_fails_only_if_no_replica_has_one() {
 }
 
 #[test]
+fn a_heal_gets_past_rot_in_both_of_its_sources() {
+    let (site, _, data) = site_with_file();
+    (0..2).for_each(|brick| open(&site.pieces(brick)[0].0).write_all_at(b"rot", 10_000 << brick).unwrap());
+    fs::remove_file(&site.pieces(2)[0].0).unwrap();
+    eventually("the piece is back", || site.stored(2) > data.len());
+    site.await_healed();
+    assert_brick_holds(&site, 2, &data);
+}
+
+#[test]
 fn a_scrub_repairs_rot_and_goes_on_after_a_pause_and_a_restart() {
     let (site, data) = (Site::with_volume(3, 1), noise(1, 20 * SHARD));
     write_at(site.mount().join("file"), 0, &data);

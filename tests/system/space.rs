@@ -74,3 +74,21 @@ fn a_copy_is_whole_when_one_replica_set_fills_in_the_middle_of_it() {
         assert!((1..8).contains(&site.pieces(0).len()));
     });
 }
+
+#[test]
+fn a_disk_that_others_have_filled_still_starts_serves_and_removes() {
+    in_namespaces(|| {
+        let ((site, disks), data) = (Site::on_disks(&[64]), noise(1, 2 * SHARD));
+        let file = site.mount().join("file");
+        write_at(&file, 0, &data);
+        for (node, disk) in disks.iter().enumerate() {
+            site.kill_node(node);
+            let filler = open(disk.path.join("other"));
+            assert!((0..).any(|block| filler.write_all_at(&[1; 4096], block * 4096).is_err()));
+            site.start_node(node);
+        }
+        assert_holds(&file, &data);
+        fs::remove_file(file).unwrap();
+        eventually("no piece is left", || (0..3).all(|brick| site.pieces(brick).is_empty()));
+    });
+}

@@ -158,7 +158,3 @@ impl Channel {
 pub(crate) fn unreachable(address: &str, cause: &dyn std::fmt::Display) -> RpcError {
     RpcError::Unreachable { address: address.to_owned(), cause: cause.to_string() }
 }
-
-pub(crate) fn no_answer(address: &str) -> RpcError {
-    unreachable(address, &"no answer; check that the node runs and that its UDP port is open")
-}

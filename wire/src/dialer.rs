@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use quinn::{Connection, Endpoint};
 
-use crate::channel::{no_answer, unreachable};
+use crate::channel::unreachable;
 use crate::endpoint::{bind, client_config, connection_error};
 use crate::identity::SERVER_NAME;
 use crate::rpc::within;
@@ -16,7 +16,25 @@ use crate::transport::Transport;
 use crate::{Call, Channel, Credentials, IdentityError, Network, Role, RpcError};
 
 /// The outcome of the last attempt to connect, and when it ended.
-type Slot = tokio::sync::Mutex<Option<(Instant, Result<Connection, RpcError>)>>;
+type Slot = tokio::sync::Mutex<Option<(Instant, Result<Kept, RpcError>)>>;
+
+struct Kept {
+    connection: Connection,
+    /// How many packets had arrived when a call was first made with no more of them since.
+    heard: (u64, Instant),
+}
+
+impl Kept {
+    /// QUIC probes a silent peer ever more rarely, and would be slow to find that it is back. So a
+    /// connection is given up once a call has gone for `patience` with not even an acknowledgement.
+    fn is_usable(&mut self, patience: Duration) -> bool {
+        let packets = self.connection.stats().udp_rx.datagrams;
+        if packets != self.heard.0 {
+            self.heard = (packets, Instant::now());
+        }
+        self.connection.close_reason().is_none() && self.heard.1.elapsed() < patience
+    }
+}
 
 /// Makes calls under one identity. Clones share their connections.
 #[derive(Clone)]
@@ -66,7 +84,7 @@ impl Dialer {
         let Way::Quic(quic) = &self.0 else { return 0 };
         let slot = quic.slots.lock().get(address).cloned();
         match slot.as_ref().and_then(|slot| slot.try_lock().ok()).as_deref() {
-            Some(Some((_, Ok(connection)))) => {
+            Some(Some((_, Ok(Kept { connection, .. })))) => {
                 (u128::BITS - (connection.stats().path.min_rtt.as_micros() / 500).leading_zeros()) as u8
             }
             _ => 0,
@@ -111,16 +129,19 @@ impl Quic {
         let asked = Instant::now();
         let slot = self.slots.lock().entry(address.to_owned()).or_default().clone();
         let mut slot = slot.lock().await;
+        let is_usable =
+            slot.as_mut().is_some_and(|(_, kept)| kept.as_mut().is_ok_and(|kept| kept.is_usable(self.handshake / 2)));
         match &*slot {
-            Some((_, Ok(connection))) if connection.close_reason().is_none() => return Ok(connection.clone()),
+            Some((_, Ok(kept))) if is_usable => return Ok(kept.connection.clone()),
             // Calls that waited for a failing attempt share its result.
             Some((ended, Err(error))) if *ended > asked => return Err(error.clone()),
             _ => {}
         }
         let outcome = tokio::time::timeout(self.handshake, self.connect(address))
             .await
-            .unwrap_or_else(|_| Err(no_answer(address)));
-        *slot = Some((Instant::now(), outcome.clone()));
+            .unwrap_or_else(|_| Err(RpcError::no_answer(address)));
+        let kept = outcome.clone().map(|connection| Kept { connection, heard: (0, Instant::now()) });
+        *slot = Some((Instant::now(), kept));
         outcome
     }
 

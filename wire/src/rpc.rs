@@ -54,6 +54,10 @@ pub enum RpcError {
 }
 
 impl RpcError {
+    pub fn no_answer(address: &str) -> Self {
+        crate::channel::unreachable(address, &"no answer; check that the node runs and that its UDP port is open")
+    }
+
     /// Whether the same call may succeed later, with nothing reconfigured.
     pub fn is_transient(&self) -> bool {
         matches!(self, Self::Unreachable { .. } | Self::TimedOut { .. })

@@ -7,9 +7,14 @@ use std::time::Duration;
 
 use shardvol_wire::brick::BrickError;
 use shardvol_wire::{ShardId, Version};
+use tokio::time::Instant;
 
 use super::Brick;
 use crate::Failure;
+
+/// After this, a heal that was reported just before its piece was lost has been logged, and an
+/// audit puts the catalog right.
+const AFTERMATH: Duration = Duration::from_secs(15);
 
 impl Brick {
     /// The stamp on the disk. One that is behind the catalog's shows that the disk is an older copy.
@@ -31,7 +36,7 @@ impl Brick {
 
     /// Whether it should check that it holds all its shards. It should once after each start.
     pub fn take_wants_audit(&self) -> bool {
-        std::mem::take(&mut self.store.wants_audit.lock())
+        self.store.audit_due.lock().take_if(|due| *due <= Instant::now()).is_some()
     }
 
     pub async fn holds(&self, shard: ShardId, version: Version) -> Result<bool, BrickError> {
@@ -43,8 +48,10 @@ impl Brick {
         self.piece(shard).uncache().await
     }
 
-    pub(crate) fn has_open(&self, shard: ShardId) -> bool {
-        self.cache.lock().has(shard)
+    /// Looks at a piece that is not open without loading it.
+    pub(crate) async fn is_open_or_suspect(&self, shard: ShardId) -> bool {
+        let is_open = self.cache.lock().has(shard);
+        is_open || crate::piece::load::find(&self.store, shard, false).await.is_err()
     }
 
     /// Looks whether somebody else has removed or replaced a piece.
@@ -55,7 +62,7 @@ impl Brick {
     }
 
     pub(crate) async fn recheck_all(&self) {
-        *self.store.wants_audit.lock() = true;
+        *self.store.audit_due.lock() = Some(Instant::now());
         let shards = self.cache.lock().shards();
         for shard in shards {
             self.recheck(shard).await;
@@ -71,6 +78,7 @@ impl Brick {
     /// Puts a damaged piece aside. The catalog must know of the loss first.
     pub async fn discard(&self, shard: ShardId) -> Result<(), BrickError> {
         let _not_indexed_again = self.indexing.lock().await;
+        self.store.audit_due.lock().get_or_insert(Instant::now() + AFTERMATH);
         self.piece(shard).discard().await
     }
 

@@ -6,7 +6,7 @@ use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use rustix::fs::{Advice, fadvise};
+use rustix::fs::{Advice, FallocateFlags, fadvise, fallocate};
 use rustix::io::ReadWriteFlags;
 use shardvol_changelog::Changelog;
 use shardvol_wire::brick::{BrickError, Space};
@@ -15,6 +15,8 @@ use shardvol_wire::{BrickId, ShardId, files};
 
 use super::{Folder, PIECES, STATE, label_path};
 use crate::medium::{File, Medium, Name};
+
+const BALLAST: u64 = 4 << 20;
 
 pub(crate) struct Opened {
     folder: Folder,
@@ -35,6 +37,20 @@ impl Folder {
         self.0.join(STATE).join("stamp")
     }
 
+    /// Gives up a file of dead weight when others have filled the disk, so that the changelog can
+    /// still record removals, and takes it back when there is room.
+    fn tend_ballast(&self) -> io::Result<()> {
+        let (path, disk) = (self.0.join(STATE).join("ballast"), rustix::fs::statvfs(&self.0)?);
+        let free = disk.f_bavail * disk.f_frsize;
+        if free < BALLAST / 4 {
+            unless_missing(fs::remove_file(path))?;
+        } else if free > 2 * BALLAST && !path.exists() {
+            let _not_on_every_file_system =
+                fs::File::create(path).map(|file| fallocate(file, FallocateFlags::empty(), 0, BALLAST));
+        }
+        Ok(())
+    }
+
     /// Without its changelog a brick cannot tell a piece that is gone from one that never was, nor
     /// rot from a torn tail. So the stamp goes first, and with it the vote on open shards.
     fn drop_changelog(&self) -> io::Result<()> {
@@ -50,6 +66,7 @@ impl Folder {
             if label.brick != id {
                 return Err(folder.unfit(format!("it holds another brick, of volume {}", label.volume_name)));
             }
+            folder.tend_ballast()?;
             folder.make_buckets()?;
             unless_missing(fs::remove_file(folder.draft()))?;
             if unless_missing(fs::metadata(folder.changelog()))?.is_none_or(|found| found.len() == 0) {
@@ -119,6 +136,7 @@ impl Medium for Opened {
     }
 
     fn space(&self) -> io::Result<Space> {
+        self.folder.tend_ballast()?;
         self.folder.space()
     }
 
@@ -132,7 +150,15 @@ impl Medium for Opened {
     }
 
     fn set_stamp(&self, stamp: u64) -> io::Result<()> {
-        files::replace(&self.folder.stamp(), &stamp.to_le_bytes().repeat(2))
+        let (path, bytes) = (self.folder.stamp(), stamp.to_le_bytes().repeat(2));
+        // In place, it needs no room.
+        match unless_missing(OpenOptions::new().write(true).open(&path))? {
+            Some(file) => file
+                .write_all_at(&bytes, 0)
+                .and_then(|()| file.set_len(bytes.len() as u64))
+                .and_then(|()| file.sync_data()),
+            None => files::replace(&path, &bytes),
+        }
     }
 
     fn check(&self) -> io::Result<()> {

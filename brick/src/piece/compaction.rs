@@ -1,7 +1,7 @@
 //! Gives back the room of versions that nobody needs, by rewriting a piece or removing it.
 //!
 //! Writes go on while the bulk is copied. The new file is whole and durable before it takes the
-//! piece's name, and has a layout number of its own.
+//! piece's name, and has the next layout number.
 
 use std::io;
 use std::sync::Arc;
@@ -82,7 +82,7 @@ impl Piece {
         plan: Vec<Entry>,
     ) -> Result<(), BrickError> {
         let (shard, name) = (self.shard, Name::Piece(self.shard));
-        let fresh = State { length: PREAMBLE as u64, ..State::empty() };
+        let fresh = State { length: PREAMBLE as u64, layout: layout.wrapping_add(1), ..State::empty() };
         let drafted = self.store.on_disk(move |disk| {
             let mut draft = Draft { source, out: disk.create(Name::Draft)?, state: fresh };
             draft.copy(&plan).map(|()| draft)

@@ -26,7 +26,7 @@ pub const MAX_HEADER: usize = 128;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Preamble {
     pub shard: ShardId,
-    /// Drawn anew for each file, so that an index of an earlier one cannot match.
+    /// Random for a new piece and raised by each compaction, so that no other file's index matches.
     pub layout: u64,
     /// Bytes that are known to have been durable. A crash cannot have torn them.
     pub sealed: u64,

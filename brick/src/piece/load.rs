@@ -14,23 +14,15 @@ use shardvol_wire::{Blocks, Content, Extent, ShardId};
 use super::format::{self, BadPreamble, PREAMBLE, Preamble};
 use super::{Piece, State};
 use crate::medium::{File, Medium, Name};
+use crate::store::Store;
 
 type Found = (Arc<dyn File>, Preamble, u64);
 
 impl Piece {
     pub(super) async fn load(&self) -> Result<State, BrickError> {
-        let (shard, disk) = (self.shard, self.store.medium.clone());
-        let Some((file, preamble, size)) = blocking(move || open(&*disk, shard)).await? else {
-            return if self.store.changelog.knows(shard).await? {
-                Err(BrickError::Missing { shard })
-            } else {
-                Ok(State::empty())
-            };
-        };
+        let shard = self.shard;
+        let Some((file, preamble, size)) = find(&self.store, shard, true).await? else { return Ok(State::empty()) };
         let mut state = State { file: Some(file.clone()), layout: preamble.layout, ..State::empty() };
-        if preamble.sealed > size {
-            return Err(BrickError::Missing { shard });
-        }
         if let Some(indexed) = self.store.changelog.load(shard, preamble.layout).await? {
             if indexed.length > size {
                 return Err(BrickError::Missing { shard });
@@ -62,8 +54,23 @@ impl Piece {
     }
 }
 
-fn open(disk: &dyn Medium, shard: ShardId) -> Result<Option<Found>, BrickError> {
-    let Some(file) = disk.open(Name::Piece(shard), true)? else { return Ok(None) };
+/// Opens a piece, and checks that it is neither gone, nor shorter or older than it is known to be.
+pub(crate) async fn find(store: &Store, shard: ShardId, writable: bool) -> Result<Option<Found>, BrickError> {
+    let (disk, indexed) = (store.medium.clone(), store.changelog.layout(shard).await?);
+    let found = blocking(move || open(&*disk, shard, writable)).await?;
+    let has_lost = match &found {
+        None => indexed.is_some(),
+        // A newer layout is that of a compaction which a crash has kept from the changelog.
+        Some((_, preamble, size)) => {
+            preamble.sealed > *size
+                || indexed.is_some_and(|indexed| (1..1 << 32).contains(&indexed.wrapping_sub(preamble.layout)))
+        }
+    };
+    if has_lost { Err(BrickError::Missing { shard }) } else { Ok(found) }
+}
+
+fn open(disk: &dyn Medium, shard: ShardId, writable: bool) -> Result<Option<Found>, BrickError> {
+    let Some(file) = disk.open(Name::Piece(shard), writable)? else { return Ok(None) };
     let (size, mut bytes) = (file.length()?, [0; PREAMBLE]);
     if size >= PREAMBLE as u64 {
         file.read_at(&mut bytes, 0)?;

@@ -35,7 +35,8 @@ impl Piece {
                 }
                 match fetch(block).await.filter(|copy| copy.first == block && copy.bytes().len() == stride) {
                     Some(copy) => {
-                        disk::write_at(&file, copy.bytes().to_vec(), position + start as u64).await?;
+                        self.store
+                            .must_write(disk::write_at(&file, copy.bytes().to_vec(), position + start as u64).await)?;
                         repaired += 1;
                     }
                     None => unrepaired = Some(block),

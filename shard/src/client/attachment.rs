@@ -48,9 +48,17 @@ impl Core {
     pub(super) async fn keep_attached(self: Arc<Self>) {
         // Each try is timed by itself, so the catalog's client must not repeat one.
         let (catalog, mut after) = (self.catalog.with_patience(Duration::ZERO), 0);
+        let mut was_answered = true;
         loop {
             let (Standing { client, reign, .. }, asked) = (*self.standing.borrow(), Instant::now());
-            match catalog.call(&Poll { client, reign, after }).await {
+            let reply = catalog.call(&Poll { client, reign, after }).await;
+            // A node that has gone takes its bricks along, and the two waits should not add up.
+            let is_answered = !matches!(reply, Err(CatalogError::Rpc(_)));
+            if was_answered && !is_answered {
+                self.spawn(self.replicas().clone().check_all());
+            }
+            was_answered = reply.is_ok() || (was_answered && is_answered);
+            match reply {
                 Ok(reply) if reply.reign >= reign => {
                     self.standing.send_replace(Standing { reign: reply.reign, ..Standing::new(client, asked) });
                     self.catalog.learn(reply.nodes);

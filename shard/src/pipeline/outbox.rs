@@ -197,6 +197,13 @@ impl Outbox {
         self.wanted = self.wanted.max(last);
     }
 
+    /// A brick has gone down, and may have taken blocks with it that it was to pass on.
+    pub fn lost_touch(&mut self, brick: BrickId) {
+        if self.find(brick).is_some() {
+            self.miscarry(self.sent);
+        }
+    }
+
     /// The brick has a new boot verifier, and so may have lost all that it had not committed.
     pub fn restarted(&mut self, brick: BrickId) {
         let sent = self.sent;

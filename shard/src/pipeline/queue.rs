@@ -45,6 +45,8 @@ pub(super) struct Load {
     pub unwanted: u64,
     pub unconfirmed: u64,
     unsent: u64,
+    /// What is unsent although a commit waits for it.
+    overdue: u64,
 }
 
 impl Load {
@@ -56,13 +58,14 @@ impl Load {
         }
         let [held, unwanted, unconfirmed, unsent] =
             [0, outbox.wanted, outbox.confirmed, outbox.sent].map(|sequence| outbox.bytes_after(sequence));
-        Self { held, unwanted, unconfirmed, unsent }
+        Self { held, unwanted, unconfirmed, unsent, overdue: unsent.saturating_sub(unwanted) }
     }
 
     fn shift(&mut self, from: Self, to: Self) {
         self.held = self.held + to.held - from.held;
         self.unwanted = self.unwanted + to.unwanted - from.unwanted;
         self.unconfirmed = self.unconfirmed + to.unconfirmed - from.unconfirmed;
+        self.overdue = self.overdue + to.overdue - from.overdue;
         self.unsent = self.unsent + to.unsent - from.unsent;
     }
 }
@@ -125,7 +128,7 @@ impl Queue {
     pub fn next_block(&mut self, on_their_way: usize, size: u64) -> Option<Block> {
         loop {
             let is_busy = on_their_way >= MAX_BLOCKS || on_their_way as u64 * size >= MAX_BYTES;
-            if is_busy || (on_their_way >= EAGER_BLOCKS && self.load.unsent < size) {
+            if is_busy || (on_their_way >= EAGER_BLOCKS && self.load.unsent < size && self.load.overdue == 0) {
                 return None;
             }
             // The shards take turns, so that a busy one holds up no other.

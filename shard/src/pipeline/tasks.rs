@@ -115,7 +115,10 @@ impl Shared {
                 _ = ticks.tick() => true,
             };
             let mut queue = self.queue.lock();
-            queue.down = down.borrow_and_update().clone();
+            let before = std::mem::replace(&mut queue.down, down.borrow_and_update().clone());
+            for brick in &queue.down - &before {
+                queue.change_unsettled(|outbox| outbox.lost_touch(brick));
+            }
             let is_short_of_room = queue.load.held >= self.replicas.options().write_buffer;
             queue.change_unsettled(|outbox| {
                 if is_tick {
@@ -210,7 +213,9 @@ impl Shared {
                 let in_turn = queue.unsettled.range(Generation(last.0 + 1)..).chain(queue.unsettled.range(..=last));
                 let key =
                     in_turn.copied().find(|key| queue.get(*key).is_some_and(|outbox| outbox.needs_mending(brick)))?;
-                Some((key, queue.change(key, |outbox| outbox.mend(brick))?))
+                let mut catch_up = queue.change(key, |outbox| outbox.mend(brick))?;
+                catch_up.sources.retain(|source| !queue.down.contains(source));
+                Some((key, catch_up))
             });
             let (key, catch_up) = job.await;
             let outcome = self.replicas.call(brick, &catch_up).await;

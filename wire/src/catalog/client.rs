@@ -8,8 +8,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{CatalogError, Identify, Operation, Propose};
-use crate::channel::no_answer;
-use crate::{Call, Dialer, RequestId, decode};
+use crate::{Call, Dialer, RequestId, RpcError, decode};
 
 /// Long enough to ride out an election with one node dead.
 const DEFAULT_PATIENCE: Duration = Duration::from_secs(10);
@@ -103,20 +102,20 @@ impl CatalogClient {
         };
         let is_suspect = self.silent.lock().get(address).is_some_and(|since| since.elapsed() < SUSPICION);
         if is_suspect && !answers(BRIEF_CHANCE).await {
-            return Err(no_answer(address).into());
+            return Err(RpcError::no_answer(address).into());
         }
         self.silent.lock().remove(address);
         let watch = async {
             sleep(SILENCE).await;
             while answers(PING_PATIENCE).await {
-                sleep(2 * SILENCE).await;
+                sleep(SILENCE).await;
             }
             self.silent.lock().insert(address.to_owned(), Instant::now());
         };
         tokio::select! {
             biased;
             reply = self.dialer.call(address, call) => reply,
-            () = watch => Err(no_answer(address).into()),
+            () = watch => Err(RpcError::no_answer(address).into()),
         }
     }
 
