@@ -47,7 +47,6 @@ pub struct Brick {
     boot: AtomicU64,
     is_stamp_old: AtomicBool,
     watcher: OnceLock<notify::RecommendedWatcher>,
-    indexing: tokio::sync::Mutex<()>,
     compacting: tokio::sync::Mutex<()>,
 }
 
@@ -77,7 +76,6 @@ impl Brick {
             boot: AtomicU64::new(0),
             is_stamp_old: AtomicBool::new(false),
             watcher: OnceLock::new(),
-            indexing: Default::default(),
             compacting: Default::default(),
         });
         brick.space().await?;
@@ -184,7 +182,7 @@ impl Brick {
 
     /// Writes the durable records that the changelog lacks, in one group.
     pub(crate) async fn index(&self) -> Result<(), BrickError> {
-        let _in_order = self.indexing.lock().await;
+        let _in_order = self.store.indexing.lock().await;
         let unsettled = self.cache.lock().unsettled();
         let (mut pieces, mut updates) = (Vec::new(), Vec::new());
         for piece in unsettled {

@@ -16,6 +16,9 @@ use crate::medium::{Index, Medium};
 pub(crate) struct Store {
     pub medium: Arc<dyn Medium>,
     pub changelog: Box<dyn Index>,
+    /// Held from gathering records until the changelog has them, and while a piece is forgotten, so
+    /// that none is indexed after it has gone. It is taken before a piece's state.
+    pub indexing: tokio::sync::Mutex<()>,
     /// Once it is set, the brick serves nothing more.
     pub failure: watch::Sender<Option<Failure>>,
     /// Pieces that have lost records. They answer nothing until the catalog knows, for an empty
@@ -39,6 +42,7 @@ impl Store {
         Self {
             medium,
             changelog,
+            indexing: Default::default(),
             failure: Default::default(),
             damaged: Default::default(),
             audit_due: Mutex::new(Some(Instant::now())),

@@ -365,7 +365,8 @@ mod tests {
 
     #[test]
     fn random_faults_break_no_promise() {
-        let reports = (0..150).map(|seed| (seed, run(&SCENARIOS[0], seed)));
+        // The last seed removes a piece while its records are being indexed.
+        let reports = (0..150).chain([5324]).map(|seed| (seed, run(&SCENARIOS[0], seed)));
         let states = reports
             .inspect(|(seed, report)| assert_eq!(report.failures, [""; 0], "--scenario random-faults --seed {seed}"));
         assert!(states.map(|(_, report)| report.secondary_states).sum::<usize>() > 150);

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::io::ErrorKind;
+use std::os::unix::fs::PermissionsExt;
 
 use rand::{Rng, SeedableRng};
 use shardvol_shard::Volume;
@@ -81,5 +82,9 @@ fn put_and_get_keep_bytes_and_holes_and_a_failure_changes_nothing() {
     assert_holds(site.path("copy"), &data);
     let mount = site.mount();
     assert_holds(mount.join("image"), &data);
-    assert_eq!(fs::read_dir(mount).unwrap().count(), 1);
+    assert_eq!(fs::read_dir(&mount).unwrap().count(), 1);
+
+    fs::set_permissions(mount.join("image"), PermissionsExt::from_mode(0o600)).unwrap();
+    site.run("put node0/node.toml blob:///vol/image");
+    assert_eq!(mount.join("image").metadata().unwrap().permissions().mode() & 0o777, 0o600);
 }

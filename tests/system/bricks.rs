@@ -2,13 +2,14 @@
 
 use std::fs;
 use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
 
 use serde_json::Value;
 
 use crate::harness::*;
 
 /// A replica-3 site with a file of three shards that every brick has indexed.
-fn site_with_file() -> (Site, std::path::PathBuf, Vec<u8>) {
+fn site_with_file() -> (Site, PathBuf, Vec<u8>) {
     let (site, data) = (Site::with_volume(3, 1), noise(1, 2 * SHARD + MIB));
     let file = site.mount().join("file");
     write_at(&file, 0, &data);
@@ -18,8 +19,7 @@ fn site_with_file() -> (Site, std::path::PathBuf, Vec<u8>) {
 
 /// Waits until each brick's pieces are this large, and say in their preambles that they are durable.
 fn await_indexed(site: &Site, bytes: usize) {
-    let is_sealed =
-        |(path, size): &(std::path::PathBuf, usize)| fs::read(path).unwrap()[44..52] == (*size as u64).to_le_bytes();
+    let is_sealed = |(path, size): &(PathBuf, usize)| fs::read(path).unwrap()[44..52] == (*size as u64).to_le_bytes();
     let is_done = |brick| site.stored(brick) > bytes && site.pieces(brick).iter().all(is_sealed);
     eventually("the pieces are indexed", || (0..site.bricks.len()).all(is_done));
 }
@@ -115,10 +115,13 @@ fn a_brick_from_a_backup_serves_nothing_stale_and_is_healed() {
     site.kill_node(0);
     fs::remove_dir_all(&site.bricks[0]).unwrap();
     fs::rename(site.path("backup"), &site.bricks[0]).unwrap();
-    let stored = site.stored(0);
     site.start_node(0);
     assert_holds(site.mount_with("-o read-map=f").join("file"), &data);
-    eventually("both shards have been copied", || site.stored(0) > stored + 2 * SHARD);
+    let has_the_change =
+        |(piece, _): &(PathBuf, usize)| fs::read(piece).unwrap().split(|byte| *byte != 7).any(|run| run.len() >= 4096);
+    eventually("both shards have been copied", || {
+        site.pieces(0).iter().filter(|piece| has_the_change(piece)).count() == 2
+    });
     site.await_healed();
     assert_brick_holds(&site, 0, &data);
 }
@@ -157,13 +160,14 @@ fn a_brick_that_stays_dead_is_replaced_and_new_shards_avoid_it() {
     };
     let kept_open = open(&file);
     fill(0..30);
-    site.await_healed();
+    eventually("all replicas are there", || (0..6).map(|brick| site.pieces(brick).len()).sum::<usize>() == 90);
     // Node 2 has one brick, of the first set. The second set is on nodes 3, 0 and 1.
     let (lost, second_set) = (site.pieces(2).len(), site.pieces(3).len());
     site.kill_node(2);
     eventually("the brick is known to be down", || site.log().contains("down=true"));
     fill(30..40);
-    assert_eq!((site.pieces(0).len(), site.pieces(3).len()), (lost, second_set + 10));
+    eventually("the second set has them all", || site.pieces(3).len() == second_set + 10);
+    assert_eq!(site.pieces(0).len(), lost);
 
     site.run("volume set vol cluster.dead-brick-timeout 1");
     eventually("its shards have a third replica", || site.pieces(3).len() == 40);

@@ -64,6 +64,20 @@ fn a_secondary_that_is_away_makes_the_session_faulty_until_it_returns() {
 }
 
 #[test]
+fn a_read_lease_does_not_outlive_a_restart_of_the_leader() {
+    let site = Site::with_volume(1, 1);
+    let (writer, reader) = (site.mount().join("file"), site.mount().join("file"));
+    let (file, mut found) = (open(reader), [0; 3]);
+    for value in [b"old", b"new", b"end"] {
+        write_at(&writer, 0, value);
+        file.read_exact_at(&mut found, 0).unwrap();
+        assert_eq!(&found, value);
+        site.kill_node(0);
+        site.start_node(0);
+    }
+}
+
+#[test]
 fn a_frozen_node_is_only_a_pause() {
     let site = Site::with_volume(3, 1);
     let path = site.mount().join("file");

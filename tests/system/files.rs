@@ -128,6 +128,7 @@ fn mount_returns_once_mounted_and_its_process_ends_at_the_unmount() {
             fs::read_dir("/proc").unwrap().flatten().filter_map(|process| fs::read_dir(process.path().join("fd")).ok());
         folders.flatten().flatten().any(|file| fs::read_link(file.path()).is_ok_and(|target| target == log))
     };
+    fails(&mut site.command("mount vol dir -o log-file=daemon.log"), 1, "already mounted");
     assert!(has_log_open());
     drop(dir);
     eventually("the daemon has ended", || !has_log_open());

@@ -39,10 +39,11 @@ fn the_settings_of_a_running_volume_decide_which_bricks_the_client_sends_to() {
             counts.map(|bytes| bytes * 6 / data.len()).collect::<Vec<_>>()
         };
         open(mount.join("probe"));
-        assert_eq!(sixths("dealt", "multi-write 3"), [2, 2, 2]);
-        assert_eq!(sixths("best", "multi-write 1 multi-write-chain off multi-write-confirms 3"), [0, 6, 0]);
+        // With all three confirming, a slow chain cannot make a commit send anything again.
+        assert_eq!(sixths("dealt", "multi-write-confirms 3"), [2, 2, 2]);
+        assert_eq!(sixths("best", "multi-write 1 multi-write-chain off"), [0, 6, 0]);
         assert_eq!(sixths("two", "multi-write 2 multi-write-chain on multi-write-size 16KB"), [3, 3, 0]);
-        assert_eq!(sixths("twice", "multi-write 3 multi-write-redundancy 2 multi-write-confirms 2"), [4, 4, 4]);
+        assert_eq!(sixths("twice", "multi-write 3 multi-write-redundancy 2"), [4, 4, 4]);
         assert_eq!(sixths("off", "multi-write 0 multi-write-redundancy 1 flush-behind off"), [6, 6, 6]);
     });
 }

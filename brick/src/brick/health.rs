@@ -77,7 +77,6 @@ impl Brick {
 
     /// Puts a damaged piece aside. The catalog must know of the loss first.
     pub async fn discard(&self, shard: ShardId) -> Result<(), BrickError> {
-        let _not_indexed_again = self.indexing.lock().await;
         self.store.audit_due.lock().get_or_insert(Instant::now() + AFTERMATH);
         self.piece(shard).discard().await
     }

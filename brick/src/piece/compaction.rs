@@ -41,12 +41,15 @@ pub enum Tidied {
 impl Piece {
     /// The caller holds `rewriting`.
     pub async fn tidy(&self, retention: &Retention) -> Result<Tidied, BrickError> {
+        let may_go = !retention.live && retention.open.is_none();
+        let indexing = if may_go { Some(self.store.indexing.lock().await) } else { None };
         let mut state = self.state().await?;
         let plan = state.history.compacted(retention);
         let holds_nothing = plan.iter().all(|entry| matches!(entry.header, Header::Fence(_)));
-        if holds_nothing && !retention.live && retention.open.is_none() && state.history.fence() < retention.horizon {
+        if may_go && holds_nothing && state.history.fence() < retention.horizon {
             return self.remove(&mut state).await.map(|()| Tidied::Gone);
         }
+        drop(indexing);
         let in_use = state.last_write.elapsed() < SETTLING;
         let needed: u64 = plan.iter().map(|entry| OVERHEAD + entry.header.body_length()).sum();
         let slack = if in_use { SLACK_WHILE_WRITTEN } else { SLACK_AT_REST };

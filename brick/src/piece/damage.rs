@@ -37,7 +37,8 @@ impl Piece {
 
     /// Starts a damaged piece anew. What is left of it stays on the disk, for an operator.
     pub async fn discard(&self) -> Result<(), BrickError> {
-        let (_rewriting, mut state, shard) = (self.rewriting.lock().await, self.state.lock().await, self.shard);
+        let (_rewriting, _indexing) = (self.rewriting.lock().await, self.store.indexing.lock().await);
+        let (mut state, shard) = (self.state.lock().await, self.shard);
         let moved = self.store.on_disk(move |disk| match disk.rename(Name::Piece(shard), Name::Damaged(shard)) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
             outcome => outcome.and_then(|()| disk.sync_name(Name::Piece(shard))),
