@@ -81,8 +81,9 @@ fn fio(path: &Path, seed: usize) -> Command {
 }
 
 struct Bench {
-    site: Site,
+    /// They are unmounted before the site removes its folder.
     disks: Vec<Disk>,
+    site: Site,
     mount: PathBuf,
     syncs: AtomicU64,
 }

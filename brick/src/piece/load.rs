@@ -33,8 +33,11 @@ impl Piece {
         state.length = state.indexed;
         if state.length < size {
             let (start, tail) = (state.length.max(PREAMBLE as u64), file.clone());
-            // The page cache may hold what an earlier sync lost.
+            // The page cache may hold what an earlier sync lost, the preamble included.
             let settled = self.store.on_disk(move |disk| {
+                if start == PREAMBLE as u64 {
+                    tail.write_at(&preamble.encode(), 0)?;
+                }
                 tail.sync()?;
                 disk.sync_name(Name::Piece(shard))?;
                 tail.uncache(start)
