@@ -139,10 +139,10 @@ async fn serve(globals: &Globals, arguments: &MountArguments, request: Request) 
         _ => anyhow::Error::new(error).context(format!("cannot mount on {}", arguments.dir.display())),
     })?;
     ensure!(dir.is_dir(), "{} is not a directory, or is a mount whose process has gone", dir.display());
-    let ours = format!(" {} fuse.shardvol ", dir.to_string_lossy().replace(' ', "\\040"));
+    let ours = format!(" {} fuse", dir.to_string_lossy().replace(' ', "\\040"));
     ensure!(
         !fs::read_to_string("/proc/self/mounts").is_ok_and(|mounts| mounts.contains(&ours)),
-        "a volume is already mounted on {}",
+        "a volume or another FUSE file system is already mounted on {}",
         dir.display()
     );
     let mut interrupts = Interrupts::catch()?;

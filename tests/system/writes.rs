@@ -13,10 +13,12 @@ use crate::harness::*;
 fn the_settings_of_a_running_volume_decide_which_bricks_the_client_sends_to() {
     in_namespaces(|| {
         let (site, data) = (Site::with_volume(3, 1), noise(1, 3 * SHARD));
+        site.await_healed();
         let mount = site.mount_with("-o multi-write-map=1f0");
         let (group, port) =
             (site.processes.group(&mount), |node: usize| site.nodes[node].address.split_once(':').unwrap().1);
-        // For each brick, the sixths of the file that the client has sent to it.
+        // For each brick, the sixths of the file that the client has sent to it. They are rounded, since
+        // bricks change rank as their round trips are measured.
         let sixths = |name: &str, settings: &str| {
             site.run(&format!("volume set vol {settings} read-only on"));
             eventually("the mount has the settings", || {
@@ -36,7 +38,7 @@ fn the_settings_of_a_running_volume_decide_which_bricks_the_client_sends_to() {
             let listing = nft("list ruleset");
             let counts =
                 listing.split(" bytes ").skip(1).map(|rest| rest.lines().next().unwrap().parse::<usize>().unwrap());
-            counts.map(|bytes| bytes * 6 / data.len()).collect::<Vec<_>>()
+            counts.map(|bytes| (bytes * 6 + data.len() / 2) / data.len()).collect::<Vec<_>>()
         };
         open(mount.join("probe"));
         // With all three confirming, a slow chain cannot make a commit send anything again.
