@@ -7,7 +7,7 @@ if [[ -z ${BENCH_DIR:-} ]]; then
     root=$(cd "$(dirname "$0")/.." && pwd)
     "$root/scripts/need" fio:fio jq:jq tc:iproute2
     if [[ -z ${SHARDVOL:-} ]]; then
-        (cd "$root" && cargo build --quiet --release)
+        (cd "$root" && cargo build --quiet --release --bins --examples)
         SHARDVOL=$root/target/release/shardvol
     fi
     BENCH_DIR=$(mktemp -d "${TMPDIR:-/var/tmp}/shardvol-bench.XXXXXX")

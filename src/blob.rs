@@ -11,6 +11,7 @@ use anyhow::{Context, Result, ensure};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use shardvol_shard::internal::Client;
 use shardvol_shard::{File, Volume};
+use shardvol_wire::is_zeros;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncSeekExt, AsyncWrite, AsyncWriteExt};
 
 use crate::cli::{Globals, Usage};
@@ -53,10 +54,6 @@ fn progress(total: Option<u64>) -> Result<ProgressBar> {
         None => (ProgressBar::no_length(), "{bytes}, {bytes_per_sec}"),
     };
     Ok(bar.with_style(ProgressStyle::with_template(template)?).with_finish(ProgressFinish::AndClear))
-}
-
-fn is_zeros(data: &[u8]) -> bool {
-    data.first() == Some(&0) && data[1..] == data[..data.len() - 1]
 }
 
 pub async fn put(globals: &Globals, local: &Path, url: Url) -> Result<()> {

@@ -25,7 +25,7 @@ pub struct Cli {
     pub command: Command,
 }
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 #[command(next_help_heading = "Options of all commands")]
 pub struct Globals {
     /// The folder with the site's addresses and this client's credentials
@@ -79,6 +79,9 @@ pub enum Command {
     /// Mount a volume; returns once it is mounted
     #[command(after_help = "Example:\n  shardvol mount node1:/images /mnt/images")]
     Mount(MountArguments),
+    /// Serve one file as a network block device, until SIGTERM or Ctrl-C
+    #[command(after_help = "Example:\n  shardvol nbd images/disk.raw --socket /run/disk.sock")]
+    Nbd(NbdArguments),
     /// Copy a file into a volume, with no mount; it appears whole or not at all
     #[command(after_help = "Example:\n  shardvol put disk.qcow2 blob:///images/disk.qcow2")]
     Put {
@@ -248,18 +251,41 @@ pub struct SessionArguments {
 
 #[derive(Args)]
 pub struct MountArguments {
-    #[arg(value_name = "[HOST[,HOST]:/]VOL")]
+    #[arg(value_name = "[HOST[,HOST]:/]VOL[/SUBDIR]")]
     pub volume: String,
     pub dir: PathBuf,
-    /// ro, log-file=PATH, log-level=LEVEL, backup-volfile-servers=HOST:HOST, multi-write-map=HEX, read-map=HEX
+    /// ro, nosuid, nodev, noexec, sync, allow_other, config=FOLDER, log-file=PATH, log-level=LEVEL,
+    /// backup-volfile-servers=HOST:HOST, direct-io-mode=enable|disable|auto, attribute-timeout=S, entry-timeout=S,
+    /// multi-write-map=HEX, read-map=HEX
     #[arg(short = 'o', value_delimiter = ',')]
     pub options: Vec<String>,
     /// Stay until the volume is unmounted, and log to standard error
     #[arg(long, short)]
     pub foreground: bool,
+    /// Only check the options, as `mount -f` does.
+    #[arg(long, hide = true)]
+    pub fake: bool,
     /// Set in the process that stays behind.
     #[arg(long, hide = true)]
     pub daemon: bool,
+}
+
+#[derive(Args)]
+pub struct NbdArguments {
+    #[arg(value_name = "[HOST[,HOST]:/]VOL/PATH")]
+    pub file: String,
+    /// Listen on a Unix socket
+    #[arg(long, value_name = "PATH", conflicts_with = "listen")]
+    pub socket: Option<PathBuf>,
+    /// Listen on TCP; beyond loopback it needs TLS [default: 127.0.0.1:10809]
+    #[arg(long, value_name = "HOST[:PORT]")]
+    pub listen: Option<String>,
+    /// Refuse writes, and take no lock on the file
+    #[arg(long, short)]
+    pub read_only: bool,
+    /// Require TLS and client certificates, with ca-cert.pem, server-cert.pem and server-key.pem of this folder
+    #[arg(long, value_name = "FOLDER")]
+    pub tls_certificates: Option<PathBuf>,
 }
 
 #[derive(Args)]

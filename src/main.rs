@@ -4,6 +4,7 @@ mod blob;
 mod cli;
 mod demo;
 mod mount;
+mod nbd;
 mod node;
 mod output;
 mod peer;
@@ -13,22 +14,25 @@ mod volume;
 
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::Parser;
 
 use crate::cli::{Cli, Command, PoolCommand, Usage};
 
 fn main() -> ExitCode {
+    let helped = mount::helper::arguments();
+    let is_helper = helped.is_some();
     // Waking another thread costs more than most requests, so one thread serves the network.
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     let outcome = runtime.map_err(Into::into).and_then(|runtime| {
-        let outcome = runtime.block_on(run(Cli::parse()));
+        let outcome = runtime.block_on(run(helped.map_or_else(Cli::parse, Cli::parse_from)));
         runtime.shutdown_background();
         outcome
     });
     outcome.unwrap_or_else(|error| {
         eprintln!("{}", output::explain(&error));
-        ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
+        let (usage, failure) = if is_helper { mount::helper::STATUSES } else { (2, 1) };
+        ExitCode::from(if error.is::<Usage>() { usage } else { failure })
     })
 }
 
@@ -42,6 +46,9 @@ async fn run(Cli { globals, command }: Cli) -> Result<ExitCode> {
         Command::Pool(PoolCommand::List) => peer::list(&globals).await?,
         Command::Volume(command) => volume::run(&globals, command).await?,
         Command::Mount(arguments) => mount::run(&globals, arguments).await.map(|()| String::new())?,
+        Command::Nbd(arguments) => {
+            nbd::run(&globals, arguments).await.context("nbd: failed").map(|()| String::new())?
+        }
         Command::Put { file, url } => blob::put(&globals, &file, url).await.map(|()| String::new())?,
         Command::Get { url, file } => blob::get(&globals, url, &file).await.map(|()| String::new())?,
         Command::Demo(arguments) => return demo::run(arguments).await,

@@ -1,100 +1,37 @@
 //! `mount`: reads the options, and leaves a process behind that serves the mount.
 
+pub mod helper;
+mod options;
+
 use std::fs::{self, File};
-use std::path::{Path, PathBuf};
+use std::os::unix::process::CommandExt;
+use std::path::Path;
 use std::process::Stdio;
 
 use anyhow::{Context, Result, bail, ensure};
 use shardvol_mount::Mount;
 use shardvol_shard::internal::{Client, Preferences};
+use shardvol_wire::catalog::Kind;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, BufReader};
 
-use crate::cli::{Globals, MountArguments, Usage, unknown};
+use self::options::Request;
+pub use self::options::Source;
+use crate::cli::{Globals, MountArguments};
 use crate::output;
 use crate::process::{self, Interrupts};
 
 /// What the serving process prints once the volume is mounted.
 const MOUNTED: &str = "mounted";
 const LOG_FOLDER: &str = "/var/log/shardvol";
-const OPTIONS: &[&str] = &[
-    "ro",
-    "rw",
-    "log-file",
-    "log-level",
-    "backup-volfile-servers",
-    "multi-write-map",
-    "read-map",
-    "defaults",
-    "_netdev",
-    "nofail",
-    "noatime",
-];
-
-struct Request {
-    nodes: Vec<String>,
-    volume: String,
-    read_only: bool,
-    preferences: Preferences,
-    log_file: Option<PathBuf>,
-    log_level: &'static str,
-}
-
-impl Request {
-    fn parse(arguments: &MountArguments) -> Result<Self, Usage> {
-        let source = &arguments.volume;
-        let (hosts, volume) = source.split_once(":/").or_else(|| source.rsplit_once(':')).unwrap_or(("", source));
-        let nodes = hosts.split(',').filter(|host| !host.is_empty()).map(str::to_owned).collect();
-        let volume = volume.trim_matches('/').to_owned();
-        if volume.contains('/') {
-            return Err(Usage(format!("'{volume}' is not a volume's name; only a whole volume can be mounted")));
-        }
-        let mut request = Self {
-            nodes,
-            volume,
-            read_only: false,
-            preferences: Preferences::default(),
-            log_file: None,
-            log_level: "info",
-        };
-        for option in arguments.options.iter().filter(|option| !option.is_empty() && !option.starts_with("x-")) {
-            match option.split_once('=').map_or((&option[..], None), |(key, value)| (key, Some(value))) {
-                (key @ ("ro" | "rw"), None) => request.read_only = key == "ro",
-                ("defaults" | "_netdev" | "nofail" | "noatime", None) => {}
-                (key @ ("multi-write-map" | "read-map"), Some(map)) => {
-                    let map = map.parse().map_err(|error| Usage(format!("{option} is wrong: {error}")))?;
-                    match key {
-                        "read-map" => request.preferences.read = Some(map),
-                        _ => request.preferences.write = map,
-                    }
-                }
-                ("log-file", Some(path)) => request.log_file = Some(path.into()),
-                ("log-level", Some(level)) => request.log_level = log_level(level)?,
-                ("backup-volfile-servers", Some(hosts)) => request.nodes.extend(hosts.split(':').map(str::to_owned)),
-                (key, value) if OPTIONS.contains(&key) => {
-                    return Err(Usage(format!(
-                        "the mount option {key} takes {} value",
-                        if value.is_some() { "no" } else { "a" }
-                    )));
-                }
-                (key, _) => return Err(unknown(key, OPTIONS, "a mount option")),
-            }
-        }
-        Ok(request)
-    }
-}
-
-/// Gluster's levels, in tracing's words.
-fn log_level(level: &str) -> Result<&'static str, Usage> {
-    let levels = ["none", "critical", "error", "warning", "info", "debug", "trace"];
-    let at = levels.iter().position(|known| known.eq_ignore_ascii_case(level));
-    Ok(["off", "error", "error", "warn", "info", "debug", "trace"]
-        [at.ok_or_else(|| unknown(level, &levels, "a log level"))?])
-}
 
 pub async fn run(globals: &Globals, arguments: MountArguments) -> Result<()> {
     let request = Request::parse(&arguments)?;
-    if arguments.foreground || arguments.daemon {
-        serve(globals, &arguments, request).await.context("mount: failed")
+    let mut globals = globals.clone();
+    globals.config = request.config.clone().unwrap_or(globals.config);
+    if arguments.fake {
+        Ok(())
+    } else if arguments.foreground || arguments.daemon {
+        serve(&globals, &arguments, request).await.context("mount: failed")
     } else {
         leave_behind().await
     }
@@ -103,7 +40,8 @@ pub async fn run(globals: &Globals, arguments: MountArguments) -> Result<()> {
 /// Runs this same command again as a daemon, and waits until it has mounted or failed.
 async fn leave_behind() -> Result<()> {
     let mut command = tokio::process::Command::new(std::env::current_exe()?);
-    command.args(std::env::args_os().skip(1)).arg("--daemon");
+    let mut own = std::env::args_os();
+    command.as_std_mut().arg0(own.next().unwrap_or_default()).args(own).arg("--daemon");
     let mut daemon = command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()?;
     let (Some(stdout), Some(mut stderr)) = (daemon.stdout.take(), daemon.stderr.take()) else {
         bail!("no pipe to the daemon")
@@ -131,7 +69,7 @@ fn default_log(dir: &Path) -> Result<File> {
     open_log(&Path::new(LOG_FOLDER).join(name)).or_else(|_| open_log(Path::new("/dev/null")))
 }
 
-async fn serve(globals: &Globals, arguments: &MountArguments, request: Request) -> Result<()> {
+async fn serve(globals: &Globals, arguments: &MountArguments, mut request: Request) -> Result<()> {
     let dir = arguments.dir.canonicalize().map_err(|error| match error.kind() {
         std::io::ErrorKind::NotConnected => {
             anyhow::anyhow!("{0} is a mount whose process has gone; run `umount -l {0}`", arguments.dir.display())
@@ -149,8 +87,8 @@ async fn serve(globals: &Globals, arguments: &MountArguments, request: Request) 
     let client = interrupts
         .or(async {
             Ok(Client::attach_preferring(
-                globals.site_at(&request.nodes)?,
-                &request.volume,
+                globals.site_at(&request.source.nodes)?,
+                &request.source.volume,
                 request.preferences.clone(),
             )
             .await?)
@@ -162,6 +100,11 @@ async fn serve(globals: &Globals, arguments: &MountArguments, request: Request) 
             read.iter().chain([write]).all(|map| map.reach() <= bricks),
             "a map has more digits than the volume's {bricks} bricks"
         );
+        let Source { volume, path, .. } = &request.source;
+        let found = shardvol_shard::Volume::from(client.clone()).resolve(Path::new(path)).await;
+        let (root, inode) = found.with_context(|| format!("cannot mount /{path} of volume {volume}"))?;
+        ensure!(inode.kind == Kind::Directory, "/{path} of volume {volume} is not a directory");
+        request.settings.root = root;
         let log = match &request.log_file {
             Some(path) => Some(open_log(path)?),
             None => arguments.daemon.then(|| default_log(&dir)).transpose()?,
@@ -171,7 +114,7 @@ async fn serve(globals: &Globals, arguments: &MountArguments, request: Request) 
             std::env::set_current_dir("/")?;
         }
         process::start_logging(request.log_level, log);
-        let mounted = Mount::new(client.clone(), &dir, request.read_only);
+        let mounted = Mount::new(client.clone(), &dir, request.settings);
         let mut mount = mounted.with_context(|| {
             format!("FUSE cannot mount on {}; it needs /dev/fuse, and root or fuse3", dir.display())
         })?;

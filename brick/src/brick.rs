@@ -10,7 +10,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use shardvol_wire::brick::{BrickError, ChangeList, Head, MAX_CALL_BLOCKS, MAX_SHARD_BLOCKS, Receipt, Run, Space};
 use shardvol_wire::catalog::Retention;
-use shardvol_wire::{BLOCK, Blocks, BrickId, Content, Extent, Generation, ShardId, Version};
+use shardvol_wire::{Allocation, BLOCK, Blocks, BrickId, Content, Extent, Generation, ShardId, Version};
 use tokio::time::Instant;
 
 use crate::cache::Cache;
@@ -115,8 +115,8 @@ impl Brick {
         Ok(())
     }
 
-    pub async fn commit(&self, shard: ShardId, version: Version, wait: bool) -> Result<Version, BrickError> {
-        self.piece(shard).commit(version, if wait { COMMIT_PATIENCE } else { Duration::ZERO }).await
+    pub async fn commit(&self, shard: ShardId, version: Version) -> Result<Version, BrickError> {
+        self.piece(shard).commit(version, COMMIT_PATIENCE).await
     }
 
     pub async fn fence(&self, shard: ShardId, writer: Generation, fence: Generation) -> Result<Head, BrickError> {
@@ -136,6 +136,13 @@ impl Brick {
 
     pub async fn changes(&self, shard: ShardId, from: Version, to: Version) -> Result<ChangeList, BrickError> {
         self.piece(shard).changes(from, to).await
+    }
+
+    pub async fn allocation(&self, shard: ShardId, version: Version) -> Result<Allocation, BrickError> {
+        let (changes, mut allocation) =
+            (self.changes(shard, Version::EMPTY, version).await?.changes, Allocation::default());
+        changes.into_iter().for_each(|change| allocation.set(change.blocks, !change.hole));
+        Ok(allocation)
     }
 
     /// Looks at the disk, and takes the brick offline if that has gone.
@@ -174,7 +181,9 @@ impl Brick {
         let piece = self.piece(shard);
         let Ok(_rewriting) = piece.rewriting.try_lock() else { return Ok(Tidied::InUse) };
         self.caught_up.lock().retain(|_, arrived| asked < *arrived + ADOPTION);
-        if !retention.live && retention.open.is_none() && self.caught_up.lock().contains_key(&shard) {
+        // An old version that has arrived since may be needed for a reason that the answer lacks.
+        let is_new = |arrived: &Instant| *arrived >= asked || (!retention.live && retention.open.is_none());
+        if self.caught_up.lock().get(&shard).is_some_and(is_new) {
             return Ok(Tidied::InUse);
         }
         piece.tidy(retention).await

@@ -60,7 +60,12 @@ impl Brick {
 
     async fn copy(&self, call: &CatchUp, from: Version, peers: &Peers, brick: BrickId) -> Result<(), BrickError> {
         let (shard, to) = (call.shard, call.to);
-        let list = peers.call(brick, &Changes { brick, shard, from, to }).await?;
+        let (source, is_here) = (call.lender.unwrap_or(shard), brick == self.id());
+        let list = if is_here {
+            self.changes(source, from, to).await?
+        } else {
+            peers.call(brick, &Changes { brick, shard: source, from, to }).await?
+        };
         let (piece, head) = (self.piece(shard), Head { version: to, end: list.end });
         let part = |span, last| Header::Part(Part { head, parent: from, span, last });
         let (holes, data): (Vec<Change>, Vec<Change>) = list.changes.into_iter().partition(|change| change.hole);
@@ -70,8 +75,9 @@ impl Brick {
 
         for ranges in batch_ranges(data.iter().map(|change| change.blocks.clone()), BATCH) {
             let wanted: usize = ranges.iter().map(|range| range.len()).sum();
-            let read = Read { brick, shard, version: to, ranges };
-            let mut extents = peers.call(brick, &read).await?;
+            let read = Read { brick, shard: source, version: to, ranges };
+            let mut extents =
+                if is_here { self.read(source, to, &read.ranges).await? } else { peers.call(brick, &read).await? };
             if extents.iter().any(|extent| extent.verify().is_err()) {
                 let sources = call.sources.iter().copied().filter(|source| *source != brick).collect();
                 peers.call(brick, &Repair { read: read.clone(), sources }).await?;

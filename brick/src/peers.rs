@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use shardvol_wire::brick::{BrickError, Ping};
-use shardvol_wire::{BrickId, Call, Dialer, RpcError};
-use tokio::time::{Instant, sleep, timeout};
+use shardvol_wire::{BrickId, Call, Dialer};
+use tokio::time::{Instant, timeout};
 
 /// How long a brick that did not answer is asked last.
 const SUSPICION: Duration = Duration::from_secs(5);
@@ -32,17 +32,10 @@ impl Peers {
 
     pub async fn call<C: Call<Error = BrickError>>(&self, brick: BrickId, call: &C) -> Result<C::Reply, BrickError> {
         let address = self.address(brick).ok_or(BrickError::Offline)?;
-        let silent = async {
-            sleep(PATIENCE).await;
-            while let Ok(Ok(_)) = timeout(PATIENCE, self.dialer.call(&address, &Ping { brick })).await {
-                sleep(PATIENCE).await;
-            }
-        };
-        let reply = tokio::select! {
-            biased;
-            reply = self.dialer.call(&address, call) => reply,
-            () = silent => Err(RpcError::no_answer(&address).into()),
-        };
+        let answers =
+            || async { matches!(timeout(PATIENCE, self.dialer.call(&address, &Ping { brick })).await, Ok(Ok(_))) };
+        let reply = shardvol_wire::while_answering(&address, PATIENCE, answers, self.dialer.call(&address, call)).await;
+        let reply = reply.unwrap_or_else(|silent| Err(silent.into()));
         let _before = match reply {
             Err(BrickError::Rpc(_) | BrickError::Offline) => self.failed.lock().insert(brick, Instant::now()),
             _ => self.failed.lock().remove(&brick),

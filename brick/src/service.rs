@@ -6,7 +6,8 @@ use std::sync::Arc;
 use futures::{StreamExt, future, stream};
 use parking_lot::RwLock;
 use shardvol_wire::brick::{
-    Append, Appended, BrickError, CatchUp, Changes, Claim, Commit, Fence, Ping, Pong, Read, Repair, Space, Unclaim,
+    Append, Appended, BrickError, CatchUp, Changes, Claim, Commit, Fence, MapBlocks, Ping, Pong, Read, Repair, Space,
+    Unclaim,
 };
 use shardvol_wire::environment::blocking;
 use shardvol_wire::{BrickId, Dialer, Duty, Role, Router};
@@ -65,7 +66,7 @@ impl Bricks {
         router.on(members, self, |bricks, _, call: Append| async move { bricks.append(call).await });
         router.on(members, self, |bricks, _, call: Commit| async move {
             let brick = &bricks.get(call.brick)?;
-            let commits = stream::iter(call.shards).map(|(shard, version)| brick.commit(shard, version, call.wait));
+            let commits = stream::iter(call.shards).map(|(shard, version)| brick.commit(shard, version));
             let results = commits.buffered(PARALLEL_SYNCS).collect().await;
             brick.receipt().map(|receipt| (receipt, results))
         });
@@ -77,6 +78,9 @@ impl Bricks {
         });
         router.on(members, self, |bricks, _, call: Changes| async move {
             bricks.get(call.brick)?.changes(call.shard, call.from, call.to).await
+        });
+        router.on(members, self, |bricks, _, call: MapBlocks| async move {
+            bricks.get(call.brick)?.allocation(call.shard, call.version).await
         });
         router.on(members, self, |bricks, _, call: CatchUp| async move {
             bricks.get(call.brick)?.catch_up(&call, bricks.peers()).await

@@ -76,7 +76,7 @@ impl Fixture {
     }
 
     async fn held(&self) -> Version {
-        self.brick.commit(SHARD, version(1), false).await.unwrap()
+        self.brick.commit(SHARD, version(1)).await.unwrap()
     }
 
     /// The first byte of each block.
@@ -118,7 +118,7 @@ async fn a_fence_outlives_a_restart() {
     assert_eq!(fixture.brick.fence(SHARD, WRITER, Generation(2)).await.unwrap().version, version(2));
     fixture.restart().await;
     assert_eq!(fixture.brick.append(&run(3, 0, 1)).await, Err(BrickError::Fenced { shard: SHARD }));
-    assert_eq!(fixture.brick.commit(SHARD, version(2), false).await, Err(BrickError::Fenced { shard: SHARD }));
+    assert_eq!(fixture.brick.commit(SHARD, version(2)).await, Err(BrickError::Fenced { shard: SHARD }));
 }
 
 #[tokio::test]

@@ -92,7 +92,7 @@ impl Catalog {
     /// for its reign, which also shows that it has applied all that came before.
     async fn take_office(self, term: u64, ended: CancellationToken) {
         while !ended.is_cancelled() {
-            let proposal = Proposal { request: None, term, command: NewGeneration {}.into() };
+            let proposal = Proposal { request: None, author: None, term, command: NewGeneration {}.into() };
             if let Ok(Ok(Generation(reign))) = self.0.proposer.propose(proposal).await.map(|reply| decode(&reply)) {
                 let _no_other_term = self.0.term.lock();
                 if !ended.is_cancelled() {

@@ -3,6 +3,7 @@
 //! each client has been in touch, or has expired, before it lets anything change under a reader.
 
 mod bricks;
+mod caches;
 mod chores;
 mod clients;
 mod cuts;
@@ -15,11 +16,13 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use shardvol_wire::catalog::{Bookmark, CatalogError, Command, Holding, Operation};
-use shardvol_wire::{BrickId, CutId, Gfid, RequestId, ShardId, VolumeId, decode};
+use shardvol_wire::{BrickId, ClientId, CutId, Gfid, RequestId, ShardId, VolumeId, decode};
 use tokio::sync::{MutexGuard, Notify, watch};
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use self::bricks::Pulses;
+use self::caches::Told;
 use self::clients::Clients;
 use self::cuts::Cutter;
 use self::leases::Files;
@@ -27,6 +30,7 @@ pub(crate) use self::questions::Answer;
 use self::questions::Questions;
 use crate::log::{Proposal, Proposer};
 use crate::state::{Abandoned, Cursor, Difference, Lagging, Outcome, Shared, Site, State};
+use crate::watches::Watches;
 
 /// This node's term as the leader. Clones share it.
 #[derive(Clone)]
@@ -35,6 +39,9 @@ pub struct Leader(Arc<Term>);
 struct Term {
     number: u64,
     reign: u64,
+    began: Instant,
+    watches: Arc<Mutex<Watches>>,
+    told: Mutex<Vec<Told>>,
     state: Arc<tokio::sync::Mutex<State>>,
     site: watch::Receiver<Arc<Site>>,
     proposer: Proposer,
@@ -71,6 +78,9 @@ impl Leader {
         let leader = Self(Arc::new(Term {
             number,
             reign,
+            began: Instant::now(),
+            watches: shared.watches.clone(),
+            told: Mutex::default(),
             state,
             site,
             proposer,
@@ -124,11 +134,16 @@ impl Leader {
 
     /// Logs a command in this term. After `NotLeader` it may still take effect.
     pub async fn propose<O: Operation>(&self, operation: O) -> Outcome<O::Reply> {
-        Ok(decode(&self.propose_as(None, operation.into()).await?)?)
+        Ok(decode(&self.propose_as(None, None, operation.into()).await?)?)
     }
 
-    pub(crate) async fn propose_as(&self, request: Option<RequestId>, command: Command) -> Outcome<Bytes> {
-        let proposal = self.0.proposer.propose(Proposal { request, term: self.0.number, command });
+    pub(crate) async fn propose_as(
+        &self,
+        request: Option<RequestId>,
+        author: Option<ClientId>,
+        command: Command,
+    ) -> Outcome<Bytes> {
+        let proposal = self.0.proposer.propose(Proposal { request, author, term: self.0.number, command });
         let reply = self.during_term(proposal).await.unwrap_or(Err(CatalogError::NotLeader { leader: None }));
         self.0.changed.notify_waiters();
         reply

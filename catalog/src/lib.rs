@@ -16,6 +16,7 @@ mod state;
 mod store;
 #[cfg(test)]
 mod tests;
+mod watches;
 
 pub use catalog::Catalog;
 pub use leader::Leader;

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use futures::future::BoxFuture;
 use serde::{Deserialize, Serialize};
 use shardvol_wire::catalog::{CatalogError, Command};
-use shardvol_wire::{RequestId, Timestamp, encode};
+use shardvol_wire::{ClientId, RequestId, Timestamp, encode};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::state::Outcome;
@@ -22,6 +22,7 @@ pub struct Batch {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Proposal {
     pub request: Option<RequestId>,
+    pub author: Option<ClientId>,
     /// The term in which the leader decided on it. Logged in any other, it does nothing.
     pub term: u64,
     pub command: Command,

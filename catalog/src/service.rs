@@ -1,11 +1,13 @@
 //! The catalog's calls, and who may make each.
 
 use shardvol_wire::catalog::{
-    Acquire, GetHealth, GetRetention, GetSite, GetStat, GetXattr, HasWritten, Heartbeat, ListDirectory, ListDropped,
-    ListHoldings, ListShards, ListXattrs, Lookup, Paused, Poll, Propose, Release, Settled, StillOpen, Switch,
+    Acquire, FindLock, GetHealth, GetReserved, GetRetention, GetSite, GetStat, GetXattr, HasWritten, Heartbeat,
+    ListDirectory, ListDropped, ListHoldings, ListShards, ListXattrs, Lookup, NextShard, Paused, Poll, Propose,
+    Release, Settled, StillOpen, Switch,
 };
 use shardvol_wire::{Role, Router, RpcError};
 use tokio::sync::oneshot;
+use tokio::time::Instant;
 
 use crate::Catalog;
 use crate::leader::Answer;
@@ -23,11 +25,16 @@ impl Catalog {
 
     fn serve_site(&self, router: &mut Router) {
         let (members, nodes) = (Role::is_member, Role::is_node);
-        router.on(members, self, |catalog, role, Propose { request, command }| async move {
+        router.on(members, self, |catalog, role, Propose { request, author, command }| async move {
             if !(role.is_node() || command.is_for_clients()) {
                 return Err(catalog.denied().into());
             }
-            catalog.leader().await?.propose_as(Some(request), command).await
+            let (leader, changed) = (catalog.leader().await?, command.changes_names());
+            let reply = leader.propose_as(Some(request), author, command).await?;
+            if let Some(volume) = changed {
+                leader.await_forgotten(volume, Instant::now() + crate::watches::LIFE).await?;
+            }
+            Ok(reply)
         });
         router.on(members, self, |catalog, _, GetSite {}| async move { Ok(catalog.leader().await?.site().info()) });
         router.on(members, self, |catalog, _, GetHealth { name }| async move {
@@ -58,14 +65,21 @@ impl Catalog {
 
     fn serve_tree(&self, router: &mut Router) {
         let members = Role::is_member;
-        router.on(members, self, |catalog, _, Lookup { volume, at }| async move {
-            catalog.leader().await?.state().await.lookup(volume, &at).await
+        router.on(members, self, |catalog, _, call: Lookup| async move { catalog.leader().await?.lookup(call).await });
+        router.on(members, self, |catalog, _, call: GetStat| async move { catalog.leader().await?.stat(call).await });
+        router.on(
+            members,
+            self,
+            |catalog, _, call: FindLock| async move { catalog.leader().await?.find_lock(call).await },
+        );
+        router.on(members, self, |catalog, _, GetReserved { volume }| async move {
+            catalog.leader().await?.state().await.reserved(volume).await
         });
-        router.on(members, self, |catalog, _, GetStat { volume, gfid }| async move {
-            catalog.leader().await?.state().await.stat(volume, gfid).await
+        router.on(members, self, |catalog, _, NextShard { volume, gfid, from }| async move {
+            catalog.leader().await?.state().await.next_shard(volume, gfid, from).await
         });
         router.on(members, self, |catalog, _, ListDirectory { volume, gfid, after }| async move {
-            catalog.leader().await?.state().await.list_directory(volume, gfid, after).await
+            catalog.leader().await?.state().await.list_directory(volume, gfid, after, crate::state::PAGE).await
         });
         router.on(members, self, |catalog, _, GetXattr { volume, gfid, name }| async move {
             catalog.leader().await?.state().await.xattr(volume, gfid, name).await

@@ -3,8 +3,12 @@
 //! The outcome of a command depends on the state and the log entry alone, so all nodes agree. A
 //! refused command leaves no trace.
 
+mod acl;
+mod attributes;
 mod bricks;
+mod clones;
 mod cuts;
+mod locks;
 mod names;
 mod reads;
 mod replicas;
@@ -24,7 +28,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use shardvol_wire::catalog::{CatalogError, Command, FsError, Operation};
-use shardvol_wire::{Generation, RequestId, Timestamp, VolumeId, decode, encode};
+use shardvol_wire::{ClientId, Generation, RequestId, Timestamp, VolumeId, decode, encode};
 use tokio::sync::{Mutex, watch};
 
 pub use self::replicas::Lagging;
@@ -32,12 +36,14 @@ use self::replies::Replies;
 pub use self::site::{Site, VolumeState};
 pub use self::tables::OpenShardState;
 use self::tables::{APPLIED, GENERATION, SITE};
+pub(crate) use self::tree::PAGE;
 pub use self::tree::{Cursor, Difference, NOW};
 pub use self::writers::Abandoned;
 use crate::database::storage;
 use crate::log::Batch;
 use crate::raft::Applied;
 use crate::store::Store;
+use crate::watches::Watches;
 
 pub type Outcome<T = ()> = Result<T, CatalogError>;
 
@@ -46,11 +52,16 @@ pub type Outcome<T = ()> = Result<T, CatalogError>;
 pub(crate) struct Shared {
     pub state: Arc<Mutex<State>>,
     pub site: watch::Sender<Arc<Site>>,
+    pub watches: Arc<parking_lot::Mutex<Watches>>,
 }
 
 impl Shared {
     pub fn new(state: State) -> Self {
-        Self { site: watch::Sender::new(state.site.clone()), state: Arc::new(Mutex::new(state)) }
+        Self {
+            site: watch::Sender::new(state.site.clone()),
+            watches: state.watches.clone(),
+            state: Arc::new(Mutex::new(state)),
+        }
     }
 
     pub async fn in_memory() -> Outcome<Self> {
@@ -72,6 +83,10 @@ pub(crate) struct State {
     /// The leader's time for the entry that is being applied, and that entry's place in the log.
     now: Timestamp,
     index: u64,
+    /// The client whose command is being applied.
+    author: Option<ClientId>,
+    /// On the leader: who caches what.
+    pub watches: Arc<parking_lot::Mutex<Watches>>,
     /// How many leases this process has seen left to recovery.
     pub abandonments: u64,
     /// An entry has been applied in part, so nothing more may be written.
@@ -81,7 +96,19 @@ pub(crate) struct State {
 impl State {
     pub async fn load(store: Store) -> Outcome<Self> {
         let (site, applied, stored, replies, now) = Default::default();
-        let mut state = Self { store, site, applied, stored, replies, now, index: 0, abandonments: 0, spoiled: false };
+        let mut state = Self {
+            store,
+            site,
+            applied,
+            stored,
+            replies,
+            now,
+            index: 0,
+            author: None,
+            watches: Arc::default(),
+            abandonments: 0,
+            spoiled: false,
+        };
         state.reload().await.map(|()| state)
     }
 
@@ -128,6 +155,7 @@ impl State {
         self.index = index;
         let mut replies = Vec::new();
         for proposal in batch.proposals {
+            self.author = proposal.author;
             replies.push(if proposal.term == term {
                 self.apply(proposal.request, proposal.command, batch.time).await?
             } else {
@@ -198,12 +226,15 @@ impl State {
             Rename => rename,
             SetAttributes => set_attributes,
             SetXattr => set_xattr,
+            SetLock => set_lock,
             Destroy => destroy,
             TakeLease => take_lease,
             OpenShard => open_shard,
+            Copied => copied,
             Report => report,
             CloseFile => close_file,
             Truncate => truncate,
+            ReplaceShards => replace_shards,
             Abandon => abandon,
             NewGeneration => new_generation,
             Recover => recover,

@@ -96,7 +96,7 @@ impl Runner {
         bricks.sort_by_key(|brick| !self.replicas.is_up(*brick));
         for brick in bricks {
             let (link, from) = (link.address_for(shard).to_owned(), from.unwrap_or(Version::EMPTY));
-            let job = Job { brick, link, from, send: send.clone() };
+            let job = Job { brick, link, piece: row.piece(shard), from, send: send.clone() };
             outcome =
                 self.replicas.watch(brick, self.follow(brick, job)).await.unwrap_or_else(|error| Err(error.into()));
             if !matches!(outcome, Err(SessionError::Brick(_) | SessionError::Primary(_))) {

@@ -14,7 +14,8 @@ use shardvol_wire::catalog::{
     Staging, Switch, Volume,
 };
 use shardvol_wire::options::SHARD_SIZES;
-use shardvol_wire::{Authority, BLOCK, Channel, Extent, Role, Router, SessionId, VolumeId};
+use shardvol_wire::{Allocation, Authority, BLOCK, Channel, Extent, Role, Router, SessionId, VolumeId};
+use tokio::time::Instant;
 
 use crate::delta::compute;
 use crate::error::Outcome;
@@ -108,7 +109,7 @@ impl Receiver {
         pipeline
     }
 
-    async fn receive(&self, role: Role, mut send: SendShard, link: &mut Channel) -> Outcome {
+    async fn receive(&self, role: Role, send: SendShard, link: &mut Channel) -> Outcome {
         let SendShard { stage, shard, label, is_whole, .. } = send;
         if !SHARD_SIZES.contains(&send.shard_size) {
             return Err(SessionError::Protocol { shard });
@@ -116,9 +117,9 @@ impl Receiver {
         self.begin(role, stage).await?;
         let staging = self.propose(OpenStaged { stage, shard, label, fresh: is_whole }).await?;
         let Staging::Open { volume, opened, basis, since } = staging else { return Ok(()) };
-        send.is_whole &= since.is_none();
         let (pipeline, source) = (self.pipeline(*volume), basis.map(|row| Source::of(shard, &row)));
-        let mut intake = Intake { stream: pipeline.open(opened), pipeline, send, source, basis: Arc::default() };
+        let stream = pipeline.open(&self.0.client, *opened, send.shard_size, Instant::now()).await?;
+        let mut intake = Intake { stream, pipeline, send, source, basis: Arc::default() };
         let mut reply = Some(Reply::Ready { has_basis: intake.source.is_some(), since });
         loop {
             if let Some(reply) = reply {
@@ -189,12 +190,13 @@ impl Intake {
     }
 
     async fn rebuild(&mut self, first: u32, delta: delta::Delta) -> Outcome<bool> {
-        let (basis, is_whole, pipeline) = (std::mem::take(&mut self.basis), self.send.is_whole, self.pipeline.clone());
+        let (basis, pipeline) = (std::mem::take(&mut self.basis), self.pipeline.clone());
+        let had = self.stream.allocation().clone();
         let rebuilt = compute(move || {
             let data = delta::apply(&basis.1, &delta, WINDOW as usize * BLOCK)?;
             // Blocks that the secondary has in the same place need not be written again.
-            let old = basis.1.get(first.checked_sub(basis.0)? as usize * BLOCK..).filter(|_| !is_whole);
-            Some(differing(&pipeline, first, &data, old.unwrap_or_default()))
+            let old = basis.1.get(first.checked_sub(basis.0)? as usize * BLOCK..);
+            Some(differing(&pipeline, first, &data, old.unwrap_or_default(), &had))
         });
         match rebuilt.await {
             Some(Some(extents)) => self.write(extents).await.map(|()| true),
@@ -203,11 +205,15 @@ impl Intake {
     }
 }
 
-/// The blocks of `new` that are not those of `old`. Both start at block `first`.
-fn differing(pipeline: &Pipeline, first: u32, new: &[u8], old: &[u8]) -> Vec<Extent> {
-    let mut old = old.chunks(BLOCK);
-    let changed: Vec<_> =
-        new.chunks(BLOCK).enumerate().filter(|(_, block)| old.next() != Some(block)).map(|(at, _)| at).collect();
+/// The blocks of `new` that are not those of `old`, or that the shard has not `had`. Both start at block `first`.
+fn differing(pipeline: &Pipeline, first: u32, new: &[u8], old: &[u8], had: &Allocation) -> Vec<Extent> {
+    let (mut old, is_hole) = (old.chunks(BLOCK), |block: u32| !had.has_any(block..block.saturating_add(1)));
+    let changed: Vec<_> = new
+        .chunks(BLOCK)
+        .enumerate()
+        .filter(|(at, block)| old.next() != Some(block) || is_hole(first.saturating_add(*at as u32)))
+        .map(|(at, _)| at)
+        .collect();
     let runs = changed.chunk_by(|a, b| a + 1 == *b).map(|run| (run[0], (run[0] + run.len()) * BLOCK));
     runs.flat_map(|(at, end)| pipeline.extents(first.saturating_add(at as u32), &new[at * BLOCK..end.min(new.len())]))
         .collect()

@@ -58,7 +58,8 @@ impl Runner {
 
     async fn measure(&self, Changed { shard, row, from }: Changed, exactly: bool) -> u64 {
         for brick in row.sources(shard).into_iter().filter(|brick| exactly && self.replicas.is_up(*brick)) {
-            let changes = Changes { brick, shard, from: from.unwrap_or(Version::EMPTY), to: row.version };
+            let changes =
+                Changes { brick, shard: row.piece(shard), from: from.unwrap_or(Version::EMPTY), to: row.version };
             if let Ok(list) = self.replicas.call(brick, &changes).await {
                 return list
                     .changes

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use shardvol_brick::{Brick, Bricks};
 use shardvol_catalog::Catalog;
 use shardvol_wire::brick::{BrickError, Change, batch_ranges};
-use shardvol_wire::{BLOCK, BrickId, Channel, Dialer, Extent, Network, Role, Router, SessionId, Version};
+use shardvol_wire::{BLOCK, BrickId, Channel, Dialer, Extent, Network, Role, Router, SessionId, ShardId, Version};
 
 use crate::error::Outcome;
 use crate::link::{Reply, SendShard, Step};
@@ -32,6 +32,7 @@ pub(crate) struct Job {
     pub brick: BrickId,
     /// The node of the secondary to send to.
     pub link: String,
+    pub piece: ShardId,
     pub from: Version,
     pub send: SendShard,
 }
@@ -81,7 +82,7 @@ impl Workers {
 
     async fn work(&self, job: Job, runner: &mut Channel) -> Outcome {
         let brick = self.bricks.get(job.brick)?;
-        let changes = brick.changes(job.send.shard, job.from, job.send.label.version).await?.changes;
+        let changes = brick.changes(job.piece, job.from, job.send.label.version).await?.changes;
         let link = self.dialer(job.send.stage.session)?.open(&job.link, &job.send).await?;
         let mut transfer = Transfer { brick, job, link, runner, reported: 0 };
         match transfer.reply().await? {
@@ -150,7 +151,7 @@ impl Transfer<'_> {
     }
 
     async fn read(&self, ranges: &[Range<u32>]) -> Outcome<Vec<Extent>> {
-        let shard = self.job.send.shard;
+        let shard = self.job.piece;
         let extents = self.brick.read(shard, self.job.send.label.version, ranges).await?;
         extents.iter().try_for_each(Extent::verify).map_err(|block| BrickError::Checksum { shard, block })?;
         Ok(extents)

@@ -28,7 +28,9 @@ pub(crate) async fn copy(replicas: &Arc<Replicas>, shard: ShardId, row: &Shard, 
     let is_down =
         |source: &BrickId| !replicas.is_up(*source) || replicas.volume().brick(*source).is_none_or(|brick| brick.down);
     sources.retain(|source| *source != brick && !is_down(source));
-    let outcome = replicas.call(brick, &CatchUp { brick, shard, from, to: row.version, sources }).await;
+    let outcome = replicas
+        .call(brick, &CatchUp { brick, shard: row.piece(shard), from, to: row.version, sources, lender: None })
+        .await;
     outcome.inspect_err(|error| tracing::debug!(%shard, %error, "a replica cannot be healed yet")).is_ok()
 }
 
@@ -78,7 +80,13 @@ impl Janitor {
                     {
                         let _healed_again_otherwise = self
                             .leader
-                            .propose(Healed { volume, shard, brick: laggard.brick, version: row.version })
+                            .propose(Healed {
+                                volume,
+                                shard,
+                                piece: row.piece(shard),
+                                brick: laggard.brick,
+                                version: row.version,
+                            })
                             .await;
                     }
                 },

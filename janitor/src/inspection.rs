@@ -74,7 +74,7 @@ impl Inspector<'_> {
 
     /// Says whether the brick holds the version. What an open shard lacks is its writer's to find.
     async fn audit(&self, Holding { shard, row, is_open }: &Holding) -> Result<bool, CatalogError> {
-        let (volume, brick, shard) = (self.keeper.volume, self.brick.id(), *shard);
+        let (volume, brick, shard) = (self.keeper.volume, self.brick.id(), row.piece(*shard));
         self.brick.recheck(shard).await;
         let holds = self.brick.holds(shard, row.version).await;
         if holds == Ok(false) && !is_open && !row.laggards.iter().any(|laggard| laggard.brick == brick) {
@@ -154,7 +154,7 @@ impl Inspector<'_> {
     }
 
     async fn read_all(&self, Holding { shard, row, .. }: &Holding, progress: &mut Scrub) -> Result<(), BrickError> {
-        let (brick, shard, version, mut outcome) = (self.brick.id(), *shard, row.version, Ok(()));
+        let (brick, shard, version, mut outcome) = (self.brick.id(), row.piece(*shard), row.version, Ok(()));
         let sources: Vec<_> = row.sources(shard).into_iter().filter(|source| *source != brick).collect();
         let changes = self.brick.changes(shard, Version::EMPTY, version).await?.changes;
         self.brick.uncache(shard).await?;

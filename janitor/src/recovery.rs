@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt, future, stream};
 use shardvol_catalog::{Abandoned, OpenShardState};
-use shardvol_shard::internal::Replicas;
+use shardvol_shard::internal::{Replicas, Source};
 use shardvol_wire::brick::{CatchUp, Fence, Head};
 use shardvol_wire::catalog::{CatalogError, Closed, Laggard, NewGeneration, Opened, Recover, quorum};
 use shardvol_wire::{BrickId, Generation, ShardId, Version};
@@ -64,7 +64,7 @@ impl Janitor {
 
     async fn recover(&self, Abandoned { file, shard_size, shards }: Abandoned) -> Result<(), RecoveryError> {
         let (replicas, fence) = (&self.replicas(file.volume)?, self.leader.propose(NewGeneration {}).await?);
-        let written = stream::iter(shards.into_iter().filter(|open| !open.staged));
+        let written = stream::iter(shards.into_iter().filter(|open| !open.staged && open.opened.lender.is_none()));
         let closed: Vec<_> = written.map(|open| close(replicas, open, fence)).buffered(AT_ONCE).try_collect().await?;
         let ends = closed.iter().filter(|(_, end)| *end > 0);
         let size = ends
@@ -95,14 +95,22 @@ async fn close(
             let own = head.map(|head| head.version).filter(|own| *own != Version::EMPTY && *own <= version);
             let from = own.unwrap_or(opened.base_on(brick));
             let sources = answered.iter().copied().filter(|source| *source != brick).collect();
-            let catch_up = CatchUp { brick, shard, from, to: version, sources };
+            let catch_up = CatchUp { brick, shard, from, to: version, sources, lender: None };
             let holds = if head.is_some() { replicas.call(brick, &catch_up).await.is_ok() } else { from == version };
             (!holds).then_some(Laggard { brick, holds: from })
         };
         let laggards = future::join_all(bricks.iter().zip(&heads).map(|(brick, head)| bring(*brick, *head))).await;
         let laggards: Vec<_> = laggards.into_iter().flatten().collect();
-        if bricks.len() - laggards.len() >= quorum(bricks.len()) {
-            return Ok((Closed { shard, generation, version, laggards }, end));
+        let source = Source {
+            shard,
+            version,
+            bricks: bricks.clone(),
+            lagging: laggards.iter().map(|laggard| laggard.brick).collect(),
+        };
+        if bricks.len() - laggards.len() >= quorum(bricks.len())
+            && let Ok(allocation) = replicas.allocation(&source).await
+        {
+            return Ok((Closed { shard, generation, version, blocks: allocation.count(), laggards }, end));
         }
     }
     Err(RecoveryError::TooFew { shard })
@@ -120,10 +128,24 @@ mod tests {
         let (generation, base) = (Generation(5), Version::new(Generation(2), 99));
         let version = |sequence, or| if sequence == 0 { or } else { Version::new(generation, sequence) };
         let shard = ShardId { gfid: Gfid::ROOT, index: ShardIndex(0) };
-        let opened = Opened { shard, bricks: (0..3).map(BrickId).collect(), generation, base, laggards: Vec::new() };
+        let opened = Opened {
+            shard,
+            bricks: (0..3).map(BrickId).collect(),
+            generation,
+            base,
+            laggards: Vec::new(),
+            blocks: 0,
+            lender: None,
+        };
         let doubted = doubted.iter().copied().map(BrickId).collect();
-        let open =
-            OpenShardState { opened, origin: generation, reported: version(reported, base), staged: false, doubted };
+        let open = OpenShardState {
+            opened,
+            origin: generation,
+            reported: version(reported, base),
+            blocks: 0,
+            staged: false,
+            doubted,
+        };
         let heads = sequences.map(|at| at.map(|at| Head { version: version(at, Version::EMPTY), end: 0 }));
         candidates(&heads, &open).iter().map(|head| head.version.sequence).collect()
     }

@@ -1,49 +1,85 @@
 //! An open directory. Pages follow each other by name, so a name that stays is listed exactly
 //! once, whatever comes and goes around it.
 
+use std::collections::VecDeque;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
 use fuser::ReplyDirectory;
 use shardvol_shard::internal::{Client, ClientError};
 use shardvol_wire::Gfid;
-use shardvol_wire::catalog::{Child, Kind};
+use shardvol_wire::catalog::{Child, FsError, Kind};
 
-use crate::inodes::{file_type, number};
+use crate::inodes::{Numbering, file_type};
+
+/// How far back `seekdir` finds exactly the names that it passed: some 16,000.
+const KEPT_PAGES: usize = 32;
+
+type Page = Vec<(Vec<u8>, Child)>;
 
 pub(crate) struct Listing {
     gfid: Gfid,
-    /// The position of the page's first name. The first page is `.` and `..`.
-    start: u64,
-    page: Vec<(Vec<u8>, Child)>,
+    /// For each page after the dots, the position of its first name and the name before that.
+    marks: Vec<(u64, Vec<u8>)>,
+    /// The latest pages, each with the position of its first name.
+    pages: VecDeque<(u64, Page)>,
 }
 
 impl Listing {
     pub fn new(gfid: Gfid) -> Self {
-        Self { gfid, start: 0, page: Vec::new() }
+        Self { gfid, marks: Vec::new(), pages: VecDeque::new() }
     }
 
-    /// Adds the names from position `offset` on.
-    pub async fn fill(&mut self, client: &Client, offset: u64, reply: &mut ReplyDirectory) -> Result<(), ClientError> {
-        if offset == 0 || offset < self.start || self.page.is_empty() {
-            let parent = client.stat(self.gfid).await?.parent.unwrap_or(self.gfid);
-            let dots = [(".", self.gfid), ("..", parent)];
-            (self.start, self.page) =
-                (0, dots.map(|(name, gfid)| (name.into(), Child { gfid, kind: Kind::Directory })).into());
-        }
-        while offset >= self.start + self.page.len() as u64 {
-            let last = self.page.last().filter(|_| self.start > 0).map(|(name, _)| name.clone());
-            let next = client.list(self.gfid, last.unwrap_or_default()).await?;
-            if next.is_empty() {
-                return Ok(());
-            }
-            self.start += std::mem::replace(&mut self.page, next).len() as u64;
-        }
-        for ((name, child), next) in self.page[(offset - self.start) as usize..].iter().zip(offset + 1..) {
-            if reply.add(number(child.gfid), next, file_type(child.kind), OsStr::from_bytes(name)) {
-                break;
-            }
-        }
+    /// Adds the names from position `offset` on. A directory that has been removed has none.
+    pub async fn fill(
+        &mut self,
+        client: &Client,
+        numbering: Numbering,
+        offset: u64,
+        reply: &mut ReplyDirectory,
+    ) -> Result<(), ClientError> {
+        let names = match self.names_from(client, numbering, offset).await {
+            Err(error) if error == FsError::NotFound.into() => &[],
+            names => names?,
+        };
+        let mut entries = names.iter().zip(offset + 1..);
+        entries.any(|((name, child), next)| {
+            reply.add(numbering.of(child.gfid), next, file_type(child.kind), OsStr::from_bytes(name))
+        });
         Ok(())
+    }
+
+    async fn names_from(
+        &mut self,
+        client: &Client,
+        numbering: Numbering,
+        offset: u64,
+    ) -> Result<&[(Vec<u8>, Child)], ClientError> {
+        if offset == 0
+            || self.marks.is_empty()
+            || (offset == 1 && self.pages.front().is_none_or(|(start, _)| *start > 0))
+        {
+            let parent =
+                client.stat(self.gfid).await?.parent.filter(|_| self.gfid != numbering.root).unwrap_or(self.gfid);
+            let dots = [(".", self.gfid), ("..", parent)]
+                .map(|(name, gfid)| (name.into(), Child { gfid, kind: Kind::Directory }));
+            (self.marks, self.pages) = (vec![(2, Vec::new())], [(0, dots.into())].into());
+        }
+        loop {
+            if let Some(at) =
+                self.pages.iter().position(|(start, page)| (*start..start + page.len() as u64).contains(&offset))
+            {
+                let (start, page) = &self.pages[at];
+                return Ok(&page[(offset - start) as usize..]);
+            }
+            self.marks.truncate(self.marks.partition_point(|(start, _)| *start <= offset));
+            let (start, after) = self.marks.last().cloned().unwrap_or_default();
+            let page = client.list(self.gfid, after).await?;
+            let Some((last, _)) = page.last() else { return Ok(&[]) };
+            self.marks.push((start + page.len() as u64, last.clone()));
+            self.pages.retain(|(other, _)| *other < start);
+            self.pages.drain(..self.pages.len().saturating_sub(KEPT_PAGES));
+            self.pages.push_back((start, page));
+        }
     }
 }

@@ -1,7 +1,4 @@
 //! Takes the kernel's requests, and answers each from a task of its own.
-//!
-//! Names, attributes, `read` and `write` pass the kernel's caches by. Shared mappings are refused:
-//! writing back a page would undo what another client has written to it.
 
 use std::ffi::OsStr;
 use std::io;
@@ -11,20 +8,20 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use fuser::{
-    BsdFileFlags, Errno, FileAttr, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig,
-    LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyEmpty,
-    ReplyEntry, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags,
+    KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
+    ReplyEmpty, ReplyEntry, ReplyLock, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow,
+    WriteFlags,
 };
+use futures::FutureExt;
 use rustix::fs::{FallocateFlags, FileType, OFlags, XattrFlags};
-use shardvol_shard::internal::Client;
-use shardvol_wire::catalog::{AttributeChange, Kind, MAX_NAME, NewInode};
+use shardvol_shard::internal::LockRequest;
+use shardvol_wire::catalog::{AttributeChange, Kind, Lock, LockKind, MAX_FILE_SIZE, MAX_NAME, NewInode, Renaming};
 use shardvol_wire::{BLOCK, Timestamp};
 
 use crate::directory::Listing;
-use crate::operations::{Answer, Name, Operations};
+use crate::operations::{Answer, Name, Operations, Shown, Write};
 
-const TTL: Duration = Duration::ZERO;
-const OPENED: FopenFlags = FopenFlags::FOPEN_DIRECT_IO;
 /// With the largest write, this bounds what waits in memory for room in the queue.
 const MAX_BACKGROUND: u16 = 64;
 const MAX_WRITE: u32 = 1 << 20;
@@ -34,11 +31,12 @@ pub(crate) struct Adapter {
     runtime: tokio::runtime::Handle,
 }
 
-/// Runs `$work` in a task, and answers with `$success` or the errno.
+/// Runs `$work` by the adapter's method `$run`, and answers with `$success` or the errno.
 macro_rules! answer {
-    ($adapter:ident, $reply:ident, |$operations:ident| $work:expr, $success:expr) => {{
+    ($adapter:ident, $($rest:tt)*) => { answer!($adapter.spawn, $($rest)*) };
+    ($adapter:ident.$run:ident, $reply:ident, |$operations:ident| $work:expr, $success:expr) => {{
         let $operations = $adapter.operations.clone();
-        $adapter.runtime.spawn(async move {
+        $adapter.$run(async move {
             let outcome: Answer<_> = async { Ok($work) }.await;
             match outcome {
                 Ok(value) => $success($reply, value),
@@ -52,12 +50,16 @@ fn done(reply: ReplyEmpty, (): ()) {
     reply.ok();
 }
 
-fn entry(reply: ReplyEntry, attributes: FileAttr) {
-    reply.entry(&TTL, &attributes, Generation(0));
+fn entry(reply: ReplyEntry, Shown { attributes, life, name_life }: Shown) {
+    reply.entry_with_ttls(&life, &name_life, &attributes, Generation(0));
 }
 
-fn attr(reply: ReplyAttr, attributes: FileAttr) {
-    reply.attr(&TTL, &attributes);
+fn attr(reply: ReplyAttr, shown: Shown) {
+    reply.attr(&shown.life, &shown.attributes);
+}
+
+fn created(reply: ReplyCreate, (shown, (handle, flags)): (Shown, (FileHandle, FopenFlags))) {
+    reply.created(&Duration::ZERO, &shown.attributes, Generation(0), handle, flags);
 }
 
 fn data(reply: ReplyData, bytes: Vec<u8>) {
@@ -77,8 +79,15 @@ fn name(parent: INodeNo, name: &OsStr) -> Name {
     (parent, name.as_bytes().to_vec())
 }
 
-fn new_inode(kind: Kind, mode: u32, owner: Owner) -> NewInode {
-    NewInode { kind, mode: mode as u16, uid: owner.uid, gid: owner.gid, target: Vec::new() }
+fn new_inode(kind: Kind, mode: u32, umask: u32, owner: Owner) -> NewInode {
+    NewInode { umask: umask as u16, uid: owner.uid, gid: owner.gid, ..NewInode::new(kind, mode as u16) }
+}
+
+/// In the order of `F_RDLCK`, `F_WRLCK` and `F_UNLCK`.
+const LOCK_KINDS: [LockKind; 3] = [LockKind::Shared, LockKind::Exclusive, LockKind::Unlocked];
+
+fn lock_request(owner: LockOwner, first: u64, last: u64, kind: i32, pid: u32) -> Result<LockRequest, Errno> {
+    Ok(LockRequest { owner: owner.0, pid, kind: *LOCK_KINDS.get(kind as usize).ok_or(Errno::EINVAL)?, first, last })
 }
 
 fn open_flags(flags: i32) -> OFlags {
@@ -93,14 +102,40 @@ fn time(time: TimeOrNow) -> Timestamp {
 }
 
 impl Adapter {
-    pub fn new(client: Client) -> Self {
-        Self { operations: Arc::new(Operations::new(client)), runtime: tokio::runtime::Handle::current() }
+    pub fn new(operations: Operations) -> Self {
+        Self { operations: Arc::new(operations), runtime: tokio::runtime::Handle::current() }
+    }
+
+    fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
+        self.runtime.spawn(work);
+    }
+
+    /// For work that is mostly answered from memory, which costs less than waking another thread.
+    fn try_here(&self, work: impl Future<Output = ()> + Send + 'static) {
+        let (_within, mut work) = (self.runtime.enter(), Box::pin(work));
+        if (&mut work).now_or_never().is_none() {
+            self.spawn(work);
+        }
     }
 }
 
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        let wanted = InitFlags::FUSE_ASYNC_DIO | InitFlags::FUSE_PARALLEL_DIROPS;
+        let wanted = InitFlags::FUSE_ASYNC_DIO
+            | InitFlags::FUSE_PARALLEL_DIROPS
+            | InitFlags::FUSE_POSIX_ACL
+            | InitFlags::FUSE_DONT_MASK
+            | InitFlags::FUSE_POSIX_LOCKS
+            | InitFlags::FUSE_FLOCK_LOCKS
+            | InitFlags::FUSE_AUTO_INVAL_DATA
+            | InitFlags::FUSE_CACHE_SYMLINKS
+            | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
+        // Before Linux 6.6, a file that passes the page cache by cannot be mapped.
+        if !config.capabilities().contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP)
+            && let Some(operations) = Arc::get_mut(&mut self.operations)
+        {
+            operations.settings.direct_io.get_or_insert(false);
+        }
         let _all_are_offered = config.add_capabilities(wanted & config.capabilities());
         let _within_the_limits = (config.set_max_write(MAX_WRITE), config.set_max_background(MAX_BACKGROUND));
         Ok(())
@@ -108,7 +143,7 @@ impl Filesystem for Adapter {
 
     fn lookup(&self, _: &Request, parent: INodeNo, child: &OsStr, reply: ReplyEntry) {
         let name = name(parent, child);
-        answer!(self, reply, |fs| fs.entry(fs.client.lookup(fs.place(name)?).await?)?, entry);
+        answer!(self.try_here, reply, |fs| fs.entry(fs.client.lookup(fs.place(name)?).await?)?, entry);
     }
 
     fn forget(&self, _: &Request, number: INodeNo, count: u64) {
@@ -116,7 +151,7 @@ impl Filesystem for Adapter {
     }
 
     fn getattr(&self, _: &Request, number: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        answer!(self, reply, |fs| fs.stat(number).await?, attr);
+        answer!(self.try_here, reply, |fs| fs.stat(number).await?, attr);
     }
 
     fn setattr(
@@ -145,7 +180,7 @@ impl Filesystem for Adapter {
     }
 
     fn readlink(&self, _: &Request, number: INodeNo, reply: ReplyData) {
-        answer!(self, reply, |fs| fs.client.stat(fs.inodes.gfid(number)?).await?.target, data);
+        answer!(self, reply, |fs| fs.inode(number).await?.1.target, data);
     }
 
     fn mknod(
@@ -154,21 +189,35 @@ impl Filesystem for Adapter {
         parent: INodeNo,
         child: &OsStr,
         mode: u32,
-        _: u32,
-        _: u32,
+        umask: u32,
+        device: u32,
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        if FileType::from_raw_mode(mode) != FileType::RegularFile {
-            return reply.error(Errno::EPERM);
-        }
-        let name = name(parent, child);
-        answer!(self, reply, |fs| fs.make(name, new_inode(Kind::File, mode, owner)).await?, entry);
+        let (kind, device) = match FileType::from_raw_mode(mode) {
+            FileType::RegularFile => (Kind::File, 0),
+            FileType::Fifo => (Kind::Fifo, 0),
+            FileType::Socket => (Kind::Socket, 0),
+            FileType::CharacterDevice => (Kind::CharacterDevice, device),
+            FileType::BlockDevice => (Kind::BlockDevice, device),
+            _ => return reply.error(Errno::EINVAL),
+        };
+        let (name, new) = (name(parent, child), NewInode { device, ..new_inode(kind, mode, umask, owner) });
+        answer!(self, reply, |fs| fs.make(name, new).await?, entry);
     }
 
-    fn mkdir(&self, _: &Request, parent: INodeNo, child: &OsStr, mode: u32, _: u32, owner: Owner, reply: ReplyEntry) {
+    fn mkdir(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        child: &OsStr,
+        mode: u32,
+        umask: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
         let name = name(parent, child);
-        answer!(self, reply, |fs| fs.make(name, new_inode(Kind::Directory, mode, owner)).await?, entry);
+        answer!(self, reply, |fs| fs.make(name, new_inode(Kind::Directory, mode, umask, owner)).await?, entry);
     }
 
     fn symlink(&self, _: &Request, parent: INodeNo, child: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
@@ -176,7 +225,7 @@ impl Filesystem for Adapter {
         answer!(
             self,
             reply,
-            |fs| fs.make(name, NewInode { target, ..new_inode(Kind::Symlink, 0o777, owner) }).await?,
+            |fs| fs.make(name, NewInode { target, ..new_inode(Kind::Symlink, 0o777, 0, owner) }).await?,
             entry
         );
     }
@@ -207,15 +256,18 @@ impl Filesystem for Adapter {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        if !RenameFlags::RENAME_NOREPLACE.contains(flags) {
-            return reply.error(Errno::EINVAL);
-        }
+        let how = match flags {
+            RenameFlags::RENAME_NOREPLACE => Renaming::Refuse,
+            RenameFlags::RENAME_EXCHANGE => Renaming::Exchange,
+            _ if flags.is_empty() => Renaming::Replace,
+            _ => return reply.error(Errno::EINVAL),
+        };
         let (from, to) = (name(parent, child), name(new_parent, new_child));
-        answer!(self, reply, |fs| fs.client.rename(fs.place(from)?, fs.place(to)?, flags.is_empty()).await?, done);
+        answer!(self, reply, |fs| fs.client.rename(fs.place(from)?, fs.place(to)?, how).await?, done);
     }
 
     fn open(&self, _: &Request, number: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let opened = |reply: ReplyOpen, handle| reply.opened(handle, OPENED);
+        let opened = |reply: ReplyOpen, (handle, flags)| reply.opened(handle, flags);
         answer!(self, reply, |fs| fs.open(number, open_flags(flags.0)).await?, opened);
     }
 
@@ -225,16 +277,28 @@ impl Filesystem for Adapter {
         parent: INodeNo,
         child: &OsStr,
         mode: u32,
-        _: u32,
+        umask: u32,
         flags: i32,
         _: bool,
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let (name, new) = (name(parent, child), new_inode(Kind::File, mode, owner));
-        let created =
-            |reply: ReplyCreate, (attributes, handle)| reply.created(&TTL, &attributes, Generation(0), handle, OPENED);
+        let (name, new) = (name(parent, child), new_inode(Kind::File, mode, umask, owner));
         answer!(self, reply, |fs| fs.create(name, new, open_flags(flags)).await?, created);
+    }
+
+    fn tmpfile(
+        &self,
+        request: &Request,
+        parent: INodeNo,
+        mode: u32,
+        umask: u32,
+        flags: i32,
+        kills: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        self.create(request, parent, OsStr::new(""), mode, umask, flags, kills, owner, reply);
     }
 
     fn read(
@@ -245,10 +309,10 @@ impl Filesystem for Adapter {
         offset: u64,
         length: u32,
         _: OpenFlags,
-        _: Option<LockOwner>,
+        reader: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        answer!(self, reply, |fs| fs.files.get(handle)?.handle.read(offset, length as usize).await?, data);
+        answer!(self, reply, |fs| fs.read(handle, offset, length, reader).await?, data);
     }
 
     fn write(
@@ -263,31 +327,83 @@ impl Filesystem for Adapter {
         writer: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let (bytes, flags) = (bytes.to_vec(), open_flags(flags.0));
-        // The kernel's idea of the end may be older than another client's append.
-        let offset = (!flags.contains(OFlags::APPEND) || how.contains(WriteFlags::FUSE_WRITE_CACHE)).then_some(offset);
-        let unprivileged = how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
-        let length = bytes.len() as u32;
+        let (length, write) =
+            (bytes.len() as u32, Write { offset, data: bytes.to_vec(), how, flags: open_flags(flags.0), writer });
         let written = move |reply: ReplyWrite, ()| reply.written(length);
-        answer!(self, reply, |fs| fs.write((handle, writer), offset, &bytes, flags, unprivileged).await?, written);
+        answer!(self, reply, |fs| fs.write(handle, write).await?, written);
     }
 
     fn fallocate(
         &self,
         _: &Request,
-        number: INodeNo,
-        _: FileHandle,
+        _: INodeNo,
+        handle: FileHandle,
         offset: u64,
         length: u64,
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let mode = FallocateFlags::from_bits_retain(mode as u32);
-        if !FallocateFlags::KEEP_SIZE.contains(mode) {
-            return reply.error(Errno::EOPNOTSUPP);
-        }
-        let range = offset..offset.saturating_add(length);
-        answer!(self, reply, |fs| fs.client.allocate(fs.inodes.gfid(number)?, range, !mode.is_empty()).await?, done);
+        let (range, mode) = (offset..offset.saturating_add(length), FallocateFlags::from_bits_retain(mode as u32));
+        answer!(self, reply, |fs| fs.allocate(handle, range, mode).await?, done);
+    }
+
+    fn lseek(&self, _: &Request, _: INodeNo, handle: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+        answer!(self, reply, |fs| fs.seek(handle, offset, whence).await?, ReplyLseek::offset);
+    }
+
+    fn copy_file_range(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        source: FileHandle,
+        from: u64,
+        _: INodeNo,
+        target: FileHandle,
+        offset: u64,
+        length: u64,
+        _: CopyFileRangeFlags,
+        reply: ReplyWrite,
+    ) {
+        answer!(self, reply, |fs| fs.copy((source, from), (target, offset), length).await?, ReplyWrite::written);
+    }
+
+    fn getlk(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        owner: LockOwner,
+        first: u64,
+        last: u64,
+        kind: i32,
+        pid: u32,
+        reply: ReplyLock,
+    ) {
+        let found = |reply: ReplyLock, lock: Option<Lock>| {
+            let (kind, first, last, pid) = lock.map_or((LockKind::Unlocked, 0, 0, 0), |lock| {
+                (lock.kind, lock.first, lock.last.min(MAX_FILE_SIZE), lock.pid)
+            });
+            reply.locked(first, last, LOCK_KINDS.iter().take_while(|other| **other != kind).count() as i32, pid);
+        };
+        let request = lock_request(owner, first, last, kind, pid);
+        answer!(self, reply, |fs| fs.files.get(handle)?.handle.lock_against(request?, false).await?, found);
+    }
+
+    fn setlk(
+        &self,
+        caller: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        owner: LockOwner,
+        first: u64,
+        last: u64,
+        kind: i32,
+        pid: u32,
+        waits: bool,
+        reply: ReplyEmpty,
+    ) {
+        let (request, waiter) = (lock_request(owner, first, last, kind, pid), waits.then(|| caller.pid()));
+        answer!(self, reply, |fs| fs.lock(handle, request?, waiter).await?, done);
     }
 
     fn flush(&self, _: &Request, _: INodeNo, handle: FileHandle, closer: LockOwner, reply: ReplyEmpty) {
@@ -308,7 +424,9 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.operations.files.remove(handle);
+        if let Some(unlocking) = self.operations.release(handle) {
+            self.spawn(unlocking);
+        }
         reply.ok();
     }
 
@@ -324,7 +442,13 @@ impl Filesystem for Adapter {
         answer!(
             self,
             reply,
-            |fs| fs.directories.get(handle)?.lock().await.fill(&fs.client, offset, &mut reply).await?,
+            |fs| fs
+                .directories
+                .get(handle)?
+                .lock()
+                .await
+                .fill(&fs.client, fs.inodes.numbering, offset, &mut reply)
+                .await?,
             listed
         );
     }
@@ -344,12 +468,12 @@ impl Filesystem for Adapter {
             let (total, free) = (space.total / BLOCK as u64, space.free / BLOCK as u64);
             reply.statfs(total, free, free, total, free, BLOCK as u32, MAX_NAME as u32, BLOCK as u32);
         };
-        answer!(self, reply, |fs| fs.client.space().await, counted);
+        answer!(self, reply, |fs| fs.client.space().await?, counted);
     }
 
     fn getxattr(&self, _: &Request, number: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
         let name = name.as_bytes().to_vec();
-        answer!(self, reply, |fs| fs.xattr(number, name).await?, xattr(room));
+        answer!(self.try_here, reply, |fs| fs.xattr(number, name).await?, xattr(room));
     }
 
     fn listxattr(&self, request: &Request, number: INodeNo, room: u32, reply: ReplyXattr) {
@@ -359,7 +483,7 @@ impl Filesystem for Adapter {
 
     fn setxattr(
         &self,
-        _: &Request,
+        request: &Request,
         number: INodeNo,
         name: &OsStr,
         value: &[u8],
@@ -369,12 +493,12 @@ impl Filesystem for Adapter {
     ) {
         let (name, value, flags) =
             (name.as_bytes().to_vec(), value.to_vec(), XattrFlags::from_bits_retain(flags as u32));
-        let exists = (!flags.is_empty()).then_some(flags.contains(XattrFlags::REPLACE));
-        answer!(self, reply, |fs| fs.set_xattr(number, name, Some(value), exists).await?, done);
+        let (pid, exists) = (request.pid(), (!flags.is_empty()).then_some(flags.contains(XattrFlags::REPLACE)));
+        answer!(self, reply, |fs| fs.set_xattr(pid, number, name, Some(value), exists).await?, done);
     }
 
     fn removexattr(&self, _: &Request, number: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = name.as_bytes().to_vec();
-        answer!(self, reply, |fs| fs.set_xattr(number, name, None, Some(true)).await?, done);
+        answer!(self, reply, |fs| fs.set_xattr(0, number, name, None, Some(true)).await?, done);
     }
 }

@@ -4,42 +4,73 @@ use std::collections::HashMap;
 
 use fuser::{Errno, FileAttr, FileType, INodeNo};
 use parking_lot::Mutex;
-use shardvol_wire::Gfid;
 use shardvol_wire::catalog::{Inode, Kind};
+use shardvol_wire::{BLOCK, Gfid};
 
 /// What programs take as the best size for a read or a write.
 const IO_SIZE: u32 = 128 << 10;
 
-/// The GFIDs that the kernel knows, each with the count of its look-ups.
-#[derive(Default)]
-pub(crate) struct Inodes(Mutex<HashMap<INodeNo, (Gfid, u64)>>);
+/// The GFIDs that the kernel knows.
+pub(crate) struct Inodes {
+    pub numbering: Numbering,
+    known: Mutex<HashMap<INodeNo, Known>>,
+}
 
-pub(crate) fn number(gfid: Gfid) -> INodeNo {
-    let whole = u128::from_be_bytes(*gfid.as_bytes());
-    INodeNo((whole >> 64) as u64 ^ whole as u64)
+struct Known {
+    gfid: Gfid,
+    lookups: u64,
+    /// Only a file outlasts its last name in the catalog. Anything else that is still in use shows this.
+    last_seen: Option<Box<Inode>>,
+}
+
+/// The mounted directory is number 1.
+#[derive(Clone, Copy)]
+pub(crate) struct Numbering {
+    pub root: Gfid,
+}
+
+impl Numbering {
+    pub fn of(self, gfid: Gfid) -> INodeNo {
+        let whole = u128::from_be_bytes(*gfid.as_bytes());
+        if gfid == self.root { INodeNo::ROOT } else { INodeNo((whole >> 64) as u64 ^ whole as u64) }
+    }
 }
 
 impl Inodes {
-    pub fn gfid(&self, number: INodeNo) -> Result<Gfid, Errno> {
-        if number == INodeNo::ROOT {
-            return Ok(Gfid::ROOT);
-        }
-        self.0.lock().get(&number).map(|(gfid, _)| *gfid).ok_or(Errno::ESTALE)
+    pub fn new(numbering: Numbering) -> Self {
+        Self { numbering, known: Mutex::default() }
     }
 
-    /// Counts a look-up. Of two GFIDs with the same number, the second is refused.
-    pub fn remember(&self, gfid: Gfid) -> Result<(), Errno> {
-        let mut known = self.0.lock();
-        let (owner, lookups) = known.entry(number(gfid)).or_insert((gfid, 0));
-        (*owner == gfid).then(|| *lookups += 1).ok_or(Errno::EOVERFLOW)
+    pub fn gfid(&self, number: INodeNo) -> Result<Gfid, Errno> {
+        if number == INodeNo::ROOT {
+            return Ok(self.numbering.root);
+        }
+        self.known.lock().get(&number).map(|known| known.gfid).ok_or(Errno::ESTALE)
+    }
+
+    /// Counts a look-up, and says whether it is the first. Of two GFIDs with one number, the second is refused.
+    pub fn remember(&self, gfid: Gfid, inode: &Inode) -> Result<bool, Errno> {
+        let mut all = self.known.lock();
+        let known = all.entry(self.numbering.of(gfid)).or_insert(Known { gfid, lookups: 0, last_seen: None });
+        if known.gfid != gfid {
+            return Err(Errno::EOVERFLOW);
+        }
+        (known.lookups, known.last_seen) =
+            (known.lookups + 1, (inode.kind != Kind::File).then(|| Box::new(inode.clone())));
+        Ok(known.lookups == 1)
+    }
+
+    /// What to show of an inode that the catalog has ended.
+    pub fn removed(&self, number: INodeNo) -> Option<Inode> {
+        Some(Inode { links: 0, ..*self.known.lock().get(&number)?.last_seen.clone()? })
     }
 
     pub fn forget(&self, number: INodeNo, count: u64) {
-        let mut known = self.0.lock();
-        let Some((_, lookups)) = known.get_mut(&number) else { return };
-        *lookups = lookups.saturating_sub(count);
-        if *lookups == 0 {
-            known.remove(&number);
+        let mut all = self.known.lock();
+        let Some(known) = all.get_mut(&number) else { return };
+        known.lookups = known.lookups.saturating_sub(count);
+        if known.lookups == 0 {
+            all.remove(&number);
         }
     }
 }
@@ -48,18 +79,22 @@ pub(crate) fn file_type(kind: Kind) -> FileType {
     match kind {
         Kind::Directory => FileType::Directory,
         Kind::Symlink => FileType::Symlink,
-        _ => FileType::RegularFile,
+        Kind::File => FileType::RegularFile,
+        Kind::Fifo => FileType::NamedPipe,
+        Kind::Socket => FileType::Socket,
+        Kind::CharacterDevice => FileType::CharDevice,
+        Kind::BlockDevice => FileType::BlockDevice,
     }
 }
 
-/// In units of 512 bytes. Holes count as well.
+/// In units of 512 bytes.
 pub(crate) fn blocks(inode: &Inode) -> u64 {
-    inode.size.div_ceil(512)
+    inode.blocks.saturating_add(inode.reserved).saturating_mul(BLOCK as u64 / 512)
 }
 
-pub(crate) fn attributes(gfid: Gfid, inode: &Inode) -> FileAttr {
+pub(crate) fn attributes(ino: INodeNo, inode: &Inode) -> FileAttr {
     FileAttr {
-        ino: number(gfid),
+        ino,
         size: inode.size,
         blocks: blocks(inode),
         atime: inode.atime.into(),
@@ -71,7 +106,7 @@ pub(crate) fn attributes(gfid: Gfid, inode: &Inode) -> FileAttr {
         nlink: inode.links,
         uid: inode.uid,
         gid: inode.gid,
-        rdev: 0,
+        rdev: inode.device,
         blksize: IO_SIZE,
         flags: 0,
     }

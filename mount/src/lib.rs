@@ -1,20 +1,85 @@
-//! A volume as a FUSE file system. It only translates: the rules are the client's and the catalog's.
+//! A volume as a FUSE file system, and a file as an NBD export. They only translate:
+//! the rules are the client's and the catalog's.
 
 mod directory;
 mod filesystem;
 mod inodes;
+pub mod nbd;
 mod operations;
+mod pages;
+mod process;
 mod xattrs;
 
 use std::io;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use fuser::{Config, MountOption, Session, SessionACL};
 use rustix::mount::{UnmountFlags, unmount};
 use shardvol_shard::internal::Client;
+use shardvol_wire::Gfid;
 use tokio::sync::oneshot;
 
 use crate::filesystem::Adapter;
+use crate::inodes::Numbering;
+use crate::operations::Operations;
+use crate::pages::Pages;
+
+/// How a volume is mounted.
+pub struct Settings {
+    /// What `mount` lists it as.
+    pub source: String,
+    /// The directory that is mounted.
+    pub root: Gfid,
+    /// Those of `KERNEL_OPTIONS` that were given, in order.
+    pub kernel_options: Vec<&'static str>,
+    /// Root's mount is open to all users in any case.
+    pub allow_other: bool,
+    /// Whether all files, or none, pass the page cache by.
+    pub direct_io: Option<bool>,
+    /// The longest that the kernel keeps attributes, and names.
+    pub attribute_timeout: Duration,
+    pub entry_timeout: Duration,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            source: String::new(),
+            root: Gfid::ROOT,
+            kernel_options: Vec::new(),
+            allow_other: false,
+            direct_io: None,
+            attribute_timeout: Duration::MAX,
+            entry_timeout: Duration::ZERO,
+        }
+    }
+}
+
+/// The options that the kernel enforces, in pairs of a default and its opposite.
+pub const KERNEL_OPTIONS: [[&str; 2]; 5] =
+    [["rw", "ro"], ["suid", "nosuid"], ["dev", "nodev"], ["exec", "noexec"], ["async", "sync"]];
+
+impl Settings {
+    /// Of each pair, the last one counts. Only root's mount may have set-id programs and devices.
+    fn kernel_flags(&self, is_root: bool) -> impl Iterator<Item = MountOption> {
+        use MountOption::*;
+        let flags = [
+            (RW, RO, false),
+            (Suid, NoSuid, !is_root),
+            (Dev, NoDev, !is_root),
+            (Exec, NoExec, false),
+            (Async, Sync, false),
+        ];
+        KERNEL_OPTIONS.into_iter().zip(flags).map(|(names, (default, opposite, is_forced))| {
+            if is_forced || self.kernel_options.iter().rfind(|given| names.contains(given)) == Some(&names[1]) {
+                opposite
+            } else {
+                default
+            }
+        })
+    }
+}
 
 /// A mounted volume.
 pub struct Mount {
@@ -23,26 +88,21 @@ pub struct Mount {
 }
 
 impl Mount {
-    /// Mounts a client's volume on the directory `path`. Root's mount is open to all users.
-    pub fn new(client: Client, path: &Path, read_only: bool) -> io::Result<Self> {
-        let mut config = Config::default();
-        config.acl = if rustix::process::geteuid().is_root() { SessionACL::All } else { SessionACL::Owner };
+    /// Mounts a client's volume on the directory `path`.
+    pub fn new(client: Client, path: &Path, settings: Settings) -> io::Result<Self> {
+        let (mut config, is_root) = (Config::default(), rustix::process::geteuid().is_root());
+        config.acl = if is_root || settings.allow_other { SessionACL::All } else { SessionACL::Owner };
         config.mount_options = vec![
-            MountOption::FSName(client.volume().name.clone()),
+            MountOption::FSName(settings.source.clone()),
             MountOption::Subtype("shardvol".to_owned()),
             MountOption::DefaultPermissions,
-            if read_only { MountOption::RO } else { MountOption::RW },
         ];
-        let path = path.canonicalize()?;
-        let session = Session::new(Adapter::new(client.clone()), &path, &config)?;
-        // `sendfile` and private mappings use the page cache. Dropping a page can wait for a read.
-        let notifier = session.notifier();
-        client.on_lease_end(move |gfid| {
-            let notifier = notifier.clone();
-            Box::pin(async move {
-                drop(tokio::task::spawn_blocking(move || notifier.inval_inode(inodes::number(gfid), 0, 0)).await)
-            })
-        });
+        config.mount_options.extend(settings.kernel_flags(is_root));
+        let (path, pages) = (path.canonicalize()?, Pages::new(Numbering { root: settings.root }));
+        let session =
+            Session::new(Adapter::new(Operations::new(client.clone(), settings, pages.clone())), &path, &config)?;
+        pages.connect(session.notifier());
+        client.set_cache(pages);
         let (end, ended) = oneshot::channel();
         std::thread::Builder::new().name("fuse".to_owned()).spawn(move || end.send(session.run()))?;
         Ok(Self { path, ended })

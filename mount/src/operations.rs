@@ -1,23 +1,27 @@
 //! What each request does, in the kernel's terms of inode numbers, handles and errnos.
 
-use std::collections::{HashMap, HashSet};
+mod files;
+mod locks;
+
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
-use fuser::{Errno, FileAttr, FileHandle, INodeNo, LockOwner};
+use fuser::{Errno, FileAttr, FileHandle, INodeNo};
+use futures::future::OptionFuture;
 use parking_lot::Mutex;
-use rustix::fs::OFlags;
-use shardvol_shard::internal::{Client, ClientError, Handle};
+use shardvol_shard::internal::{Client, ClientError};
 use shardvol_wire::Gfid;
-use shardvol_wire::catalog::{AttributeChange, CatalogError, FsError, Inode, NewInode, Place};
+use shardvol_wire::catalog::{ACCESS_ACL, AttributeChange, CatalogError, FsError, Inode, NewInode, Place, SET_GID};
 
+use self::files::OpenFile;
+pub(crate) use self::files::Write;
 use crate::directory::Listing;
-use crate::inodes::{Inodes, attributes};
-use crate::xattrs;
-
-const SET_UID: u16 = 0o4000;
-const SET_GID: u16 = 0o2000;
-const GROUP_EXECUTE: u16 = 0o010;
+use crate::inodes::{Inodes, Numbering, attributes};
+use crate::pages::Pages;
+use crate::process::speaks_for_group;
+use crate::{Settings, xattrs};
 
 pub(crate) type Answer<T = ()> = Result<T, Failure>;
 
@@ -60,21 +64,18 @@ impl<T> Handles<T> {
         Ok(self.open.lock().get(&handle.0).cloned().ok_or(Errno::EBADF)?)
     }
 
-    pub fn remove(&self, handle: FileHandle) {
-        self.open.lock().remove(&handle.0);
+    pub fn remove(&self, handle: FileHandle) -> Option<Arc<T>> {
+        self.open.lock().remove(&handle.0)
     }
-}
-
-pub(crate) struct OpenFile {
-    pub handle: Handle,
-    /// The processes that have written since they last closed it. The kernel may name none.
-    writers: Mutex<HashSet<Option<u64>>>,
-    has_dropped_privileges: AtomicBool,
 }
 
 pub(crate) struct Operations {
     pub client: Client,
+    pub settings: Settings,
     pub inodes: Inodes,
+    pub pages: Pages,
+    /// The open file through which each owner last set a lock.
+    lockers: Mutex<BTreeMap<(Gfid, u64), FileHandle>>,
     pub files: Handles<OpenFile>,
     pub directories: Handles<tokio::sync::Mutex<Listing>>,
 }
@@ -82,109 +83,78 @@ pub(crate) struct Operations {
 /// A name in a directory, as the kernel gives it.
 pub(crate) type Name = (INodeNo, Vec<u8>);
 
+/// An inode for the kernel, and how long that may keep it.
+pub(crate) struct Shown {
+    pub attributes: FileAttr,
+    pub life: Duration,
+    pub name_life: Duration,
+}
+
 impl Operations {
-    pub fn new(client: Client) -> Self {
-        Self { client, inodes: Inodes::default(), files: Handles::new(), directories: Handles::new() }
+    pub fn new(client: Client, settings: Settings, pages: Pages) -> Self {
+        let (inodes, lockers) = (Inodes::new(Numbering { root: settings.root }), Mutex::default());
+        Self { client, settings, inodes, pages, lockers, files: Handles::new(), directories: Handles::new() }
     }
 
     pub fn place(&self, (parent, name): Name) -> Answer<Place> {
         Ok(Place { parent: self.inodes.gfid(parent)?, name })
     }
 
-    /// Attributes for a reply that the kernel counts as a look-up.
-    pub fn entry(&self, (gfid, inode): (Gfid, Inode)) -> Answer<FileAttr> {
-        self.inodes.remember(gfid)?;
-        Ok(attributes(gfid, &inode))
+    /// A read checks the attributes first, so they get no life while pages may be out of date.
+    fn show(&self, gfid: Gfid, inode: &Inode, may_keep: bool) -> Shown {
+        let life =
+            if may_keep && self.pages.dropping(gfid).is_none() { self.client.cache_life(gfid) } else { Duration::ZERO };
+        let attributes = attributes(self.inodes.numbering.of(gfid), inode);
+        Shown {
+            attributes,
+            life: life.min(self.settings.attribute_timeout),
+            name_life: life.min(self.settings.entry_timeout),
+        }
     }
 
-    pub async fn stat(&self, number: INodeNo) -> Answer<FileAttr> {
+    /// For a reply that the kernel counts as a look-up. Before the first, it could not be told to forget.
+    pub fn entry(&self, (gfid, inode): (Gfid, Inode)) -> Answer<Shown> {
+        let is_first = self.inodes.remember(gfid, &inode)?;
+        Ok(self.show(gfid, &inode, !is_first))
+    }
+
+    pub async fn inode(&self, number: INodeNo) -> Answer<(Gfid, Inode)> {
         let gfid = self.inodes.gfid(number)?;
-        Ok(attributes(gfid, &self.client.stat(gfid).await.map_err(stale)?))
+        match self.client.stat(gfid).await {
+            Err(error) if error == FsError::NotFound.into() => {
+                Ok((gfid, self.inodes.removed(number).ok_or(Errno::ESTALE)?))
+            }
+            inode => Ok((gfid, inode?)),
+        }
     }
 
-    pub async fn change(&self, number: INodeNo, size: Option<u64>, change: AttributeChange) -> Answer<FileAttr> {
+    pub async fn stat(&self, number: INodeNo) -> Answer<Shown> {
+        let (gfid, inode) = self.inode(number).await?;
+        OptionFuture::from(self.pages.dropping(gfid)).await;
+        Ok(self.show(gfid, &inode, true))
+    }
+
+    /// It must not wait for pages to be dropped: the kernel writes none back during a truncation.
+    pub async fn change(&self, number: INodeNo, size: Option<u64>, change: AttributeChange) -> Answer<Shown> {
         let gfid = self.inodes.gfid(number)?;
         if let Some(size) = size {
             self.client.truncate(gfid, size).await.map_err(stale)?;
         }
-        if change != AttributeChange::default() {
+        // With nothing to change it is a `chown` to no new owner, which still sets the ctime.
+        if change != AttributeChange::default() || size.is_none() {
             self.client.set_attributes(gfid, change).await.map_err(stale)?;
         }
-        self.stat(number).await
+        Ok(self.show(gfid, &self.inode(number).await?.1, true))
     }
 
-    pub async fn make(&self, name: Name, new: NewInode) -> Answer<FileAttr> {
+    pub async fn make(&self, name: Name, new: NewInode) -> Answer<Shown> {
         self.entry(self.client.create(self.place(name)?, new).await?)
     }
 
-    pub async fn link(&self, name: Name, number: INodeNo) -> Answer<FileAttr> {
+    pub async fn link(&self, name: Name, number: INodeNo) -> Answer<Shown> {
         let gfid = self.inodes.gfid(number)?;
         self.client.link(self.place(name)?, gfid).await?;
         self.entry((gfid, self.client.stat(gfid).await?))
-    }
-
-    fn keep(&self, handle: Handle) -> FileHandle {
-        self.files.add(OpenFile { handle, writers: Mutex::default(), has_dropped_privileges: false.into() })
-    }
-
-    pub async fn open(&self, number: INodeNo, flags: OFlags) -> Answer<FileHandle> {
-        if flags.intersects(OFlags::WRONLY | OFlags::RDWR) && self.client.volume().is_read_only() {
-            return Err(Errno::EROFS.into());
-        }
-        Ok(self.keep(self.client.open(self.inodes.gfid(number)?).await.map_err(stale)?))
-    }
-
-    pub async fn create(&self, name: Name, new: NewInode, flags: OFlags) -> Answer<(FileAttr, FileHandle)> {
-        match self.client.create_and_open(self.place(name)?, new).await {
-            Ok((handle, inode)) => Ok((self.entry((handle.gfid(), inode))?, self.keep(handle))),
-            // Another mount was first. The kernel looks the name up again, and checks its permissions.
-            Err(error) if error == FsError::Exists.into() && !flags.contains(OFlags::EXCL) => Err(Errno::ESTALE.into()),
-            Err(error) => Err(error.into()),
-        }
-    }
-
-    /// `offset` is absent for an append.
-    pub async fn write(
-        &self,
-        (handle, writer): (FileHandle, Option<LockOwner>),
-        offset: Option<u64>,
-        data: &[u8],
-        flags: OFlags,
-        unprivileged: bool,
-    ) -> Answer {
-        let file = self.files.get(handle)?;
-        if unprivileged && !file.has_dropped_privileges.load(Ordering::Relaxed) {
-            self.drop_privileges(file.handle.gfid()).await?;
-            file.has_dropped_privileges.store(true, Ordering::Relaxed);
-        }
-        file.writers.lock().insert(writer.map(|writer| writer.0));
-        file.handle.write(offset, data).await?;
-        // On Linux the value of O_SYNC includes the bit of O_DSYNC.
-        if flags.intersects(OFlags::SYNC) {
-            file.handle.sync().await?;
-        } else if flags.contains(OFlags::DIRECT) && self.client.options().strict_o_direct {
-            file.handle.confirm().await?;
-        }
-        Ok(())
-    }
-
-    async fn drop_privileges(&self, gfid: Gfid) -> Answer {
-        let mode = self.client.stat(gfid).await?.mode;
-        let dropped = mode & if mode & GROUP_EXECUTE == 0 { SET_UID } else { SET_UID | SET_GID };
-        if dropped != 0 {
-            self.client
-                .set_attributes(gfid, AttributeChange { mode: Some(mode & !dropped), ..Default::default() })
-                .await?;
-        }
-        Ok(())
-    }
-
-    /// Closing commits, for it is the last call that can tell a program that its writes failed. A
-    /// child that has only inherited the descriptor does not wait.
-    pub async fn flush(&self, handle: FileHandle, closer: LockOwner) -> Answer {
-        let file = self.files.get(handle)?;
-        let has_written = [Some(closer.0), None].map(|writer| file.writers.lock().remove(&writer)).contains(&true);
-        if has_written { Ok(file.handle.sync().await?) } else { Ok(()) }
     }
 
     pub async fn xattr(&self, number: INodeNo, name: Vec<u8>) -> Answer<Vec<u8>> {
@@ -207,6 +177,7 @@ impl Operations {
 
     pub async fn set_xattr(
         &self,
+        pid: u32,
         number: INodeNo,
         name: Vec<u8>,
         value: Option<Vec<u8>>,
@@ -215,7 +186,19 @@ impl Operations {
         match xattrs::made_up(&name) {
             Some(_) => Err(Errno::EPERM.into()),
             None if xattrs::is_stored(&name) => {
-                Ok(self.client.set_xattr(self.inodes.gfid(number)?, name, value, exists).await?)
+                let (gfid, sets_acl) = (self.inodes.gfid(number)?, name == ACCESS_ACL && value.is_some());
+                self.client.set_xattr(gfid, name, value, exists).await?;
+                // As with `chmod`, an owner who is not in the file's group loses the set-group-id bit.
+                if sets_acl
+                    && let Inode { mode, gid, .. } = self.client.attributes(gfid).await?
+                    && mode & SET_GID != 0
+                    && !speaks_for_group(pid, gid)
+                {
+                    self.client
+                        .set_attributes(gfid, AttributeChange { mode: Some(mode & !SET_GID), ..Default::default() })
+                        .await?;
+                }
+                Ok(())
             }
             None => Err(Errno::EOPNOTSUPP.into()),
         }

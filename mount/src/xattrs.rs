@@ -2,7 +2,7 @@
 //! nor writable, so that `cp -a` does not try to copy them.
 
 use shardvol_wire::Gfid;
-use shardvol_wire::catalog::{Inode, Kind};
+use shardvol_wire::catalog::{ACCESS_ACL, DEFAULT_ACL, Inode, Kind};
 
 use crate::inodes::blocks;
 
@@ -22,7 +22,7 @@ pub(crate) fn made_up(name: &[u8]) -> Option<Value> {
     })
 }
 
-/// ACLs are refused, since one that was stored would not be enforced.
 pub(crate) fn is_stored(name: &[u8]) -> bool {
     [&b"user."[..], b"trusted.", b"security."].iter().any(|space| name.starts_with(space))
+        || [ACCESS_ACL, DEFAULT_ACL].contains(&name)
 }

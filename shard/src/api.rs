@@ -8,7 +8,7 @@ use std::time::SystemTime;
 
 use rustix::process::{getegid, geteuid};
 use shardvol_wire::Gfid;
-use shardvol_wire::catalog::{AttributeChange, FsError, Inode, Kind, NewInode, Place};
+use shardvol_wire::catalog::{AttributeChange, FsError, Inode, Kind, NewInode, Place, Renaming};
 use shardvol_wire::config::site_client;
 
 use crate::client::{Client, Handle};
@@ -47,7 +47,7 @@ impl From<Inode> for Metadata {
 }
 
 fn new_inode(kind: Kind, mode: u16) -> NewInode {
-    NewInode { kind, mode, uid: geteuid().as_raw(), gid: getegid().as_raw(), target: Vec::new() }
+    NewInode { uid: geteuid().as_raw(), gid: getegid().as_raw(), ..NewInode::new(kind, mode) }
 }
 
 #[doc(hidden)]
@@ -100,6 +100,12 @@ impl Volume {
         }
     }
 
+    /// What a path leads to.
+    #[doc(hidden)]
+    pub async fn resolve(&self, path: &Path) -> Outcome<(Gfid, Inode)> {
+        self.find(self.place(path).await?).await
+    }
+
     /// Creates an empty file. It fails if the name exists.
     pub async fn create_file(&self, path: impl AsRef<Path>) -> io::Result<File> {
         Ok(File(self.0.create_and_open(self.name(path).await?, new_inode(Kind::File, 0o644)).await?.0))
@@ -131,7 +137,7 @@ impl Volume {
 
     /// The names in a directory, in the order of their bytes.
     pub async fn read_dir(&self, path: impl AsRef<Path>) -> io::Result<Vec<OsString>> {
-        let (gfid, mut names) = (self.find(self.place(path.as_ref()).await?).await?.0, Vec::<Vec<u8>>::new());
+        let (gfid, mut names) = (self.resolve(path.as_ref()).await?.0, Vec::<Vec<u8>>::new());
         loop {
             let page = self.0.list(gfid, names.last().cloned().unwrap_or_default()).await?;
             if page.is_empty() {
@@ -142,12 +148,12 @@ impl Volume {
     }
 
     pub async fn metadata(&self, path: impl AsRef<Path>) -> io::Result<Metadata> {
-        Ok(self.find(self.place(path.as_ref()).await?).await?.1.into())
+        Ok(self.resolve(path.as_ref()).await?.1.into())
     }
 
     /// Moves a file or directory in one step, replacing what has the new name. No data moves.
     pub async fn rename(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> io::Result<()> {
-        Ok(self.0.rename(self.name(from).await?, self.name(to).await?, true).await?)
+        Ok(self.0.rename(self.name(from).await?, self.name(to).await?, Renaming::Replace).await?)
     }
 
     pub async fn remove_file(&self, path: impl AsRef<Path>) -> io::Result<()> {

@@ -25,6 +25,8 @@ pub enum ClientError {
     OutOfTouch { seconds: u64 },
     #[error("the lease on the file was lost, and with it the writes since the last fsync")]
     WritesLost,
+    #[error("the client was out of touch for too long, and its locks on the file have been freed")]
+    LocksLost,
 }
 
 impl From<FsError> for ClientError {
@@ -34,6 +36,11 @@ impl From<FsError> for ClientError {
 }
 
 impl ClientError {
+    /// Whether it is a failure to read that a later try may not meet.
+    pub(crate) fn may_pass(&self) -> bool {
+        matches!(self, Self::Unreadable { cause, .. } if cause.may_pass())
+    }
+
     /// What a local file system would say.
     pub fn errno(&self) -> Errno {
         match self {
@@ -49,9 +56,13 @@ impl ClientError {
                 FsError::Invalid => Errno::INVAL,
                 FsError::NotPermitted => Errno::PERM,
                 FsError::ReadOnly => Errno::ROFS,
+                FsError::TooManyLinks => Errno::MLINK,
+                FsError::TooManyLocks => Errno::NOLCK,
+                FsError::TooManyAttributes => Errno::NOSPC,
             },
             Self::Refused { cause: BrickError::NoSpace, .. } | Self::NoRoom => Errno::NOSPC,
             Self::NoQuorum { .. } | Self::OutOfTouch { .. } => Errno::NOTCONN,
+            Self::Unreadable { cause: BrickError::Rpc(_) | BrickError::Offline, .. } => Errno::NOTCONN,
             Self::Catalog(error) if error.is_transient() => Errno::NOTCONN,
             _ => Errno::IO,
         }

@@ -25,7 +25,7 @@ pub use api::{File, Metadata, Volume};
 /// For shardvol's own crates. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::client::{Client, Handle};
+    pub use crate::client::{Cache, Client, Handle, LockRequest};
     pub use crate::error::ClientError;
     pub use crate::pipeline::{Pipeline, Stream};
     pub use crate::preference::{BrickMap, Preferences};

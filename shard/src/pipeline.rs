@@ -3,6 +3,7 @@
 //! Each record leaves the client once, to one brick, which passes it down a chain to the others.
 //! The client keeps it until it is committed, and can so make up for any that was lost.
 
+mod base;
 mod outbox;
 mod plan;
 mod queue;
@@ -13,10 +14,10 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use shardvol_wire::catalog::{Closed, Opened};
 use shardvol_wire::options::Options;
-use shardvol_wire::{BLOCK, BrickId, Extent, Generation};
+use shardvol_wire::{Allocation, BLOCK, BrickId, Extent, Generation};
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout, timeout_at};
@@ -79,7 +80,7 @@ impl Pipeline {
         &self.shared.replicas
     }
 
-    pub fn open(&self, opened: Opened) -> Stream {
+    fn start(&self, opened: Opened, allocation: Allocation) -> Stream {
         let (tasks, served) = &mut *self.tasks.lock();
         for brick in opened.bricks.iter().filter(|brick| served.insert(**brick)) {
             tasks.spawn(self.shared.clone().keep_committing(*brick));
@@ -89,7 +90,7 @@ impl Pipeline {
         let key = opened.generation;
         self.shared.queue.lock().insert(Outbox::new(opened));
         self.shared.work.notify_waiters();
-        Stream { shared: self.shared.clone(), key }
+        Stream { shared: self.shared.clone(), key, allocation: Mutex::new(allocation) }
     }
 
     /// Cuts bytes from block `first` on into checksummed extents of the size that is sent.
@@ -124,11 +125,17 @@ impl Pipeline {
 pub struct Stream {
     shared: Arc<Shared>,
     key: Generation,
+    /// As of the last record.
+    allocation: Mutex<Allocation>,
 }
 
 impl Stream {
     pub fn generation(&self) -> Generation {
         self.key
+    }
+
+    pub fn allocation(&self) -> MutexGuard<'_, Allocation> {
+        self.allocation.lock()
     }
 
     fn change<T>(&self, change: impl FnOnce(&mut Outbox) -> T) -> T {
@@ -141,6 +148,7 @@ impl Stream {
         let merge = if options.flush_behind { options.multi_write.block } else { 0 };
         let last = self.change(|outbox| {
             for extent in extents {
+                self.allocation().set(extent.range(), !extent.bytes().is_empty());
                 let reach = extent.range().end.saturating_mul(BLOCK as u32);
                 outbox.push(extent, end.min(reach), merge);
             }
@@ -192,7 +200,8 @@ impl Stream {
             queue.get(self.key).filter(|outbox| outbox.is_drained() || outbox.failure.is_some()).map(|_| Ok(()))
         });
         let _all_or_most = timeout(STRAGGLER_PATIENCE, drained).await;
-        Ok(self.change(|outbox| outbox.closed()))
+        let blocks = self.allocation().count();
+        Ok(self.change(|outbox| outbox.closed(blocks)))
     }
 
     /// Waits until most of the shard's bricks are up. A writer calls it before it pushes.

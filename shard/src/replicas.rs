@@ -9,10 +9,10 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use shardvol_wire::brick::{BrickError, Ping, Pong, Read, Receipt, Repair};
+use shardvol_wire::brick::{BrickError, MapBlocks, Ping, Pong, Read, Receipt, Repair};
 use shardvol_wire::catalog::{Shard, Volume, read_order};
 use shardvol_wire::options::Options;
-use shardvol_wire::{BrickId, Call, Channel, Dialer, Extent, RpcError, ShardId, Version};
+use shardvol_wire::{Allocation, BrickId, Call, Channel, Dialer, Extent, RpcError, ShardId, Version};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -37,7 +37,7 @@ pub struct Source {
 impl Source {
     pub fn of(shard: ShardId, row: &Shard) -> Self {
         Self {
-            shard,
+            shard: row.piece(shard),
             version: row.version,
             bricks: row.bricks.clone(),
             lagging: row.laggards.iter().map(|laggard| laggard.brick).collect(),
@@ -218,10 +218,7 @@ impl Replicas {
         if version == Version::EMPTY || ranges.is_empty() {
             return Ok(Vec::new());
         }
-        let (mut bricks, mut failure) = (read_order(shard, &source.bricks), None);
-        let map = self.preferences.read.as_ref().unwrap_or(&self.preferences.write);
-        bricks
-            .sort_by_cached_key(|brick| (!self.is_up(*brick), source.lagging.contains(brick), self.rank(map, *brick)));
+        let (bricks, mut failure) = (self.readers(source), None);
         for brick in bricks.iter().copied() {
             let read = Read { brick, shard, version, ranges: ranges.to_vec() };
             let mut outcome = self.read_checked(&read).await;
@@ -239,6 +236,33 @@ impl Replicas {
             }
         }
         Err(failure.unwrap_or(BrickError::Offline))
+    }
+
+    /// Which blocks of a version hold data.
+    pub async fn allocation(self: &Arc<Self>, source: &Source) -> Result<Allocation, BrickError> {
+        let Source { shard, version, .. } = *source;
+        if version == Version::EMPTY {
+            return Ok(Allocation::default());
+        }
+        let mut failure = None;
+        for brick in self.readers(source) {
+            match self.call(brick, &MapBlocks { brick, shard, version }).await {
+                Ok(allocation) => return Ok(allocation),
+                Err(error) => failure = failure.filter(BrickError::may_pass).or(Some(error)),
+            }
+        }
+        Err(failure.unwrap_or(BrickError::Offline))
+    }
+
+    /// The bricks of a source, best first.
+    fn readers(&self, source: &Source) -> Vec<BrickId> {
+        let (mut bricks, map) = (
+            read_order(source.shard, &source.bricks),
+            self.preferences.read.as_ref().unwrap_or(&self.preferences.write),
+        );
+        bricks
+            .sort_by_cached_key(|brick| (!self.is_up(*brick), source.lagging.contains(brick), self.rank(map, *brick)));
+        bricks
     }
 
     async fn read_checked(self: &Arc<Self>, read: &Read) -> Result<Vec<Extent>, BrickError> {

@@ -307,3 +307,47 @@ impl Index for Access {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use parking_lot::Mutex;
+    use shardvol_brick::Brick;
+    use shardvol_wire::brick::{Record, Run};
+    use shardvol_wire::{Extent, Generation, Gfid, ShardIndex, Version};
+
+    use super::*;
+    use crate::world::World;
+
+    const SHARD: ShardId = ShardId { gfid: Gfid::ROOT, index: ShardIndex(0) };
+    const WRITTEN: Version = Version::new(Generation(1), 1);
+
+    fn disk() -> Access {
+        let mut world = World::new(0, |_| {});
+        world.hosts[0].disks.push(Disk::new(BrickId(0)));
+        Access { process: Process { sim: Arc::new(Mutex::new(world)), host: 0, life: 0 }, disk: 0, inode: 0 }
+    }
+
+    async fn open(disk: &Access) -> Arc<Brick> {
+        Brick::over(BrickId(0), Arc::new(disk.clone()), Box::new(disk.clone())).await.unwrap()
+    }
+
+    /// Says whether the record is durable.
+    async fn write(brick: &Brick) -> bool {
+        let records = vec![Record { extent: Extent::data(0, &[1]), end: 1 }];
+        brick
+            .append(&Run { shard: SHARD, generation: WRITTEN.generation, after: Version::EMPTY, records })
+            .await
+            .unwrap();
+        brick.commit(SHARD, WRITTEN).await == Ok(WRITTEN)
+    }
+
+    #[tokio::test]
+    async fn a_piece_whose_first_sync_failed_keeps_what_is_committed_after_a_restart() {
+        let disk = disk();
+        disk.with(|disk| Ok(std::mem::replace(&mut disk.fails_to_sync, true))).unwrap();
+        assert!(!write(&*open(&disk).await).await);
+        assert!(write(&*open(&disk).await).await);
+        disk.process.sim.lock().hosts[0].disks[0].cut_power(&mut rand::SeedableRng::seed_from_u64(0));
+        assert_eq!(open(&disk).await.holds(SHARD, WRITTEN).await, Ok(true));
+    }
+}

@@ -16,7 +16,7 @@ use shardvol_wire::{BrickId, Gfid, InvitationId, Network, NodeId, Role, SessionI
 use crate::disk::Disk;
 use crate::network::address;
 use crate::node::AUTHORITY;
-use crate::workload::{FILES, Outcome, SHARD, User, VOLUME, Values, open, place, read_all};
+use crate::workload::{FILES, Outcome, SHARD, TEMPLATE, User, VOLUME, Values, copy, open, place, read_all};
 use crate::world::{Phase, Process};
 
 const INVITATION: InvitationId = InvitationId(1);
@@ -103,14 +103,13 @@ async fn set_up(process: &Process) -> Result<SessionId, Failure> {
     let session = catalog.call(&FindSession { volume: volume(), secondary }).await?;
 
     let (mut user, plan) = (User::new(process.clone()).await, process.sim.lock().plan);
-    for name in FILES.into_iter().chain(["0"]) {
-        user.client
-            .create(place(name), NewInode { kind: Kind::File, mode: 0, uid: 0, gid: 0, target: Vec::new() })
-            .await?;
+    for name in FILES.into_iter().chain(["0", TEMPLATE]) {
+        user.client.create(place(name), NewInode::new(Kind::File, 0)).await?;
     }
-    for file in (0..FILES.len()).filter(|_| !plan.truncates) {
+    for file in (0..FILES.len()).filter(|file| *file == 0 || !plan.truncates) {
         user.fill(file).await?;
     }
+    copy(&user.client, FILES[0], &user.client.open(user.client.lookup(place(TEMPLATE)).await?.0).await?).await?;
     user.client.detach().await?;
     if plan.has_session {
         catalog.propose(SetSessionState { session, state: SessionState::Started }).await?;
@@ -182,7 +181,12 @@ async fn check_replicas(process: &Process, site: usize) -> Result<(), Failure> {
         for holding in
             catalog.call(&ListHoldings { volume: volume.id, brick, after: (Gfid::default(), Part::Inode) }).await?.0
         {
-            let changes = Changes { brick, shard: holding.shard, from: Version::EMPTY, to: holding.row.version };
+            let changes = Changes {
+                brick,
+                shard: holding.row.piece(holding.shard),
+                from: Version::EMPTY,
+                to: holding.row.version,
+            };
             catalog
                 .dialer()
                 .call(&node, &changes)

@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use shardvol_shard::internal::{Client, ClientError, Handle, Preferences};
-use shardvol_wire::catalog::{CatalogClient, FsError, Place};
+use shardvol_wire::catalog::{CatalogClient, FsError, Place, Renaming};
 use shardvol_wire::{BLOCK, Gfid, Network, Role};
 
 use crate::history::{Cell, Sighting};
@@ -15,6 +15,9 @@ use crate::world::{Phase, Process};
 
 pub const VOLUME: &str = "volume";
 pub const FILES: [&str; 2] = ["a", "b"];
+/// A clone of the first file as it was first filled. It is never written.
+pub const TEMPLATE: &str = "template";
+const FIRST_VALUE: u64 = 1;
 pub const SHARD: u64 = 4 << 20;
 const CELL: usize = BLOCK / 2;
 const CELLS: usize = 8;
@@ -58,6 +61,14 @@ pub async fn open(client: &Client, file: usize) -> Outcome<Handle> {
     client.open(client.lookup(place(FILES[file])).await?.0).await
 }
 
+pub async fn copy(client: &Client, source: &str, target: &Handle) -> Outcome {
+    let (source, mut done) = (client.open(client.lookup(place(source)).await?.0).await?, 0);
+    while let copied @ 1.. = target.copy_from(done, &source, done, u64::MAX).await? {
+        done += copied;
+    }
+    Ok(())
+}
+
 pub async fn read_cells(handle: &Handle, file: usize) -> Outcome<Values> {
     let mut data = handle.read(START, CELLS * CELL).await?;
     data.resize(CELLS * CELL, 0);
@@ -85,11 +96,12 @@ pub struct User {
     pub client: Client,
     /// Each open file, with the writes through that handle which have not been synced.
     files: [Option<(Handle, Vec<usize>)>; FILES.len()],
+    marker: u64,
 }
 
 impl User {
     pub async fn new(process: Process) -> Self {
-        Self { client: process.attach(0).await, process, files: Default::default() }
+        Self { client: process.attach(0).await, process, files: Default::default(), marker: 0 }
     }
 
     fn begin(&self, cells: Range<Cell>, value: Option<u64>) -> (usize, u64) {
@@ -168,13 +180,40 @@ impl User {
         self.keep(file, open, outcome)
     }
 
+    /// Punches a hole, or makes the whole file a clone of the template.
+    async fn replace(&mut self, file: usize, hole: Option<Range<usize>>) -> Outcome {
+        let (handle, mut unsynced) = self.take(file).await?;
+        let cells = hole.clone().unwrap_or(0..CELLS);
+        let (write, _) = self.begin(
+            file * CELLS + cells.start..file * CELLS + cells.end,
+            Some(if hole.is_some() { 0 } else { FIRST_VALUE }),
+        );
+        let outcome = match hole {
+            Some(cells) => handle.punch(START + (cells.start * CELL) as u64..START + (cells.end * CELL) as u64).await,
+            None => copy(&self.client, TEMPLATE, &handle).await,
+        };
+        self.end(write);
+        unsynced.extend(outcome.is_ok().then_some(write));
+        self.keep(file, (handle, unsynced), outcome)
+    }
+
+    /// Asks for the marker by the name that it last had, which a cache may answer.
+    async fn look_up_marker(&mut self) -> Outcome {
+        let began = self.process.sim.lock().history.tick();
+        match self.client.lookup(place(&self.marker.to_string())).await {
+            Ok(_) => self.saw(vec![(MARKER, Some(self.marker))], began),
+            Err(_) => self.marker = read_marker(&self.client).await?.unwrap_or(0),
+        }
+        Ok(())
+    }
+
     /// A rename that fails may still happen at any later time, so it never ends.
     async fn rename(&mut self) -> Outcome {
         let began = self.process.sim.lock().history.tick();
         let old = read_marker(&self.client).await?;
         self.saw(vec![(MARKER, old)], began);
         let (write, value) = self.begin(MARKER..MARKER + 1, None);
-        self.client.rename(place(&old.unwrap_or(0).to_string()), place(&value.to_string()), false).await?;
+        self.client.rename(place(&old.unwrap_or(0).to_string()), place(&value.to_string()), Renaming::Refuse).await?;
         self.end(write);
         self.confirm(&[write]);
         Ok(())
@@ -190,6 +229,9 @@ impl User {
             68..72 if plan.truncates => self.truncate(file, first).await,
             72..76 if plan.roams => self.rename().await,
             76..80 if plan.closes_files => self.take(file).await.map(drop),
+            80..82 if plan.truncates => self.replace(file, None).await,
+            82..85 if plan.truncates => self.replace(file, Some(first..(first + process.pick(1..5)).min(CELLS))).await,
+            85..89 => self.look_up_marker().await,
             _ => self.read(file).await,
         }
     }

@@ -17,14 +17,16 @@ use serde_json::Value;
 
 pub use self::machine::{Disk, copy_tree, in_namespaces, nft};
 pub use self::site::{Site, free_address};
-pub use self::tree::{assert_same_tree, xattr};
+pub use self::tree::{assert_same_tree, data_runs, xattr};
 
 pub const SHARDVOL: &str = env!("CARGO_BIN_EXE_shardvol");
 pub const MIB: usize = 1 << 20;
 /// The shard size of the tests' volumes.
 pub const SHARD: usize = 4 * MIB;
 /// Only a hang takes this long.
-const PATIENCE: Duration = Duration::from_secs(240);
+fn patience() -> Duration {
+    Duration::from_secs(if is_full_size() { 3600 } else { 240 })
+}
 
 /// A folder on the disk of the build, since the system's may be in memory.
 pub fn scratch() -> tempfile::TempDir {
@@ -60,7 +62,7 @@ pub fn assert_holds(path: impl AsRef<Path>, expected: &[u8]) {
 
 #[track_caller]
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
-    let deadline = Instant::now() + PATIENCE / 2;
+    let deadline = Instant::now() + patience() / 2;
     while !holds() {
         assert!(Instant::now() < deadline, "it never came true that {what}");
         std::thread::sleep(Duration::from_millis(50));
@@ -70,7 +72,7 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
 /// A command that is ended if it hangs.
 pub fn command(program: &str) -> Command {
     let mut command = Command::new("timeout");
-    command.args(["--kill-after=30", &PATIENCE.as_secs().to_string(), program]);
+    command.args(["--kill-after=30", &patience().as_secs().to_string(), program]);
     command
 }
 
@@ -89,6 +91,17 @@ pub fn fails(command: &mut Command, status: i32, words: &str) {
     let output = command.output().unwrap();
     let error = String::from_utf8_lossy(&output.stderr);
     assert!(output.status.code() == Some(status) && error.contains(words), "{command:?}: {}: {error}", output.status);
+}
+
+/// Runs a shell script in a folder, and returns what it prints.
+#[track_caller]
+pub fn shell(folder: &Path, script: &str) -> String {
+    succeeds(command("bash").args(["-euo", "pipefail", "-c", script]).current_dir(folder))
+}
+
+/// Whether the tests that have a long form should run it.
+pub fn is_full_size() -> bool {
+    std::env::var_os("SHARDVOL_FULL_SIZE").is_some()
 }
 
 /// Raises a flag when it is dropped, so that a thread stops even if the test panics.

@@ -38,7 +38,7 @@ fn both_replica_sets_hold_and_send_a_files_shards() {
         assert_eq!(xattr(&image, "trusted.glusterfs.shard.block-size").unwrap(), (SHARD as u64).to_be_bytes());
         assert_eq!(
             xattr(&image, "trusted.glusterfs.shard.file-size").unwrap(),
-            [size, 0, size.div_ceil(512), 0].map(u64::to_be_bytes).concat()
+            [size, 0, 40 * 3 * 8, 0].map(u64::to_be_bytes).concat()
         );
     }
 }

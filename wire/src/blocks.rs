@@ -12,6 +12,10 @@ use serde::{Deserialize, Serialize};
 pub const BLOCK: usize = 4096;
 const CHECKSUM: usize = 4;
 
+pub fn is_zeros(data: &[u8]) -> bool {
+    data.first() == Some(&0) && data[1..] == data[..data.len() - 1]
+}
+
 /// Consecutive blocks, each laid out as data, seal, CRC32C.
 ///
 /// The seal is room for an encrypted block's key id, nonce, tag and first file offset. Bricks

@@ -5,7 +5,7 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use crate::options::SHARD_SIZES;
-use crate::{BLOCK, BrickId, Duty, Extent, Generation, Relay, RpcError, ShardId, Version, VolumeId};
+use crate::{Allocation, BLOCK, BrickId, Duty, Extent, Generation, Relay, RpcError, ShardId, Version, VolumeId};
 
 /// The blocks of the largest shard.
 pub const MAX_SHARD_BLOCKS: u32 = (*SHARD_SIZES.end() / BLOCK as u64) as u32;
@@ -106,14 +106,12 @@ pub struct Receipt {
     pub free: u64,
 }
 
-/// Makes shards durable. The reply has, for each, the newest durable version of the generation
-/// that was asked for, or the empty version.
+/// Makes shards durable, after a brief wait for versions that are on their way. The reply has, for
+/// each, the newest durable version of the generation that was asked for, or the empty version.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Commit {
     pub brick: BrickId,
     pub shards: Vec<(ShardId, Version)>,
-    /// Whether to wait briefly for versions that are still on their way.
-    pub wait: bool,
 }
 
 /// Durably refuses writers older than `fence`, and says how far `writer` got.
@@ -151,6 +149,14 @@ pub struct Changes {
     pub to: Version,
 }
 
+/// Asks which blocks of a version hold data.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct MapBlocks {
+    pub brick: BrickId,
+    pub shard: ShardId,
+    pub version: Version,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Change {
     pub blocks: Range<u32>,
@@ -175,6 +181,8 @@ pub struct CatchUp {
     pub from: Version,
     pub to: Version,
     pub sources: Vec<BrickId>,
+    /// The piece that the sources hold it in, if that is not the shard's own.
+    pub lender: Option<ShardId>,
 }
 
 /// Checks these ranges of a version, and replaces bad blocks with those of one of `sources`. The
@@ -241,6 +249,7 @@ crate::calls! { BrickError;
     107: Claim => Space, 20;
     108: Unclaim => (), 10;
     109: Repair => u32, 30;
+    110: MapBlocks => Allocation, 10;
 }
 
 /// Groups ranges of blocks into reads of at most `limit` blocks, joining neighbours.

@@ -5,6 +5,7 @@ mod client;
 mod commands;
 mod error;
 mod health;
+mod locks;
 mod site;
 mod tree;
 
@@ -13,5 +14,6 @@ pub use client::CatalogClient;
 pub use commands::*;
 pub use error::{CatalogError, FsError};
 pub use health::*;
+pub use locks::*;
 pub use site::*;
 pub use tree::*;

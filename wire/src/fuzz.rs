@@ -46,10 +46,12 @@ mod tests {
         let shard = ShardId { gfid: Gfid::ROOT, index: ShardIndex(300) };
         let runs = vec![Run { shard, generation: Generation(9), after: Version::EMPTY, records }];
         let at = Place { parent: Gfid::ROOT, name: b"name".to_vec() };
-        let command = Rename { volume: VolumeId::default(), from: at.clone(), to: at, replace: true }.into();
+        let command =
+            Rename { volume: VolumeId::default(), from: at.clone(), to: at, how: crate::catalog::Renaming::Replace }
+                .into();
         [
             encode(&Append { brick: BrickId(1), runs, relay: Relay::default() }),
-            encode(&Propose { request: RequestId::default(), command }),
+            encode(&Propose { request: RequestId::default(), author: None, command }),
         ]
     }
 

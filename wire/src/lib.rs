@@ -2,6 +2,7 @@
 //!
 //! This crate is internal to shardvol. Programs use `shardvol-shard`.
 
+mod allocation;
 mod blocks;
 pub mod brick;
 pub mod catalog;
@@ -21,13 +22,14 @@ mod rpc;
 mod token;
 pub mod transport;
 
-pub use blocks::{BLOCK, Blocks, Content, Extent};
+pub use allocation::Allocation;
+pub use blocks::{BLOCK, Blocks, Content, Extent, is_zeros};
 pub use channel::{Channel, decode, encode};
 pub use dialer::Dialer;
-pub use endpoint::{Network, listen};
+pub use endpoint::{Network, listen, provider};
 pub use identity::{Authority, Credentials, IdentityError, Role};
 pub use ids::*;
 pub use relay::{Duty, Relay};
 pub use router::Router;
-pub use rpc::{Call, Message, RpcError};
+pub use rpc::{Call, Message, RpcError, while_answering};
 pub use token::{Token, TokenError};

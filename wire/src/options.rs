@@ -287,7 +287,7 @@ impl Options {
     }
 }
 
-fn parse_bool(text: &str) -> Option<bool> {
+pub fn parse_bool(text: &str) -> Option<bool> {
     match text.to_ascii_lowercase().as_str() {
         "on" | "true" | "yes" | "enable" | "1" => Some(true),
         "off" | "false" | "no" | "disable" | "0" => Some(false),

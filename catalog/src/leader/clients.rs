@@ -32,6 +32,7 @@ struct Presence {
     revoked: bool,
     orders: VecDeque<(u64, Order)>,
     given: u64,
+    acknowledged: u64,
     ordered: Arc<Notify>,
 }
 
@@ -54,14 +55,28 @@ impl Leader {
         !clients.0.iter().any(|(client, presence)| presence.inherited && site.clients.get(client) == Some(&volume))
     }
 
-    pub(super) fn order(&self, client: ClientId, order: Order) {
+    /// Returns the order's number, unless it was dropped.
+    pub(super) fn order(&self, client: ClientId, order: Order) -> Option<u64> {
         let mut clients = self.0.clients.lock();
         let presence = clients.0.entry(client).or_default();
-        if presence.orders.len() < MAX_ORDERS {
+        (presence.orders.len() < MAX_ORDERS).then(|| {
             presence.given += 1;
             presence.orders.push_back((presence.given, order));
             presence.ordered.notify_waiters();
-        }
+            presence.given
+        })
+    }
+
+    /// Whether a client has polled since it got an order, or has gone.
+    pub(super) fn has_obeyed(&self, client: ClientId, number: u64) -> bool {
+        let is_attached = self.site().clients.contains_key(&client);
+        !is_attached || self.0.clients.lock().0.get(&client).is_some_and(|presence| presence.acknowledged >= number)
+    }
+
+    /// Whether a client polls, and so will stay attached for longer than a watch lasts.
+    pub(super) fn is_listening(&self, client: ClientId) -> bool {
+        let is_quiet = |presence: &Presence| presence.silent_ticks >= EXPIRY / 2;
+        self.site().clients.contains_key(&client) && !self.0.clients.lock().0.get(&client).is_some_and(is_quiet)
     }
 
     /// Whether a client has yet to acknowledge an order to pause, and so would miss another.
@@ -87,7 +102,8 @@ impl Leader {
             presence.silent_ticks = 0;
             if is_current {
                 presence.orders.retain(|(number, _)| *number > after);
-                if std::mem::take(&mut presence.inherited) {
+                let has_advanced = std::mem::replace(&mut presence.acknowledged, after) < after;
+                if std::mem::take(&mut presence.inherited) || has_advanced {
                     self.0.changed.notify_waiters();
                 }
             }
@@ -110,6 +126,8 @@ impl Leader {
                 let _tried_again_at_the_next_tick = self.propose(Detach { client }).await;
             }
             self.0.files.lock().keep_readers(&self.site());
+            self.0.watches.lock().expire();
+            self.tell_watchers();
         }
     }
 

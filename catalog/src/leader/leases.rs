@@ -7,7 +7,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use shardvol_wire::catalog::{Abandon, Acquire, CatalogError, Grant, Leased, Order, Publish, Stage, TakeLease};
+use shardvol_wire::catalog::{
+    Abandon, Acquire, CatalogError, FindLock, Grant, Leased, Lock, Order, Publish, Stage, TakeLease,
+};
 use shardvol_wire::{ClientId, Gfid, LeaseId, VolumeId};
 use tokio::time::{Instant, timeout_at};
 
@@ -78,13 +80,17 @@ impl Leader {
             self.recall_readers(volume, readers, deadline).await?;
         }
         let turns = self.turns(volume);
-        let _gate = timeout_at(deadline, turns.gate.read()).await.map_err(|_| CatalogError::Busy)?;
+        let gate = timeout_at(deadline, turns.gate.read()).await.map_err(|_| CatalogError::Busy)?;
         if !write {
             let mut files = self.0.files.lock();
             let held = files.of(file).readers.entry(client).or_insert(lease);
             *held = lease.max(*held);
         } else if !is_held {
-            self.propose(TakeLease { client, file }).await?;
+            self.propose_as(None, Some(client), TakeLease { client, file }.into()).await?;
+        }
+        if write {
+            drop(gate);
+            self.await_forgotten(volume, deadline).await?;
         }
         let mut state = self.state().await;
         Ok(Grant {
@@ -156,6 +162,18 @@ impl Leader {
         Ok(())
     }
 
+    /// A lock that is in the way of this one.
+    pub(crate) async fn find_lock(&self, FindLock { volume, gfid, lock, wait }: FindLock) -> Outcome<Option<Lock>> {
+        let deadline = Instant::now() + Duration::from_secs(1);
+        loop {
+            let changed = self.0.changed.notified();
+            let found = self.state().await.lock_against(volume, gfid, &lock).await?;
+            if found.is_none() || !wait || timeout_at(deadline, changed).await.is_err() {
+                return Ok(found);
+            }
+        }
+    }
+
     /// Shows a secondary's staged cut, once nobody reads an older state of a file that it changes.
     pub(crate) async fn switch(&self, stage: Stage) -> Outcome {
         let volume = self.state().await.staging(stage)?;
@@ -168,6 +186,7 @@ impl Leader {
             }
         }
         self.recall_readers(volume, affected, deadline).await?;
+        let _uncached = self.uncache(volume, deadline).await?;
         self.propose(Publish { stage }).await
     }
 }

@@ -41,7 +41,7 @@ impl Leader {
         let number = shardvol_wire::environment::random();
         let (sender, answers) = mpsc::channel(2 * clients.len() + 1);
         self.0.questions.lock().0.insert(number, sender);
-        clients.iter().for_each(|client| self.order(*client, order(number)));
+        clients.iter().for_each(|client| _ = self.order(*client, order(number)));
         Question { leader: self.clone(), number, clients: clients.to_vec(), late: Vec::new(), answers }
     }
 

@@ -1,18 +1,16 @@
-//! Commands on names, attributes and xattrs, with the rules of a local file system.
+//! Commands on names, with the rules of a local file system.
 //!
 //! A file that loses its last name becomes an orphan, since a client may still have it open.
 
 use shardvol_wire::catalog::{
-    CatalogError, Child, Create, Destroy, FsError, Inode, Kind, Link, MAX_NAME, MAX_XATTR, NewInode, Part, Place,
-    Remove, Rename, SetAttributes, SetXattr,
+    CatalogError, Child, Create, Destroy, FsError, Inode, Kind, Link, MAX_LINKS, MAX_NAME, Part, Place, Remove, Rename,
+    Renaming, SET_GID,
 };
 use shardvol_wire::{Gfid, VolumeId};
 
 use super::tables::{RowKey, TREE};
 use super::{Outcome, State};
 
-const SET_GID: u16 = 0o2000;
-const MODE_BITS: u16 = 0o7777;
 /// The limit of Linux, less the terminator.
 const MAX_TARGET: usize = 4095;
 
@@ -20,48 +18,17 @@ fn entry_key(volume: VolumeId, at: &Place) -> RowKey {
     (volume, at.parent, Part::Entry(at.name.clone()))
 }
 
-fn refuse_if(wrong: bool, error: FsError) -> Outcome {
+fn orphan_key(volume: VolumeId, gfid: Gfid) -> RowKey {
+    (volume, Gfid::ROOT, Part::Orphan(gfid))
+}
+
+pub(super) fn refuse_if(wrong: bool, error: FsError) -> Outcome {
     if wrong { Err(CatalogError::Fs(error)) } else { Ok(()) }
 }
 
 impl State {
-    pub(crate) async fn inode(&mut self, volume: VolumeId, gfid: Gfid) -> Outcome<Inode> {
-        Ok(self.row(&(volume, gfid, Part::Inode)).await?.ok_or(FsError::NotFound)?)
-    }
-
-    /// Changes an inode, and with it its ctime.
-    pub(super) async fn change_inode(
-        &mut self,
-        volume: VolumeId,
-        gfid: Gfid,
-        change: impl FnOnce(&mut Inode),
-    ) -> Outcome<Inode> {
-        let mut inode = Inode { ctime: self.now, ..self.inode(volume, gfid).await? };
-        change(&mut inode);
-        self.put_row(&(volume, gfid, Part::Inode), &inode).await.map(|()| inode)
-    }
-
-    pub(super) fn new_inode(&self, volume: VolumeId, new: NewInode, parent: Gfid) -> Outcome<Inode> {
-        let (NewInode { kind, mode, uid, gid, target }, now) = (new, self.now);
-        let is_directory = kind == Kind::Directory;
-        Ok(Inode {
-            kind,
-            mode: mode & MODE_BITS,
-            uid,
-            gid,
-            links: 1 + u32::from(is_directory),
-            size: target.len() as u64,
-            atime: now,
-            mtime: now,
-            ctime: now,
-            shard_size: if kind == Kind::File { self.site.volume(volume)?.volume.options().shard_size } else { 0 },
-            parent: is_directory.then_some(parent),
-            target,
-        })
-    }
-
     /// What a name stands for, once it is known to be a name in a directory.
-    pub(super) async fn child(&mut self, volume: VolumeId, at: &Place) -> Outcome<Option<Child>> {
+    pub(crate) async fn child(&mut self, volume: VolumeId, at: &Place) -> Outcome<Option<Child>> {
         refuse_if(self.inode(volume, at.parent).await?.kind != Kind::Directory, FsError::NotDirectory)?;
         refuse_if(at.name.len() > MAX_NAME, FsError::NameTooLong)?;
         let is_special = matches!(&at.name[..], b"" | b"." | b"..");
@@ -92,25 +59,34 @@ impl State {
         refuse_if(new.target.is_empty() == (new.kind == Kind::Symlink), FsError::Invalid)?;
         let key = (volume, gfid, Part::Inode);
         refuse_if(gfid == Gfid::default() || !self.lineage(&key).await?.is_empty(), FsError::Invalid)?;
-        self.add_name(volume, &at, Child { gfid, kind: new.kind }).await?;
+        let is_nameless = at.name.is_empty() && new.kind == Kind::File;
+        if is_nameless {
+            self.put_row(&orphan_key(volume, gfid), &()).await?;
+        } else {
+            self.add_name(volume, &at, Child { gfid, kind: new.kind }).await?;
+        }
         let parent = self.inode(volume, at.parent).await?;
         if parent.mode & SET_GID != 0 {
             new.gid = parent.gid;
             new.mode |= if new.kind == Kind::Directory { SET_GID } else { 0 };
         }
-        let inode = self.new_inode(volume, new, at.parent)?;
-        self.put_row(&key, &inode).await.map(|()| inode)
+        let (umask, mut inode) = (new.umask, self.new_inode(volume, new, at.parent)?);
+        inode.links -= u32::from(is_nameless);
+        self.inherit(volume, at.parent, gfid, inode, umask).await
     }
 
     pub(super) async fn link(&mut self, Link { volume, at, gfid }: Link) -> Outcome {
         self.check_writable(volume)?;
         let inode = self.change_inode(volume, gfid, |inode| inode.links = inode.links.saturating_add(1)).await?;
         refuse_if(inode.kind == Kind::Directory, FsError::NotPermitted)?;
-        refuse_if(inode.links == 1, FsError::NotFound)?;
+        refuse_if(inode.links > MAX_LINKS, FsError::TooManyLinks)?;
+        if inode.links == 1 {
+            self.set_row(&orphan_key(volume, gfid), None).await?;
+        }
         self.add_name(volume, &at, Child { gfid, kind: inode.kind }).await
     }
 
-    pub(super) async fn remove(&mut self, Remove { volume, at, directory }: Remove) -> Outcome {
+    pub(super) async fn remove(&mut self, Remove { volume, at, directory }: Remove) -> Outcome<Gfid> {
         self.check_writable(volume)?;
         let child = self.child(volume, &at).await?.ok_or(FsError::NotFound)?;
         let is_directory = child.kind == Kind::Directory;
@@ -120,10 +96,11 @@ impl State {
         self.drop_name(volume, &at, child).await?;
         let inode = self.change_inode(volume, child.gfid, |inode| inode.links = inode.links.saturating_sub(1)).await?;
         match (child.kind, inode.links) {
-            (Kind::File, 0) => self.put_row(&(volume, Gfid::ROOT, Part::Orphan(child.gfid)), &()).await,
-            (Kind::Directory, _) | (_, 0) => self.erase(volume, child.gfid).await,
-            _ => Ok(()),
+            (Kind::File, 0) => self.put_row(&orphan_key(volume, child.gfid), &()).await?,
+            (Kind::Directory, _) | (_, 0) => self.erase(volume, child.gfid).await?,
+            _ => {}
         }
+        Ok(child.gfid)
     }
 
     pub(super) async fn is_empty(&mut self, volume: VolumeId, directory: Gfid) -> Outcome<bool> {
@@ -131,59 +108,40 @@ impl State {
         Ok(self.rows(volume, entries, 1).await?.is_empty())
     }
 
-    pub(super) async fn rename(&mut self, Rename { volume, from, to, replace }: Rename) -> Outcome {
+    pub(super) async fn rename(&mut self, Rename { volume, from, to, how }: Rename) -> Outcome<Vec<Gfid>> {
         self.check_writable(volume)?;
         let child = self.child(volume, &from).await?.ok_or(FsError::NotFound)?;
-        let (replaced, directory) = (self.child(volume, &to).await?, child.kind == Kind::Directory);
-        refuse_if(replaced.is_some() && !replace, FsError::Exists)?;
-        if replaced == Some(child) {
-            return Ok(());
+        let other = self.child(volume, &to).await?;
+        refuse_if(other.is_some() && how == Renaming::Refuse, FsError::Exists)?;
+        refuse_if(other.is_none() && how == Renaming::Exchange, FsError::NotFound)?;
+        if other == Some(child) {
+            return Ok(Vec::new());
         }
-        let mut ancestor = to.parent;
-        while directory && ancestor != Gfid::ROOT {
-            refuse_if(ancestor == child.gfid, FsError::Invalid)?;
-            ancestor = self.inode(volume, ancestor).await?.parent.unwrap_or(Gfid::ROOT);
+        let swapped = other.filter(|_| how == Renaming::Exchange);
+        let moves: Vec<_> = [(child, &from, &to)].into_iter().chain(swapped.map(|other| (other, &to, &from))).collect();
+        for (child, _, to) in moves.iter().filter(|(child, ..)| child.kind == Kind::Directory) {
+            let mut ancestor = to.parent;
+            while ancestor != Gfid::ROOT {
+                refuse_if(ancestor == child.gfid, FsError::Invalid)?;
+                ancestor = self.inode(volume, ancestor).await?.parent.unwrap_or(Gfid::ROOT);
+            }
         }
-        if replaced.is_some() {
-            self.remove(Remove { volume, at: to.clone(), directory }).await?;
+        if other != swapped {
+            self.remove(Remove { volume, at: to.clone(), directory: child.kind == Kind::Directory }).await?;
         }
-        self.drop_name(volume, &from, child).await?;
-        self.add_name(volume, &to, child).await?;
-        self.change_inode(volume, child.gfid, |inode| inode.parent = directory.then_some(to.parent)).await.map(drop)
-    }
-
-    pub(super) async fn set_attributes(&mut self, SetAttributes { volume, gfid, change }: SetAttributes) -> Outcome {
-        self.check_writable(volume)?;
-        let set = |inode: &mut Inode| {
-            inode.mode = change.mode.unwrap_or(inode.mode) & MODE_BITS;
-            inode.uid = change.uid.unwrap_or(inode.uid);
-            inode.gid = change.gid.unwrap_or(inode.gid);
-            inode.atime = change.atime.unwrap_or(inode.atime);
-            inode.mtime = change.mtime.unwrap_or(inode.mtime);
-        };
-        self.change_inode(volume, gfid, set).await.map(drop)
-    }
-
-    pub(super) async fn set_xattr(&mut self, SetXattr { volume, gfid, name, value, exists }: SetXattr) -> Outcome {
-        self.check_writable(volume)?;
-        refuse_if(name.is_empty() || name.contains(&0), FsError::Invalid)?;
-        refuse_if(
-            name.len() > MAX_NAME || value.as_ref().is_some_and(|value| value.len() > MAX_XATTR),
-            FsError::TooLarge,
-        )?;
-        self.change_inode(volume, gfid, |_| {}).await?;
-        let key = (volume, gfid, Part::Xattr(name));
-        match (self.row::<Vec<u8>>(&key).await?.is_some(), exists, value) {
-            (true, Some(false), _) => Err(FsError::Exists.into()),
-            (false, Some(true), _) => Err(FsError::NoAttribute.into()),
-            (_, _, Some(value)) => self.put_row(&key, &value).await,
-            (_, _, None) => self.set_row(&key, None).await,
+        for (child, from, _) in &moves {
+            self.drop_name(volume, from, *child).await?;
         }
+        for (child, _, to) in moves {
+            self.add_name(volume, to, child).await?;
+            self.change_inode(volume, child.gfid, |inode| inode.parent = inode.parent.and(Some(to.parent))).await?;
+        }
+        Ok([child].iter().chain(&other).map(|child| child.gfid).collect())
     }
 
     pub(super) async fn destroy(&mut self, Destroy { volume, orphans }: Destroy) -> Outcome {
         for gfid in orphans {
-            let key = (volume, Gfid::ROOT, Part::Orphan(gfid));
+            let key = orphan_key(volume, gfid);
             if self.site.volume(volume)?.inbound.is_none() && self.row::<()>(&key).await?.is_some() {
                 self.end_lease(volume, gfid, Vec::new()).await?;
                 self.erase(volume, gfid).await?;
@@ -195,6 +153,7 @@ impl State {
 
     /// Ends all rows of an inode.
     async fn erase(&mut self, volume: VolumeId, gfid: Gfid) -> Outcome {
+        self.outdate(volume, gfid);
         for (part, _) in self.rows(volume, || TREE.under(&(volume, gfid)), usize::MAX).await? {
             self.set_row(&(volume, gfid, part), None).await?;
         }

@@ -1,22 +1,23 @@
 //! What clients and the leader ask of the tree.
 
-use shardvol_wire::catalog::{Child, FsError, Kind, Part, Place, SHARD_PAGE, Shard, Stat};
+use shardvol_wire::catalog::{Child, FsError, Kind, Part, SHARD_PAGE, Shard};
 use shardvol_wire::{Gfid, ShardIndex, VolumeId};
 
-use super::tables::TREE;
+use super::tables::{RESERVED, TREE};
 use super::tree::{PAGE, parse};
 use super::{Outcome, State};
 
 impl State {
-    pub async fn stat(&mut self, volume: VolumeId, gfid: Gfid) -> Outcome<Stat> {
-        let inode = self.inode(volume, gfid).await?;
-        let writer = if inode.kind == Kind::File { self.writer(volume, gfid).await? } else { None };
-        Ok(Stat { gfid, inode, writer: writer.map(|writer| writer.lease) })
+    pub async fn reserved(&mut self, volume: VolumeId) -> Outcome<u64> {
+        Ok(self.store.get(RESERVED, &volume).await?.unwrap_or(0))
     }
 
-    pub async fn lookup(&mut self, volume: VolumeId, at: &Place) -> Outcome<Stat> {
-        let child = self.child(volume, at).await?.ok_or(FsError::NotFound)?;
-        self.stat(volume, child.gfid).await
+    pub async fn next_shard(&mut self, volume: VolumeId, gfid: Gfid, from: ShardIndex) -> Outcome<Option<ShardIndex>> {
+        let span = || TREE.under(&(volume, gfid)).from(&(volume, gfid, Part::Shard(from)));
+        Ok(match self.rows(volume, span, 1).await?.first() {
+            Some((Part::Shard(index), _)) => Some(*index),
+            _ => None,
+        })
     }
 
     pub async fn list_directory(
@@ -24,6 +25,7 @@ impl State {
         volume: VolumeId,
         gfid: Gfid,
         after: Vec<u8>,
+        limit: usize,
     ) -> Outcome<Vec<(Vec<u8>, Child)>> {
         if self.inode(volume, gfid).await?.kind != Kind::Directory {
             return Err(FsError::NotDirectory.into());
@@ -31,7 +33,7 @@ impl State {
         let last = (volume, gfid, Part::Entry(after));
         let span = || TREE.under(&(volume, gfid, Part::Entry(Vec::new()))).after(Some(&last));
         let mut entries = Vec::new();
-        for (part, value) in self.rows(volume, span, PAGE).await? {
+        for (part, value) in self.rows(volume, span, limit).await? {
             if let Part::Entry(name) = part {
                 entries.push((name, parse(&value)?));
             }

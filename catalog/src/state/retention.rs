@@ -16,21 +16,23 @@ fn needed(row: &Shard, brick: BrickId) -> impl Iterator<Item = Version> {
 impl State {
     pub(crate) async fn retention(&mut self, volume: VolumeId, brick: BrickId, shard: ShardId) -> Outcome<Retention> {
         let mut retention = Retention { horizon: self.horizon().await?, ..Retention::default() };
-        let lineage = self.lineage(&shard_key(volume, shard)).await?;
-        let needed_at = |cut| -> Outcome<Vec<Version>> {
-            let row = value_at(&lineage, cut).map(parse::<Shard>).transpose()?;
-            Ok(row.iter().flat_map(|row| needed(row, brick)).collect())
-        };
-        retention.versions = needed_at(NOW)?;
-        retention.live = !retention.versions.is_empty();
-        for cut in self.site.volume(volume)?.pinned() {
-            for version in needed_at(cut)? {
-                if !retention.versions.contains(&version) {
-                    retention.versions.push(version);
-                    retention.pinned = true;
-                }
+        let mut passing = Vec::new();
+        for (volume, user) in self.users_of(volume, shard).await? {
+            let lineage = self.lineage(&shard_key(volume, user)).await?;
+            let needed_at = |cut| -> Outcome<Vec<Version>> {
+                let row = value_at(&lineage, cut).map(parse::<Shard>).transpose()?;
+                Ok(row.iter().filter(|row| row.piece(user) == shard).flat_map(|row| needed(row, brick)).collect())
+            };
+            retention.versions.extend(needed_at(NOW)?);
+            for cut in self.site.volume(volume)?.pinned() {
+                passing.extend(needed_at(cut)?);
             }
         }
+        retention.live = !retention.versions.is_empty();
+        retention.pinned = passing.iter().any(|version| !retention.versions.contains(version));
+        retention.versions.extend(passing);
+        retention.versions.sort_unstable();
+        retention.versions.dedup();
         if let Some((_, arrived)) = self.store.get(ARRIVED, &(volume, shard)).await? {
             retention.versions.extend(needed(&arrived, brick));
         }

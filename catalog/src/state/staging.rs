@@ -104,7 +104,7 @@ impl State {
         for ((_, _, gfid, part), ()) in staged {
             let key = (volume, gfid, part);
             let old = self.lineage(&key).await?;
-            self.save(&key, &old, &old.iter().filter(|(born, _)| *born != epoch).cloned().collect())?;
+            self.save(&key, &old, &old.iter().filter(|(born, _)| *born != epoch).cloned().collect()).await?;
         }
         self.inbound_mut(volume)?.staging = is_clean.then_some(stage.to);
         Ok(is_clean)
@@ -141,14 +141,19 @@ impl State {
         let opened = self
             .begin_generation(volume, shard, basis.clone().filter(|_| !fresh || since.is_some()), true, &[])
             .await?;
-        Ok(Staging::Open { volume: Box::new(self.site.volume(volume)?.volume.clone()), opened, basis, since })
+        Ok(Staging::Open {
+            volume: Box::new(self.site.volume(volume)?.volume.clone()),
+            opened: Box::new(opened),
+            basis,
+            since,
+        })
     }
 
     pub(super) async fn stage_shard(&mut self, StageShard { stage, label, closed }: StageShard) -> Outcome {
         let key @ (volume, shard) = (self.staging(stage)?, closed.shard);
         let open = self.store.get(OPEN, &key).await?.filter(|open| open.opened.generation == closed.generation);
         self.store.delete(OPEN, &key);
-        self.set_shard(volume, &open.ok_or(CatalogError::Superseded)?, closed.version, closed.laggards).await?;
+        self.set_shard(volume, &open.ok_or(CatalogError::Superseded)?, closed).await?;
         self.forget_arrival(volume, shard).await?;
         if let Some(row) = self.row_at(&shard_key(volume, shard), NOW).await? {
             self.store.put(ARRIVED, &key, &(label, row));

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use shardvol_wire::catalog::{Label, Opened, Part, Shard, Written};
+use shardvol_wire::catalog::{Closed, Label, Lock, Opened, Part, Shard};
 use shardvol_wire::{BrickId, ClientId, CutId, Generation, Gfid, LeaseId, RequestId, ShardId, Version, VolumeId};
 
 use super::Site;
@@ -35,6 +35,12 @@ pub(super) const DROPPED: Table<(BrickId, ShardId), u64> = Table::new(11);
 /// On a secondary: the shards that have arrived since its last cut, for whichever cut it was.
 pub(super) const ARRIVED: Table<(VolumeId, ShardId), (Label, Shard)> = Table::new(12);
 
+/// An index of the rows that have a value which reads from another shard's piece, by that piece.
+pub(super) const LOANS: Table<(ShardId, VolumeId, ShardId), ()> = Table::new(13);
+pub(super) const LOCKS: Table<(VolumeId, Gfid), Vec<Lock>> = Table::new(14);
+/// The sum of the reserved blocks of a volume's inodes.
+pub(super) const RESERVED: Table<VolumeId, u64> = Table::new(15);
+
 /// A write lease.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Writer {
@@ -42,8 +48,8 @@ pub(crate) struct Writer {
     pub lease: LeaseId,
     /// The size that is known to be durable. The inode's may be ahead of it while a cut is taken.
     pub durable_size: u64,
-    /// The newest that the writer has said.
-    pub told: Option<Written>,
+    /// How many of the writer's writes the inode shows.
+    pub told: u64,
     pub abandoned: bool,
 }
 
@@ -52,10 +58,18 @@ pub(crate) struct Writer {
 pub struct OpenShardState {
     pub opened: Opened,
     pub origin: Generation,
-    /// The newest version that is known to be durable on a quorum.
+    /// The newest version that is known to be durable on a quorum, and its blocks.
     pub reported: Version,
+    pub blocks: u32,
     /// Recovery drops the records of a staged generation.
     pub staged: bool,
     /// The bricks that may have lost records which they committed. They have no vote in recovery.
     pub doubted: Vec<BrickId>,
+}
+
+impl OpenShardState {
+    pub(super) fn as_reported(&self) -> Closed {
+        let Opened { shard, generation, ref laggards, .. } = self.opened;
+        Closed { shard, generation, version: self.reported, blocks: self.blocks, laggards: laggards.clone() }
+    }
 }

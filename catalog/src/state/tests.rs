@@ -88,7 +88,7 @@ impl Bench {
     }
 
     fn creation(&self, at: Place, kind: Kind) -> Create {
-        let new = NewInode { kind, mode: 0o644, uid: 0, gid: 0, target: Vec::new() };
+        let new = NewInode::new(kind, 0o644);
         Create { volume: self.volume, at, gfid: Gfid::random(), new }
     }
 
@@ -101,7 +101,7 @@ impl Bench {
     async fn open(&mut self) -> (Leased, Opened) {
         let file = Leased { volume: self.volume, gfid: self.create(at("file"), Kind::File).await, lease: LeaseId(1) };
         self.run(TakeLease { client: CLIENT, file }).await.unwrap();
-        (file, self.run(OpenShard { file, index: ShardIndex(0), staged: false, crowded: Vec::new() }).await.unwrap())
+        (file, self.run(OpenShard { file, index: ShardIndex(0), staged: false, crowded: Vec::new() }).await.unwrap().0)
     }
 
     async fn begin_cut(&mut self, notes: Vec<Progress>) -> Outcome<Option<Cut>> {
@@ -126,14 +126,14 @@ impl Bench {
     }
 
     async fn names(&mut self) -> Vec<Vec<u8>> {
-        let entries = self.state.list_directory(self.volume, Gfid::ROOT, Vec::new()).await.unwrap();
+        let entries = self.state.list_directory(self.volume, Gfid::ROOT, Vec::new(), super::PAGE).await.unwrap();
         entries.into_iter().map(|(name, _)| name).collect()
     }
 }
 
 fn progress(file: Leased, opened: &Opened, sequence: u64) -> Progress {
-    let written = Written { size: sequence * 100, mtime: Timestamp::now() };
-    Progress { file, written, shards: vec![(opened.shard.index, Version::new(opened.generation, sequence))] }
+    let written = Written { writes: sequence, reserved: 0, size: sequence * 100, mtime: Timestamp::now() };
+    Progress { file, written, shards: vec![(opened.shard.index, Version::new(opened.generation, sequence), 1)] }
 }
 
 #[tokio::test]
@@ -152,7 +152,7 @@ async fn a_refused_command_leaves_no_trace() {
     let (volume, outer) = (bench.volume, bench.create(at("outer"), Kind::Directory).await);
     let inner = bench.create(Place { parent: outer, ..at("inner") }, Kind::Directory).await;
     let file = bench.create(at("file"), Kind::File).await;
-    let rename = |from, to| Rename { volume, from, to, replace: true };
+    let rename = |from, to| Rename { volume, from, to, how: Renaming::Replace };
     assert_eq!(bench.run(rename(at("outer"), Place { parent: inner, ..at("x") })).await, Err(FsError::Invalid.into()));
     assert_eq!(bench.run(rename(at("file"), at("outer"))).await, Err(FsError::IsDirectory.into()));
     assert_eq!(bench.run(Remove { volume, at: at("outer"), directory: true }).await, Err(FsError::NotEmpty.into()));
@@ -165,13 +165,22 @@ async fn a_refused_command_leaves_no_trace() {
 }
 
 #[tokio::test]
+async fn a_file_has_at_most_65000_names() {
+    let mut bench = Bench::new().await;
+    let (volume, gfid) = (bench.volume, bench.create(at("file"), Kind::File).await);
+    bench.state.change_inode(volume, gfid, |inode| inode.links = 64_999).await.unwrap();
+    bench.run(Link { volume, at: at("last"), gfid }).await.unwrap();
+    assert_eq!(bench.run(Link { volume, at: at("more"), gfid }).await, Err(FsError::TooManyLinks.into()));
+}
+
+#[tokio::test]
 async fn two_cuts_differ_by_state_and_not_by_what_happened_between() {
     let mut bench = Bench::primary().await;
     let volume = bench.volume;
     bench.create(at("a"), Kind::File).await;
     assert_eq!(bench.sync().await, [("a".to_owned(), true)]);
     for (from, to) in [("a", "b"), ("b", "c")] {
-        bench.run(Rename { volume, from: at(from), to: at(to), replace: false }).await.unwrap();
+        bench.run(Rename { volume, from: at(from), to: at(to), how: Renaming::Refuse }).await.unwrap();
     }
     let expected = [("a", false), ("after cut 1", true), ("c", true)].map(|(name, is)| (name.to_owned(), is));
     assert_eq!(bench.sync().await, expected);
@@ -190,7 +199,8 @@ async fn recovery_takes_back_what_a_cut_noted_and_no_brick_got() {
 
     let Opened { shard, generation, .. } = opened;
     let recover = |sequence| {
-        let closed = Closed { shard, generation, version: Version::new(generation, sequence), laggards: Vec::new() };
+        let closed =
+            Closed { shard, generation, blocks: 1, version: Version::new(generation, sequence), laggards: Vec::new() };
         Recover { file, size: 150, shards: vec![closed] }
     };
     assert!(bench.run(recover(1)).await.is_err(), "that is less than was reported as durable");
@@ -225,9 +235,16 @@ async fn a_shard_that_arrived_for_a_cut_that_was_given_up_is_the_start_for_the_n
         let stage = bench.begin_stage(to).await;
         match bench.run(OpenStaged { stage, shard, label, fresh: true }).await.unwrap() {
             Staging::Done => starts.push("done".to_owned()),
-            Staging::Open { opened: Opened { generation, base, .. }, since, .. } => {
+            Staging::Open { opened, since, .. } => {
+                let Opened { generation, base, .. } = *opened;
                 starts.push(format!("{:?} on {}", since.map(|since| since.sequence), base.sequence));
-                let closed = Closed { shard, generation, version: Version::new(generation, to), laggards: Vec::new() };
+                let closed = Closed {
+                    shard,
+                    generation,
+                    blocks: 1,
+                    version: Version::new(generation, to),
+                    laggards: Vec::new(),
+                };
                 bench.run(StageShard { stage, label, closed }).await.unwrap();
             }
         }

@@ -5,16 +5,16 @@
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use shardvol_wire::catalog::{Part, Prune, Shard};
+use shardvol_wire::catalog::{Inode, Part, Prune};
 use shardvol_wire::{CutId, Gfid, Message, ShardId, VolumeId, decode, encode};
 
-use super::tables::{BORN, BirthKey, COVERING, LAGGING, Lineage, RowKey, TREE};
+use super::tables::{BORN, BirthKey, COVERING, Lineage, RESERVED, RowKey, TREE};
 use super::{Outcome, State};
 use crate::database::storage;
 use crate::store::Span;
 
 /// How many rows one step of a long walk looks at, which keeps the log from stalling.
-pub(super) const PAGE: usize = 512;
+pub(crate) const PAGE: usize = 512;
 
 /// Stands for a cut that sees each row's newest value.
 pub const NOW: CutId = CutId(u64::MAX);
@@ -96,12 +96,13 @@ impl State {
         limit: usize,
     ) -> Outcome<Vec<(Part, Bytes)>> {
         let (shown, mut rows, mut last) = (self.site.volume(volume)?.shown(), Vec::new(), None);
+        let step = limit.clamp(16, PAGE);
         loop {
-            let mut page = self.store.scan(span().after(last.as_ref()), PAGE).await?;
+            let mut page = self.store.scan(span().after(last.as_ref()), step).await?;
             rows.extend(
                 page.iter().filter_map(|(key, lineage)| Some((key.2.clone(), value_at(lineage, shown)?.clone()))),
             );
-            if page.len() < PAGE || rows.len() >= limit {
+            if page.len() < step || rows.len() >= limit {
                 return Ok(rows);
             }
             last = page.pop().map(|(key, _)| key);
@@ -124,11 +125,11 @@ impl State {
             self.volume_mut(key.0)?.changed = epoch;
         }
         let earlier = old.iter().filter(|(born, _)| *born != epoch).cloned();
-        self.save(key, &old, &earlier.chain([(epoch, value)]).collect())
+        self.save(key, &old, &earlier.chain([(epoch, value)]).collect()).await
     }
 
     /// Replaces a row's lineage, less what no cut sees, and keeps the indexes true.
-    pub(super) fn save(&mut self, key: &RowKey, old: &Lineage, new: &Lineage) -> Outcome {
+    pub(super) async fn save(&mut self, key: &RowKey, old: &Lineage, new: &Lineage) -> Outcome {
         let (volume, gfid, part) = key;
         let new = &trimmed(new, &self.site.volume(*volume)?.retained().collect::<Vec<_>>());
         if new == old {
@@ -150,19 +151,20 @@ impl State {
             self.store.put(TREE, key, new)
         }
 
-        if let Part::Shard(index) = *part {
-            let shard = ShardId { gfid: *gfid, index };
-            let newest = |lineage| value_at(lineage, NOW).map(parse::<Shard>).transpose();
-            let (before, after) = (newest(old)?, newest(new)?);
-            let lags = |row: &Option<Shard>| row.as_ref().is_some_and(|row| !row.laggards.is_empty());
-            match (lags(&before), lags(&after)) {
-                (false, true) => self.store.put(LAGGING, &(*volume, shard), &()),
-                (true, false) => self.store.delete(LAGGING, &(*volume, shard)),
-                _ => {}
-            }
-            if let Some(before) = before.filter(|before| after.is_none_or(|after| after.origin != before.origin)) {
-                self.note_dropped(shard, &before.bricks);
-            }
+        match *part {
+            Part::Shard(index) => self.index_shard(*volume, ShardId { gfid: *gfid, index }, old, new),
+            Part::Inode => self.sum_reserved(*volume, old, new).await,
+            _ => Ok(()),
+        }
+    }
+
+    async fn sum_reserved(&mut self, volume: VolumeId, old: &Lineage, new: &Lineage) -> Outcome {
+        let reserved =
+            |lineage| value_at(lineage, NOW).map_or(Ok(0), |value| parse::<Inode>(value).map(|inode| inode.reserved));
+        let (before, after) = (reserved(old)?, reserved(new)?);
+        if before != after {
+            let sum = self.reserved(volume).await?.saturating_add(after).saturating_sub(before);
+            self.store.put(RESERVED, &volume, &sum);
         }
         Ok(())
     }
@@ -207,7 +209,7 @@ impl State {
         for ((_, _, gfid, part), ()) in page {
             let key = (volume, gfid, part);
             let lineage = self.lineage(&key).await?;
-            self.save(&key, &lineage, &lineage)?;
+            self.save(&key, &lineage, &lineage).await?;
         }
         Ok(())
     }

@@ -68,7 +68,7 @@ impl State {
             scrubs: BTreeMap::new(),
         };
         self.site_mut().volumes.insert(id, Arc::new(state));
-        let root = NewInode { kind: Kind::Directory, mode: 0o755, uid: 0, gid: 0, target: Vec::new() };
+        let root = NewInode::new(Kind::Directory, 0o755);
         let root = self.new_inode(id, root, Gfid::ROOT)?;
         self.put_row(&(id, Gfid::ROOT, Part::Inode), &root).await
     }
@@ -118,6 +118,6 @@ impl State {
                 self.give_up(Leased { volume, gfid, lease: writer.lease }).await?;
             }
         }
-        Ok(())
+        self.free_locks(volume, client).await
     }
 }

@@ -4,14 +4,14 @@
 //! yet. No client reads it: the lease ends first, and that sets every row to what is durable.
 
 use shardvol_wire::catalog::{
-    Abandon, CatalogError, CloseFile, Closed, FsError, Inode, Kind, Laggard, Leased, MAX_FILE_SIZE, NewGeneration,
-    OpenShard, Opened, Part, Progress, Recover, Report, Shard, TakeLease, Truncate, Written,
+    Abandon, CatalogError, CloseFile, Closed, FsError, Inode, Kind, Leased, MAX_FILE_SIZE, NewGeneration, OpenShard,
+    Opened, Part, Progress, Recover, Report, Shard, TakeLease, Truncate, Written,
 };
-use shardvol_wire::{BrickId, Generation, Gfid, ShardId, Version, VolumeId};
+use shardvol_wire::{BLOCK, BrickId, Generation, Gfid, ShardId, Version, VolumeId, encode};
 
 use super::replicas::set_lagging;
 use super::tables::{OPEN, OpenShardState, WRITERS, Writer};
-use super::tree::shard_key;
+use super::tree::{NOW, shard_key};
 use super::{Outcome, State};
 use crate::placement::place;
 
@@ -51,7 +51,7 @@ impl State {
     }
 
     /// The lease, if it is this one and is in that condition.
-    async fn held(&mut self, file: Leased, abandoned: bool) -> Outcome<Writer> {
+    pub(super) async fn held(&mut self, file: Leased, abandoned: bool) -> Outcome<Writer> {
         let writer = self.writer(file.volume, file.gfid).await?;
         writer
             .filter(|writer| writer.lease == file.lease && writer.abandoned == abandoned)
@@ -68,7 +68,8 @@ impl State {
             return Err(CatalogError::Busy);
         }
         let durable_size = self.file(volume, gfid).await?.size;
-        self.store.put(WRITERS, &(volume, gfid), &Writer { client, lease, durable_size, told: None, abandoned: false });
+        self.outdate(volume, gfid);
+        self.store.put(WRITERS, &(volume, gfid), &Writer { client, lease, durable_size, told: 0, abandoned: false });
         Ok(())
     }
 
@@ -89,18 +90,19 @@ impl State {
     pub(super) async fn open_shard(
         &mut self,
         OpenShard { file, index, staged, crowded }: OpenShard,
-    ) -> Outcome<Opened> {
+    ) -> Outcome<(Opened, u64)> {
         self.held(file, false).await?;
         let shard = ShardId { gfid: file.gfid, index };
-        match self.store.get(OPEN, &(file.volume, shard)).await? {
+        let opened = match self.store.get(OPEN, &(file.volume, shard)).await? {
             // The writer asks again only if it never got the answer, and so has written nothing.
-            Some(open) if open.staged == staged => Ok(open.opened),
-            Some(_) => Err(FsError::Invalid.into()),
+            Some(open) if open.staged == staged => open.opened,
+            Some(_) => return Err(FsError::Invalid.into()),
             None => {
                 let row = self.row(&shard_key(file.volume, shard)).await?;
-                self.begin_generation(file.volume, shard, row, staged, &crowded).await
+                self.begin_generation(file.volume, shard, row, staged, &crowded).await?
             }
-        }
+        };
+        Ok((opened, self.reserved(file.volume).await?))
     }
 
     /// Opens a shard on top of `row`, or on nothing.
@@ -113,18 +115,25 @@ impl State {
         crowded: &[BrickId],
     ) -> Outcome<Opened> {
         let generation = self.next_generation().await?;
-        let Shard { bricks, version: base, origin, laggards } = match row {
+        let Shard { bricks, version: base, origin, laggards, blocks, lender } = match row {
             Some(row) => row,
             None => {
                 let bricks = place(&self.site.volume(volume)?.volume, shard, crowded);
-                Shard { bricks, version: Version::EMPTY, origin: generation, laggards: Vec::new() }
+                Shard {
+                    bricks,
+                    version: Version::EMPTY,
+                    origin: generation,
+                    laggards: Vec::new(),
+                    blocks: 0,
+                    lender: None,
+                }
             }
         };
-        let opened = Opened { shard, bricks, generation, base, laggards };
+        let opened = Opened { shard, bricks, generation, base, laggards, blocks, lender };
         self.store.put(
             OPEN,
             &(volume, shard),
-            &OpenShardState { opened: opened.clone(), origin, reported: base, staged, doubted: Vec::new() },
+            &OpenShardState { opened: opened.clone(), origin, reported: base, blocks, staged, doubted: Vec::new() },
         );
         Ok(opened)
     }
@@ -137,17 +146,17 @@ impl State {
     pub(super) async fn advance(&mut self, progress: Progress, durable: bool) -> Outcome {
         let Progress { file, written, shards } = progress;
         let mut writer = self.held(file, false).await?;
-        for (index, version) in shards {
+        for (index, version, blocks) in shards {
             let key = (file.volume, ShardId { gfid: file.gfid, index });
             let open = self.store.get(OPEN, &key).await?;
             let mut open = open
                 .filter(|open| open.opened.generation == version.generation && !open.staged)
                 .ok_or(CatalogError::LeaseLost)?;
             if self.row::<Shard>(&shard_key(key.0, key.1)).await?.is_none_or(|row| row.version < version) {
-                self.set_shard(file.volume, &open, version, open.opened.laggards.clone()).await?;
+                self.set_shard(file.volume, &open, Closed { version, blocks, ..open.as_reported() }).await?;
             }
             if durable && open.reported < version {
-                open.reported = version;
+                (open.reported, open.blocks) = (version, blocks);
                 self.store.put(OPEN, &key, &open);
             }
         }
@@ -165,26 +174,32 @@ impl State {
         }
         let mut inode = self.inode(file.volume, file.gfid).await?;
         inode.size = inode.size.max(written.size);
-        if writer.told.is_none_or(|told| told.mtime < written.mtime) {
+        if writer.told < written.writes {
             (inode.mtime, inode.ctime) = (written.mtime, inode.ctime.max(written.mtime));
-            writer.told = Some(written);
+            (inode.reserved, writer.told) = (written.reserved, written.writes);
         }
         self.put_row(&(file.volume, file.gfid, Part::Inode), &inode).await
     }
 
-    pub(super) async fn set_shard(
-        &mut self,
-        volume: VolumeId,
-        open: &OpenShardState,
-        version: Version,
-        mut laggards: Vec<Laggard>,
-    ) -> Outcome {
-        open.doubted.iter().for_each(|brick| set_lagging(&mut laggards, *brick, Version::EMPTY));
-        let key = shard_key(volume, open.opened.shard);
-        if version == Version::EMPTY {
-            return self.set_row(&key, None).await;
+    /// Gives a shard a row, or none, and keeps the count of its file's blocks. A secondary is sent that.
+    pub(super) async fn put_shard(&mut self, volume: VolumeId, shard: ShardId, row: Option<Shard>) -> Outcome {
+        let (key, blocks) =
+            (shard_key(volume, shard), |row: &Option<Shard>| row.as_ref().map_or(0, |row| u64::from(row.blocks)));
+        let (before, after) = (blocks(&self.row_at(&key, NOW).await?), blocks(&row));
+        if before != after && self.site.volume(volume)?.inbound.is_none() {
+            let mut inode = self.inode(volume, shard.gfid).await?;
+            inode.blocks = (inode.blocks + after).saturating_sub(before);
+            self.put_row(&(volume, shard.gfid, Part::Inode), &inode).await?;
         }
-        self.put_row(&key, &Shard { bricks: open.opened.bricks.clone(), version, origin: open.origin, laggards }).await
+        self.set_row(&key, row.map(|row| encode(&row).into())).await
+    }
+
+    pub(super) async fn set_shard(&mut self, volume: VolumeId, open: &OpenShardState, closed: Closed) -> Outcome {
+        let Closed { shard, version, blocks, mut laggards, .. } = closed;
+        open.doubted.iter().for_each(|brick| set_lagging(&mut laggards, *brick, Version::EMPTY));
+        let row =
+            Shard { bricks: open.opened.bricks.clone(), version, origin: open.origin, laggards, blocks, lender: None };
+        self.put_shard(volume, shard, (version != Version::EMPTY).then_some(row)).await
     }
 
     /// Closes a file's open shards: at `closed`, and those not listed where they were last reported.
@@ -196,18 +211,20 @@ impl State {
         for open in self.open_shards(volume, gfid).await? {
             let Opened { shard, generation, .. } = open.opened;
             let found = closed.binary_search_by_key(&shard, |closed| closed.shard).ok().map(|at| &closed[at]);
-            let (version, laggards) = match found {
-                Some(closed) if closed.generation == generation && closed.version >= open.reported => {
-                    (closed.version, closed.laggards.clone())
-                }
+            let closed = match found {
+                Some(closed) if closed.generation == generation && closed.version >= open.reported => closed.clone(),
                 Some(_) => return Err(CatalogError::LeaseLost),
-                None => (open.reported, open.opened.laggards.clone()),
+                None => open.as_reported(),
             };
-            self.set_shard(volume, &open, version, laggards).await?;
-            self.store.delete(OPEN, &(volume, shard));
-            if version == open.opened.base {
+            if closed.version == open.opened.base || closed.blocks == 0 {
                 self.note_dropped(shard, &open.opened.bricks);
             }
+            if closed.blocks == 0 {
+                self.put_shard(volume, shard, None).await?;
+            } else if open.opened.lender.is_none() {
+                self.set_shard(volume, &open, closed).await?;
+            }
+            self.store.delete(OPEN, &(volume, shard));
         }
         self.store.delete(WRITERS, &(volume, gfid));
         Ok(())
@@ -228,11 +245,17 @@ impl State {
             return Err(FsError::TooLarge.into());
         }
         self.end_lease(volume, gfid, trimmed.into_iter().collect()).await?;
-        let inode = self.change_inode(volume, gfid, |inode| (inode.size, inode.mtime) = (size, inode.ctime)).await?;
-        for (index, _) in self.shards(volume, gfid, size.div_ceil(inode.shard_size.max(1))..u64::MAX).await? {
-            self.set_row(&(volume, gfid, Part::Shard(index)), None).await?;
+        let shard_size = self.inode(volume, gfid).await?.shard_size;
+        for (index, _) in self.shards(volume, gfid, size.div_ceil(shard_size.max(1))..u64::MAX).await? {
+            self.put_shard(volume, ShardId { gfid, index }, None).await?;
         }
-        Ok(())
+        let resize = |inode: &mut Inode| {
+            if size <= inode.size {
+                inode.reserved = inode.reserved.min(size.div_ceil(BLOCK as u64).saturating_sub(inode.blocks));
+            }
+            (inode.size, inode.mtime) = (size, inode.ctime);
+        };
+        self.change_inode(volume, gfid, resize).await.map(drop)
     }
 
     pub(super) async fn abandon(&mut self, Abandon { file }: Abandon) -> Outcome {

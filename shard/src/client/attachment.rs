@@ -6,7 +6,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use shardvol_wire::catalog::{Attach, CatalogError, LEASE_TIME, Order, Poll, StillOpen};
+use futures::future::OptionFuture;
+use shardvol_wire::catalog::{Attach, CatalogError, LEASE_TIME, Order, Poll, StillOpen, WATCH_TIME};
 use shardvol_wire::{ClientId, Gfid};
 use tokio::time::{Instant, sleep, timeout};
 
@@ -64,12 +65,15 @@ impl Core {
                     self.catalog.learn(reply.nodes);
                     self.replicas().update(reply.volume);
                     if reply.reign != reign {
-                        self.uncache_all().await;
+                        self.forget_all().await;
                         after = 0;
                     }
                     for (number, order) in reply.orders.into_iter().filter(move |(number, _)| *number > after) {
                         after = number;
-                        self.spawn(self.clone().obey(client, order));
+                        match order {
+                            Order::Forget(gfids) => self.forget_inodes(gfids).await,
+                            order => self.spawn(self.clone().obey(client, order)),
+                        }
                     }
                 }
                 Err(CatalogError::Expired) => {
@@ -81,11 +85,47 @@ impl Core {
         }
     }
 
+    /// The next poll says that it is done. After `WATCH_TIME` nothing is left to forget.
+    async fn forget_inodes(&self, gfids: Vec<Gfid>) {
+        gfids.iter().for_each(|gfid| self.known.lock().forget(*gfid));
+        let _done_or_run_out =
+            timeout(WATCH_TIME, OptionFuture::from(self.cache.get().map(|cache| cache.forget(gfids)))).await;
+    }
+
+    async fn forget_all(&self) {
+        self.lapse_all();
+        let gfids = self.known.lock().clear();
+        self.forget_inodes(gfids).await;
+    }
+
+    fn lapse_all(&self) {
+        let files = self.files.lock().all();
+        files.iter().for_each(|file| self.lapse(file.gfid));
+    }
+
+    /// Drops what has run out, also while no poll is answered.
+    pub(super) async fn keep_caches_true(self: Arc<Self>) {
+        let mut had_leases = true;
+        loop {
+            sleep(WATCH_TIME / 4).await;
+            self.known.lock().sweep();
+            let has_leases = Instant::now() < self.standing.borrow().valid_until;
+            if std::mem::replace(&mut had_leases, has_leases) && !has_leases {
+                self.lapse_all();
+            }
+        }
+    }
+
     async fn attach_anew(&self) {
         tracing::warn!("the client was out of touch for too long and has lost its leases");
         self.standing.send_modify(|standing| standing.valid_until = Instant::now());
         self.ledger.lock().lose_all();
-        self.uncache_all().await;
+        for file in
+            self.files.lock().all().iter().filter(|file| !std::mem::take(&mut *file.lock_owners.lock()).is_empty())
+        {
+            file.record_loss(ClientError::LocksLost);
+        }
+        self.forget_all().await;
         loop {
             let (client, asked) = (ClientId::random(), Instant::now());
             match self.catalog.propose(Attach { client, volume: self.replicas().volume().name.clone() }).await {
@@ -103,6 +143,7 @@ impl Core {
     async fn obey(self: Arc<Self>, client: ClientId, order: Order) {
         let outcome = match order {
             Order::Recall(lease) => self.give_back(lease).await,
+            Order::Forget(_) => Ok(()),
             Order::Pause { question } => self.pause_for_cut(client, question).await,
             Order::ListOpen { question, mut files } => {
                 // Queued writes could never be committed to a file that has been ended.

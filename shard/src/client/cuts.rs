@@ -92,7 +92,7 @@ impl Core {
         }
     }
 
-    async fn report(&self, note: &Note) -> Outcome {
+    pub(super) async fn report(&self, note: &Note) -> Outcome {
         self.make_safe(note).await?;
         self.propose(Report { progress: note.progress.clone() }).await?;
         self.ledger.lock().pass(note, Stage::Reported);

@@ -1,7 +1,7 @@
 //! The files that a client uses. Each has one entry, however many handles it has, and its lease
 //! is given back when the last user has gone.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Deref;
 use std::sync::Arc;
 use std::time::Duration;
@@ -21,11 +21,16 @@ pub(super) struct Files {
     last_lease: LeaseId,
 }
 
+#[derive(Default)]
 pub(super) struct File {
     pub gfid: Gfid,
     /// Held by whatever takes, changes or gives back the lease, and while a write is queued.
     pub turn: tokio::sync::Mutex<Option<Lease>>,
     losses: Mutex<Losses>,
+    /// Held while an advisory lock is changed.
+    pub locking: tokio::sync::Mutex<()>,
+    /// Those that may have one.
+    pub lock_owners: Mutex<BTreeSet<u64>>,
 }
 
 /// The times that acknowledged writes were lost.
@@ -39,7 +44,7 @@ struct Losses {
 
 impl File {
     pub fn record_loss(&self, error: ClientError) {
-        tracing::error!(gfid = %self.gfid, %error, "writes that were not synced are lost");
+        tracing::error!(gfid = %self.gfid, %error, "writes that were not synced are lost, or may no longer be made");
         let mut losses = self.losses.lock();
         *losses = Losses { count: losses.count + 1, last: Some(error), unseen: true };
     }
@@ -108,7 +113,7 @@ impl Deref for Use {
 
 impl Core {
     pub(super) fn use_file(self: &Arc<Self>, gfid: Gfid) -> Use {
-        let new = || (Arc::new(File { gfid, turn: Default::default(), losses: Mutex::default() }), 0);
+        let new = || (Arc::new(File { gfid, ..File::default() }), 0);
         let mut files = self.files.lock();
         let (file, users) = files.entries.entry(gfid).or_insert_with(new);
         *users += 1;

@@ -3,7 +3,10 @@
 //! Once acknowledged writes to a file have been lost, every later write and sync fails on each
 //! handle that was open at the time.
 
+use std::ops::Range;
+
 use shardvol_wire::Gfid;
+use shardvol_wire::catalog::{FsError, Inode, MAX_FILE_SIZE};
 
 use super::Client;
 use super::files::Use;
@@ -11,12 +14,12 @@ use super::read_ahead::ReadAhead;
 use crate::error::Outcome;
 
 /// The most that one read or write takes, as in FUSE.
-const MAX_CALL: usize = 1 << 20;
+pub(super) const MAX_CALL: usize = 1 << 20;
 
 pub struct Handle {
-    file: Use,
+    pub(super) file: Use,
     client: Client,
-    known_losses: u64,
+    pub(super) known_losses: u64,
     ahead: ReadAhead,
 }
 
@@ -40,12 +43,18 @@ impl Handle {
 
     /// Up to `length` bytes. Fewer mean that the file ends there.
     pub async fn read(&self, offset: u64, length: usize) -> Outcome<Vec<u8>> {
+        self.read_under(offset, length, false).await
+    }
+
+    /// The same. With `to_write` it takes the write lease, for bytes that may be changed and written back.
+    pub async fn read_under(&self, offset: u64, length: usize, to_write: bool) -> Outcome<Vec<u8>> {
         let read = |done: usize| {
             self.client.core.read(
                 &self.file,
                 offset.saturating_add(done as u64),
                 (length - done).min(MAX_CALL),
                 &self.ahead,
+                to_write,
             )
         };
         let mut data = read(0).await?;
@@ -63,6 +72,39 @@ impl Handle {
         for (at, part) in data.chunks(MAX_CALL).enumerate() {
             let offset = offset.map(|offset| offset.saturating_add((at * MAX_CALL) as u64));
             self.client.core.write(&self.file, offset, part, self.known_losses).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn stat(&self) -> Outcome<Inode> {
+        self.client.stat(self.gfid()).await
+    }
+
+    /// The file's size, and some of the runs of data from `offset` on. There are none only if the rest is a hole.
+    pub async fn find_data(&self, offset: u64) -> Outcome<(u64, Vec<Range<u64>>)> {
+        self.client.core.find_data(&self.file, offset).await
+    }
+
+    /// Makes a range read as zeros, and frees its whole blocks. The size stays.
+    pub async fn punch(&self, range: Range<u64>) -> Outcome {
+        self.client
+            .core
+            .punch(&self.file, range.start.min(MAX_FILE_SIZE)..range.end.min(MAX_FILE_SIZE), self.known_losses)
+            .await
+    }
+
+    /// Sets room aside for the holes of `range`, and extends the file over it unless `keep_size`.
+    pub async fn allocate(&self, range: Range<u64>, keep_size: bool) -> Outcome {
+        if range.end > MAX_FILE_SIZE {
+            return Err(FsError::TooLarge.into());
+        }
+        self.client.core.allocate(&self.file, range, keep_size, self.known_losses).await
+    }
+
+    /// Adds a hole to a file that is shorter than `size`.
+    pub async fn extend(&self, size: u64) -> Outcome {
+        if self.stat().await?.size < size {
+            self.client.core.truncate(&self.file, |now| now.max(size)).await?;
         }
         Ok(())
     }

@@ -4,12 +4,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::FutureExt;
 use futures::future::{self, OptionFuture};
 use shardvol_wire::catalog::{
     Abandon, Acquire, CatalogError, CloseFile, Grant, Inode, Leased, ListShards, Release, SHARD_PAGE, Shard,
 };
-use shardvol_wire::{ClientId, Gfid, ShardIndex};
+use shardvol_wire::{Allocation, ClientId, Gfid, ShardIndex};
 use tokio::time::timeout;
 
 use super::Core;
@@ -19,7 +18,7 @@ use crate::error::{ClientError, Outcome};
 /// The pages of a file's shards that are kept: about 12 MiB.
 const MAX_PAGES: usize = 64;
 /// How long a cache gets to drop a file before its lease is given back all the same.
-const UNCACHE_PATIENCE: Duration = Duration::from_millis(500);
+const DRAIN_PATIENCE: Duration = Duration::from_secs(5);
 
 pub(super) struct Lease {
     pub file: Leased,
@@ -31,12 +30,18 @@ pub(super) struct Lease {
     /// As it was at the grant.
     pub inode: Inode,
     pages: BTreeMap<u64, BTreeMap<ShardIndex, Shard>>,
+    /// The closed shard whose blocks were last asked for.
+    pub mapped: Option<(ShardIndex, Allocation)>,
 }
 
 impl Lease {
     /// A shard's bricks can change under a lease, though its version cannot.
     pub fn forget_rows(&mut self) {
         self.pages.clear();
+    }
+
+    pub fn next_row_in_page(&self, from: ShardIndex) -> Option<ShardIndex> {
+        self.pages.get(&(from.0 / SHARD_PAGE))?.range(from..).next().map(|(index, _)| *index)
     }
 
     pub fn row(&self, index: ShardIndex) -> Option<&Shard> {
@@ -66,13 +71,13 @@ impl Core {
             {
                 return turn.as_mut().ok_or(ClientError::WritesLost);
             }
-            // Asking for another lease gives back a read lease by itself.
-            turn.take_if(|lease| !lease.write);
+            self.drop_read_lease(turn);
             self.settle(turn).await?;
             match self.acquire(file, write).await {
                 Ok(lease) => {
                     if write {
                         self.ledger.lock().begin(file.clone(), &lease);
+                        self.known.lock().forget_attributes(file.gfid);
                     }
                     *turn = Some(lease);
                 }
@@ -82,12 +87,26 @@ impl Core {
         }
     }
 
+    /// Asking for another lease gives back a read lease by itself.
+    pub(super) fn drop_read_lease(&self, turn: &mut Option<Lease>) {
+        if let Some(lease) = turn.take_if(|lease| !lease.write) {
+            self.lapse(lease.file.gfid);
+        }
+    }
+
+    /// The inode as of the grant, with what has been written since.
+    pub(super) fn inode_under(&self, lease: &Lease) -> Inode {
+        let mut inode = lease.inode.clone();
+        self.ledger.lock().bring_up_to_date(lease.file.gfid, lease.file.lease, &mut inode);
+        inode
+    }
+
     async fn acquire(&self, file: &File, write: bool) -> Outcome<Lease> {
         let client = self.in_good_standing().await?.client;
         let file = Leased { volume: self.volume, gfid: file.gfid, lease: self.files.lock().next_lease() };
         let Grant { reign, inode, shards } = self.ask(Acquire { client, file, write }).await?;
         let pages = BTreeMap::from([(0, shards.into_iter().collect())]);
-        Ok(Lease { file, client, reign, write, ending: false, inode, pages })
+        Ok(Lease { file, client, reign, write, ending: false, inode, pages, mapped: None })
     }
 
     /// Makes `Lease::row` know the shards from `first` to `last`. Says whether that took a call,
@@ -113,26 +132,26 @@ impl Core {
     pub(super) async fn settle(&self, turn: &mut Option<Lease>) -> Outcome {
         let Some(lease) = turn else { return Ok(()) };
         lease.ending = true;
+        self.lapse(lease.file.gfid);
         if lease.write {
             self.close(lease).await?;
         } else {
             self.ask(Release { file: lease.file }).await?;
         }
-        self.spawn(self.uncache(lease.file.gfid));
-        *turn = None;
+        self.end(turn);
         Ok(())
     }
 
-    /// The file's turn must be free for it to finish, since a cache may be waiting for a read.
-    pub(super) fn uncache(&self, gfid: Gfid) -> impl Future<Output = ()> + use<> {
-        let is_used = self.files.lock().is_used(gfid);
-        OptionFuture::from(self.uncache.get().filter(|_| is_used).map(|uncache| uncache(gfid))).map(drop)
+    /// Forgets a lease that the catalog has ended.
+    pub(super) fn end(&self, turn: &mut Option<Lease>) {
+        if let Some(Lease { file, .. }) = turn.take().filter(|lease| lease.write) {
+            self.known.lock().forget_attributes(file.gfid);
+            self.ledger.lock().end(file);
+        }
     }
 
-    pub(super) fn uncache_all(&self) -> impl Future<Output = ()> + use<> {
-        let files = self.files.lock().all();
-        let each: Vec<_> = files.iter().map(|file| self.uncache(file.gfid)).collect();
-        timeout(UNCACHE_PATIENCE, future::join_all(each)).map(drop)
+    pub(super) fn lapse(&self, gfid: Gfid) {
+        self.cache.get().inspect(|cache| cache.lapse(gfid));
     }
 
     /// The ledger keeps the file until the catalog has it, so that a cut meanwhile is a true one.
@@ -149,11 +168,10 @@ impl Core {
             Err(error) => Err(error),
         };
         match closed {
-            Ok(()) | Err(ClientError::Catalog(CatalogError::LeaseLost)) => self.ledger.lock().end(lease.file),
+            Ok(()) | Err(ClientError::Catalog(CatalogError::LeaseLost)) => {}
             Err(error @ (ClientError::Refused { .. } | ClientError::WritesLost)) => {
                 self.ledger.lock().spoil(lease.file, error);
                 self.propose(Abandon { file: lease.file }).await?;
-                self.ledger.lock().end(lease.file);
             }
             Err(error) => return Err(error),
         }
@@ -168,7 +186,9 @@ impl Core {
     pub(super) async fn give_back(&self, recalled: Leased) -> Outcome {
         let file = self.files.lock().get(recalled.gfid);
         if let Some(file) = file {
-            let _goes_on_by_itself = timeout(UNCACHE_PATIENCE, self.uncache(file.gfid)).await;
+            // The file's turn must be free meanwhile, since the cache reads and writes.
+            let _drained =
+                timeout(DRAIN_PATIENCE, OptionFuture::from(self.cache.get().map(|cache| cache.drain(file.gfid)))).await;
             let mut turn = file.turn.lock().await;
             if turn.as_ref().is_some_and(|lease| lease.file == recalled) {
                 return self.settle(&mut turn).await;

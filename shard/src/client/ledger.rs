@@ -28,11 +28,15 @@ struct Writing {
     lease: Leased,
     client: ClientId,
     size: u64,
+    blocks: u64,
+    reserved: u64,
     mtime: Option<Timestamp>,
     shards: BTreeMap<ShardIndex, Open>,
     writes: u64,
     /// The writes that were durable at a time when the lease was known to hold.
     safe: u64,
+    /// The writes that have passed each [`Stage`].
+    passed: [u64; 3],
     /// Some of its writes will never be durable.
     spoiled: bool,
 }
@@ -40,6 +44,7 @@ struct Writing {
 struct Open {
     stream: Arc<Stream>,
     last: u64,
+    blocks: u32,
     /// The last record that has passed each [`Stage`].
     passed: [u64; 3],
 }
@@ -59,30 +64,36 @@ pub(super) struct Note {
     pub progress: Progress,
     pub client: ClientId,
     pub streams: Vec<(Arc<Stream>, u64)>,
-    writes: u64,
 }
 
 /// One shard's part of a write, and the byte of the shard at which it ends.
 pub(super) type Piece = (ShardIndex, Vec<Extent>, u32);
 
+/// One write, punch or reservation.
+#[derive(Default)]
+pub(super) struct Entry {
+    pub pieces: Vec<Piece>,
+    /// The byte of the file at which a write ends.
+    pub end: u64,
+    /// In blocks.
+    pub punched: u64,
+    pub reserved: u64,
+}
+
 impl Writing {
     fn written(&self) -> Option<Written> {
-        self.mtime.map(|mtime| Written { size: self.size, mtime })
+        self.mtime.map(|mtime| Written { writes: self.writes, size: self.size, reserved: self.reserved, mtime })
     }
 
     fn note(&self, stage: Stage) -> Option<Note> {
         let behind = || self.shards.iter().filter(|(_, open)| open.passed[stage as usize] < open.last);
-        let shards: Vec<_> =
-            behind().map(|(index, open)| (*index, Version::new(open.stream.generation(), open.last))).collect();
+        let shards: Vec<_> = behind()
+            .map(|(index, open)| (*index, Version::new(open.stream.generation(), open.last), open.blocks))
+            .collect();
         behind().for_each(|(_, open)| open.stream.seal());
         let streams = behind().map(|(_, open)| (open.stream.clone(), open.last)).collect();
-        let written = self.written().filter(|_| !shards.is_empty())?;
-        Some(Note {
-            progress: Progress { file: self.lease, written, shards },
-            client: self.client,
-            streams,
-            writes: self.writes,
-        })
+        let written = self.written().filter(|_| self.passed[stage as usize] < self.writes)?;
+        Some(Note { progress: Progress { file: self.lease, written, shards }, client: self.client, streams })
     }
 
     fn spoil(&mut self, error: ClientError) {
@@ -101,19 +112,12 @@ impl Ledger {
     }
 
     pub fn begin(&mut self, file: Arc<File>, lease: &Lease) {
-        let (Lease { file: lease, client, .. }, size, shards) = (lease, lease.inode.size, BTreeMap::new());
-        let writing = Writing {
-            file,
-            lease: *lease,
-            client: *client,
-            size,
-            mtime: None,
-            shards,
-            writes: 0,
-            safe: 0,
-            spoiled: false,
-        };
-        self.files.insert(lease.gfid, writing);
+        let Lease { file: lease, client, inode: Inode { size, blocks, reserved, .. }, .. } = *lease;
+        let (mtime, shards, writes, safe, passed, spoiled) = Default::default();
+        self.files.insert(
+            lease.gfid,
+            Writing { file, lease, client, size, blocks, reserved, mtime, shards, writes, safe, passed, spoiled },
+        );
         // Cuts may have been taken without a pause while the client had no lease.
         self.has_hinted = false;
     }
@@ -156,10 +160,16 @@ impl Ledger {
     /// Sets what writes under `lease` have changed. Says whether the client holds that lease.
     pub fn bring_up_to_date(&self, gfid: Gfid, lease: LeaseId, inode: &mut Inode) -> bool {
         let writing = self.files.get(&gfid).filter(|writing| writing.lease.lease == lease && !writing.spoiled);
-        if let Some(Written { size, mtime }) = writing.and_then(Writing::written) {
-            (inode.size, inode.mtime, inode.ctime) = (size, mtime, inode.ctime.max(mtime));
+        if let Some(&Writing { size, blocks, reserved, mtime: Some(mtime), .. }) = writing {
+            (inode.size, inode.blocks, inode.reserved) = (size, blocks, reserved);
+            (inode.mtime, inode.ctime) = (mtime, inode.ctime.max(mtime));
         }
         writing.is_some()
+    }
+
+    /// The first shard from `from` on that is open under a lease.
+    pub fn next_stream(&mut self, lease: Leased, from: ShardIndex) -> Option<ShardIndex> {
+        self.of(lease)?.shards.range(from..).next().map(|(index, _)| *index)
     }
 
     pub fn stream(&mut self, lease: Leased, index: ShardIndex) -> Option<Arc<Stream>> {
@@ -167,17 +177,24 @@ impl Ledger {
     }
 
     pub fn add_stream(&mut self, lease: Leased, index: ShardIndex, stream: Arc<Stream>) {
-        self.of(lease).map(|writing| writing.shards.insert(index, Open { stream, last: 0, passed: [0; 3] }));
+        let blocks = stream.allocation().count();
+        self.of(lease).map(|writing| writing.shards.insert(index, Open { stream, last: 0, blocks, passed: [0; 3] }));
     }
 
-    /// Queues a write that ends at byte `end` of the file. Says whether the lease could take it.
-    pub fn enter(&mut self, lease: Leased, pieces: Vec<Piece>, end: u64) -> bool {
+    /// Queues an entry. Says whether the lease could take it.
+    pub fn enter(&mut self, lease: Leased, Entry { pieces, end, punched, reserved }: Entry) -> bool {
         let Some(writing) = self.of(lease).filter(|writing| !writing.spoiled) else { return false };
+        let before = writing.blocks;
         for (index, extents, end) in pieces {
             if let Some(open) = writing.shards.get_mut(&index) {
                 open.last = open.stream.push(extents, end);
+                let had = std::mem::replace(&mut open.blocks, open.stream.allocation().count());
+                writing.blocks = (writing.blocks + u64::from(open.blocks)).saturating_sub(had.into());
             }
         }
+        // A promise is used up by a block that is written, and given up by a punch where there was none.
+        writing.reserved =
+            (writing.reserved + reserved).saturating_sub((writing.blocks + punched).saturating_sub(before));
         writing.size = writing.size.max(end);
         writing.mtime = writing.mtime.max(Some(Timestamp::now()));
         writing.writes += 1;
@@ -194,9 +211,11 @@ impl Ledger {
 
     /// Records that a note's writes are safe, and have come as far as `stage`.
     pub fn pass(&mut self, note: &Note, stage: Stage) {
-        self.vouch(note.progress.file, note.writes);
+        let writes = note.progress.written.writes;
+        self.vouch(note.progress.file, writes);
         let Some(writing) = self.of(note.progress.file) else { return };
-        for (index, version) in &note.progress.shards {
+        writing.passed[..=stage as usize].iter_mut().for_each(|passed| *passed = writes.max(*passed));
+        for (index, version, _) in &note.progress.shards {
             let stages = writing.shards.get_mut(index).into_iter().flat_map(|open| &mut open.passed[..=stage as usize]);
             stages.for_each(|passed| *passed = version.sequence.max(*passed));
         }

@@ -49,18 +49,19 @@ impl Segment {
 }
 
 impl Core {
-    /// Up to `length` bytes. Fewer mean that the file ends there.
+    /// Up to `length` bytes. Fewer mean that the file ends there. With `to_write`, the lease is one for writing.
     pub(super) async fn read(
         &self,
         file: &Arc<File>,
         offset: u64,
         length: usize,
         ahead: &ReadAhead,
+        to_write: bool,
     ) -> Outcome<Vec<u8>> {
         let (started, lookahead) = (Instant::now(), ahead.expect(offset, length));
         loop {
             let mut turn = file.turn.lock().await;
-            let lease = self.hold(file, &mut turn, false).await?;
+            let lease = self.hold(file, &mut turn, to_write).await?;
             let (size, shard_size) = (self.ledger.lock().size(lease), lease.inode.shard_size);
             let end = offset.saturating_add(length as u64).min(size);
             let horizon = end.saturating_add(lookahead).min(size);
@@ -105,9 +106,8 @@ impl Core {
     }
 
     /// Waits for another try, unless the error is final or has lasted too long.
-    async fn pause_after(&self, error: ClientError, started: Instant) -> Outcome {
-        let may_pass = matches!(&error, ClientError::Unreadable { cause, .. } if cause.may_pass());
-        if !may_pass || started.elapsed() >= self.replicas().options().ping_timeout {
+    pub(super) async fn pause_after(&self, error: ClientError, started: Instant) -> Outcome {
+        if !error.may_pass() || started.elapsed() >= self.replicas().options().ping_timeout {
             return Err(error);
         }
         sleep(RETRY_PAUSE).await;

@@ -1,41 +1,67 @@
 //! Turns a write or a truncation of a file into whole blocks of its shards.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use shardvol_wire::catalog::{CatalogError, Closed, FsError, MAX_FILE_SIZE, OpenShard, Truncate};
 use shardvol_wire::{BLOCK, Extent, ShardIndex};
+use tokio::time::Instant;
 
 use super::Core;
 use super::files::File;
 use super::lease::Lease;
-use super::ledger::{Piece, Stage};
+use super::ledger::{Entry, Stage};
 use super::read::segments;
 use crate::error::{ClientError, Outcome};
+use crate::pipeline::Stream;
 
-const BLOCK_SIZE: u64 = BLOCK as u64;
+pub(super) const BLOCK_SIZE: u64 = BLOCK as u64;
+
+#[derive(Clone, Copy)]
+pub(super) enum Edit<'a> {
+    Write {
+        offset: Option<u64>,
+        data: &'a [u8],
+    },
+    /// It lies within one shard.
+    Punch(&'a Range<u64>),
+    Reserve(&'a Range<u64>),
+}
 
 impl Core {
     /// Queues `data` at `offset`, or at the file's end.
     pub(super) async fn write(&self, file: &Arc<File>, offset: Option<u64>, data: &[u8], known_losses: u64) -> Outcome {
-        if self.replicas().volume().is_read_only() {
-            return Err(FsError::ReadOnly.into());
-        }
         // One that the queue could never hold is stable: it waits for no room, and for its own commit.
         let is_stable = data.len() as u64 > self.replicas().options().write_buffer;
         if !is_stable {
             self.pipeline.room().await?;
         }
+        self.edit(file, Edit::Write { offset, data }, known_losses).await?;
+        if is_stable {
+            return self.sync(file, known_losses).await;
+        }
+        self.pipeline.window().await;
+        Ok(())
+    }
+
+    /// Enters an edit under a write lease, whichever lease it takes.
+    pub(super) async fn edit(&self, file: &Arc<File>, edit: Edit<'_>, known_losses: u64) -> Outcome {
+        if self.replicas().volume().is_read_only() {
+            return Err(FsError::ReadOnly.into());
+        }
         let mut turn = file.turn.lock().await;
         loop {
             let lease = self.hold(file, &mut turn, true).await?;
             file.check_losses(known_losses)?;
-            let offset = offset.unwrap_or_else(|| self.ledger.lock().size(lease));
-            let end =
-                offset.checked_add(data.len() as u64).filter(|end| *end <= MAX_FILE_SIZE).ok_or(FsError::TooLarge)?;
-            match self.prepare(lease, offset, data).await {
-                Ok(pieces) => {
-                    if self.enter(lease, pieces, end).await {
-                        break;
+            let entry = match edit {
+                Edit::Write { offset, data } => self.prepare_write(lease, offset, data).await,
+                Edit::Punch(range) => self.prepare_punch(lease, range.clone()).await,
+                Edit::Reserve(range) => self.prepare_reservation(lease, range.clone()).await,
+            };
+            match entry {
+                Ok(entry) => {
+                    if self.enter(lease, entry).await {
+                        return Ok(());
                     }
                 }
                 Err(ClientError::Catalog(CatalogError::LeaseLost)) => lease.ending = true,
@@ -45,47 +71,66 @@ impl Core {
                 Err(error) => return Err(error),
             }
         }
-        drop(turn);
-        if is_stable {
-            return self.sync(file, known_losses).await;
-        }
-        self.pipeline.window().await;
-        Ok(())
     }
 
-    /// Opens the shards that a write touches, and fills in its partial blocks.
-    async fn prepare(&self, lease: &mut Lease, offset: u64, data: &[u8]) -> Outcome<Vec<Piece>> {
-        let (shard_size, mut pieces, mut rest) = (lease.inode.shard_size, Vec::new(), data);
-        for (index, bytes) in segments(offset..offset + data.len() as u64, shard_size) {
-            let stream = self.ledger.lock().stream(lease.file, index);
-            let stream = match stream {
-                Some(stream) => stream,
-                None => {
-                    let crowded = self.pipeline.crowded(shard_size);
-                    let opened = self.propose(OpenShard { file: lease.file, index, staged: false, crowded }).await?;
-                    let stream = Arc::new(self.pipeline.open(opened));
-                    self.ledger.lock().add_stream(lease.file, index, stream.clone());
-                    stream
-                }
-            };
-            stream.ready().await?;
-            let (part, first, lead) =
-                (rest.split_off(..bytes.len()).unwrap_or_default(), bytes.start / BLOCK, bytes.start % BLOCK);
-            let extents = if lead == 0 && bytes.end.is_multiple_of(BLOCK) {
-                self.pipeline.extents(first as u32, part)
-            } else {
-                let (start, trail) = (index.0 * shard_size, bytes.end.next_multiple_of(BLOCK) - bytes.end);
-                let before = self.read_held(lease, start + (first * BLOCK) as u64, lead).await?;
-                let after = self.read_held(lease, start + bytes.end as u64, trail).await?;
-                self.pipeline.extents(first as u32, &[&before, part, &after].concat())
-            };
-            pieces.push((index, extents, bytes.end as u32));
+    async fn prepare_write(&self, lease: &mut Lease, offset: Option<u64>, mut data: &[u8]) -> Outcome<Entry> {
+        let offset = offset.unwrap_or_else(|| self.ledger.lock().size(lease));
+        let end = offset.checked_add(data.len() as u64).filter(|end| *end <= MAX_FILE_SIZE).ok_or(FsError::TooLarge)?;
+        let mut pieces = Vec::new();
+        for (index, bytes) in segments(offset..end, lease.inode.shard_size) {
+            self.stream(lease, index).await?;
+            let part = data.split_off(..bytes.len()).unwrap_or_default();
+            pieces.push((index, self.whole_blocks(lease, index, bytes.start, part).await?, bytes.end as u32));
         }
-        Ok(pieces)
+        Ok(Entry { pieces, end, ..Entry::default() })
+    }
+
+    /// A shard's stream, once it can take records.
+    pub(super) async fn stream(&self, lease: &Lease, index: ShardIndex) -> Outcome<Arc<Stream>> {
+        let stream = self.ledger.lock().stream(lease.file, index);
+        let stream = match stream {
+            Some(stream) => stream,
+            None => {
+                let stream = Arc::new(self.open_shard(lease, index, false).await?);
+                self.ledger.lock().add_stream(lease.file, index, stream.clone());
+                stream
+            }
+        };
+        stream.ready().await.map(|()| stream)
+    }
+
+    async fn open_shard(&self, lease: &Lease, index: ShardIndex, staged: bool) -> Outcome<Stream> {
+        let (shard_size, deadline) = (lease.inode.shard_size, Instant::now() + self.replicas().options().ping_timeout);
+        let crowded = self.pipeline.crowded(shard_size);
+        let (opened, promised) = self.propose(OpenShard { file: lease.file, index, staged, crowded }).await?;
+        // What is promised to other files is not for a new shard of this one.
+        if promised > 0 && opened.blocks == 0 && self.inode_under(lease).reserved == 0 && self.space().await?.free == 0
+        {
+            return Err(ClientError::NoRoom);
+        }
+        self.pipeline.open(&self.catalog(), opened, shard_size, deadline).await
+    }
+
+    /// `data` at byte `start` of a shard, with its partial blocks filled in.
+    pub(super) async fn whole_blocks(
+        &self,
+        lease: &mut Lease,
+        index: ShardIndex,
+        start: usize,
+        data: &[u8],
+    ) -> Outcome<Vec<Extent>> {
+        let (first, lead, end) = (start / BLOCK, start % BLOCK, start + data.len());
+        if lead == 0 && end.is_multiple_of(BLOCK) {
+            return Ok(self.pipeline.extents(first as u32, data));
+        }
+        let (shard_start, trail) = (index.0 * lease.inode.shard_size, end.next_multiple_of(BLOCK) - end);
+        let before = self.read_held(lease, shard_start + (first * BLOCK) as u64, lead).await?;
+        let after = self.read_held(lease, shard_start + end as u64, trail).await?;
+        Ok(self.pipeline.extents(first as u32, &[&before, data, &after].concat()))
     }
 
     /// Enters a write once no cut is being taken.
-    async fn enter(&self, lease: &Lease, pieces: Vec<Piece>, end: u64) -> bool {
+    async fn enter(&self, lease: &Lease, entry: Entry) -> bool {
         loop {
             let resumed = self.resumed.notified();
             {
@@ -94,7 +139,7 @@ impl Core {
                     if !std::mem::replace(&mut ledger.has_hinted, true) {
                         self.wrote.notify_one();
                     }
-                    return ledger.enter(lease.file, pieces, end);
+                    return ledger.enter(lease.file, entry);
                 }
             }
             resumed.await;
@@ -122,18 +167,26 @@ impl Core {
         outcome.or_else(|error| if error == ClientError::WritesLost { Ok(()) } else { Err(error) })
     }
 
-    /// Takes a lease of its own, which the one commit that sets the size also ends.
+    /// A lease under which nothing has been written, for a command that also ends it.
+    pub(super) async fn lease_for_one_command<'a>(
+        &self,
+        file: &Arc<File>,
+        turn: &'a mut Option<Lease>,
+    ) -> Outcome<&'a mut Lease> {
+        self.drop_read_lease(turn);
+        self.settle(turn).await?;
+        let lease = self.hold(file, turn, true).await?;
+        lease.ending = true;
+        Ok(lease)
+    }
+
     pub(super) async fn truncate(&self, file: &Arc<File>, resize: impl FnOnce(u64) -> u64) -> Outcome {
         let mut turn = file.turn.lock().await;
-        turn.take_if(|lease| !lease.write);
-        self.settle(&mut turn).await?;
-        let lease = self.hold(file, &mut turn, true).await?;
-        lease.ending = true;
+        let lease = self.lease_for_one_command(file, &mut turn).await?;
         let size = resize(lease.inode.size);
         let trimmed = if size < lease.inode.size { self.trim_last_shard(lease, size).await? } else { None };
         self.propose(Truncate { file: lease.file, size, trimmed }).await?;
-        self.ledger.lock().end(lease.file);
-        *turn = None;
+        self.end(&mut turn);
         Ok(())
     }
 
@@ -146,12 +199,10 @@ impl Core {
             return Ok(None);
         }
         let last_block = self.read_held(lease, size - size % BLOCK_SIZE, size as usize % BLOCK).await?;
-        let stream = self
-            .pipeline
-            .open(self.propose(OpenShard { file: lease.file, index, staged: true, crowded: Vec::new() }).await?);
-        let first = (kept / BLOCK_SIZE) as u32;
-        let hole = Extent::hole(first..(shard_size / BLOCK_SIZE) as u32);
-        stream.push([hole].into_iter().chain(self.pipeline.extents(first, &last_block)), 0);
+        let (stream, first) = (self.open_shard(lease, index, true).await?, (kept / BLOCK_SIZE) as u32);
+        let has_data = stream.allocation().has_any(first..first + 1);
+        let last_block = self.pipeline.extents(first, if has_data { &last_block } else { &[] });
+        stream.push([Extent::hole(first..(shard_size / BLOCK_SIZE) as u32)].into_iter().chain(last_block), 0);
         stream.finish().await.map(Some)
     }
 }

@@ -283,7 +283,7 @@ impl Outbox {
         sources.sort_by_key(|replica| replica.holds < to);
         let sources = sources.into_iter().map(|replica| replica.brick).collect();
         self.change(brick, |replica| (replica.mending, replica.is_unchecked) = (Some(to), false));
-        CatchUp { brick, shard, from: from.min(to), to, sources }
+        CatchUp { brick, shard, from: from.min(to), to, sources, lender: None }
     }
 
     pub fn mended(&mut self, brick: BrickId, outcome: Result<(), BrickError>) {
@@ -346,13 +346,13 @@ impl Outbox {
         newer.filter(|extent| extent.first < blocks.end && blocks.start < extent.range().end).cloned().collect()
     }
 
-    pub fn closed(&self) -> Closed {
+    pub fn closed(&self, blocks: u32) -> Closed {
         let version = self.version(self.durable);
         let is_sure = |replica: &Replica| !(replica.stuck || replica.is_unchecked || replica.mending.is_some());
         let behind = self.replicas.iter().filter(|replica| replica.holds < version || !is_sure(replica));
         let laggards =
             behind.map(|replica| Laggard { brick: replica.brick, holds: replica.holds.min(version) }).collect();
-        Closed { shard: self.opened.shard, generation: self.opened.generation, version, laggards }
+        Closed { shard: self.opened.shard, generation: self.opened.generation, version, blocks, laggards }
     }
 }
 

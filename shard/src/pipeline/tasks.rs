@@ -172,7 +172,7 @@ impl Shared {
                     }
                 }
             }
-            let commit = Commit { brick, shards: sent.iter().map(|job| (job.shard, job.wanted)).collect(), wait: true };
+            let commit = Commit { brick, shards: sent.iter().map(|job| (job.shard, job.wanted)).collect() };
             match self.replicas.call(brick, &commit).await {
                 Ok((receipt, results)) => {
                     self.replicas.note_receipt(brick, receipt);

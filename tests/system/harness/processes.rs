@@ -11,7 +11,7 @@ use std::sync::{Arc, Mutex};
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use super::{PATIENCE, SHARDVOL};
+use super::{SHARDVOL, patience};
 
 /// By the folder that each serves.
 type Children = Mutex<BTreeMap<PathBuf, Child>>;
@@ -43,7 +43,7 @@ impl Processes {
         let watched = children.clone();
         // Ending a mount's process fails every call that is stuck on it.
         std::thread::spawn(move || {
-            let silence = std::iter::repeat_with(|| alive.recv_timeout(2 * PATIENCE)).find_map(Result::err);
+            let silence = std::iter::repeat_with(|| alive.recv_timeout(2 * patience())).find_map(Result::err);
             (silence == Some(RecvTimeoutError::Timeout)).then(|| end_all(&watched))
         });
         Self { children, watchdog }

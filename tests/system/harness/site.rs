@@ -112,9 +112,14 @@ impl Site {
     }
 
     pub fn mount_with(&self, options: &str) -> PathBuf {
+        self.mount_as("vol", options)
+    }
+
+    pub fn mount_as(&self, source: &str, options: &str) -> PathBuf {
         let dir = (0..).map(|at| self.path(&format!("mount{at}"))).find(|dir| !log_of(dir).exists()).unwrap();
         fs::create_dir(&dir).unwrap();
-        self.processes.start(&format!("mount {options} --foreground --config {} vol", self.config().display()), &dir);
+        self.processes
+            .start(&format!("mount {options} --foreground --config {} {source}", self.config().display()), &dir);
         dir
     }
 

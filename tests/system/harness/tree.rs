@@ -1,8 +1,12 @@
 //! Compares two directory trees in all that a secondary must keep.
 
 use std::fs;
+use std::fs::File;
+use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
+
+use rustix::io::Errno;
 
 use super::assert_holds;
 
@@ -10,6 +14,20 @@ pub fn xattr(path: &Path, name: impl rustix::path::Arg) -> rustix::io::Result<Ve
     let mut value = vec![0; 1 << 16];
     let length = rustix::fs::lgetxattr(path, name, &mut value)?;
     Ok(value[..length].to_vec())
+}
+
+/// Where a file has data, by `SEEK_DATA` and `SEEK_HOLE`.
+pub fn data_runs(path: &Path) -> Vec<Range<usize>> {
+    use rustix::fs::{SeekFrom, seek};
+    let (file, mut runs, mut at) = (File::open(path).unwrap(), Vec::new(), 0);
+    loop {
+        let start = match seek(&file, SeekFrom::Data(at)) {
+            Err(Errno::NXIO) => return runs,
+            start => start.unwrap(),
+        };
+        at = seek(&file, SeekFrom::Hole(start)).unwrap();
+        runs.push(start as usize..at as usize);
+    }
 }
 
 fn describe(path: &Path) -> impl PartialEq + std::fmt::Debug {
@@ -21,7 +39,8 @@ fn describe(path: &Path) -> impl PartialEq + std::fmt::Debug {
         found.is_dir().then(|| fs::read_dir(path).unwrap().map(|entry| entry.unwrap().file_name()).collect::<Vec<_>>());
     // Equal inode numbers mean equal groups of hard links.
     let identity = (found.ino(), found.nlink(), found.mode(), found.uid(), found.gid());
-    (identity, found.len(), found.modified().unwrap(), xattrs, entries, fs::read_link(path).ok())
+    let holes = (found.blocks(), found.is_file().then(|| data_runs(path)));
+    (identity, found.rdev(), holes, found.len(), found.modified().unwrap(), xattrs, entries, fs::read_link(path).ok())
 }
 
 #[track_caller]

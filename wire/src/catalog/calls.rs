@@ -6,7 +6,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Bookmark, BrickHealth, CatalogError, Child, Command, Holding, Inode, Leased, Node, Place, Progress, Pulse,
+    Bookmark, BrickHealth, CatalogError, Child, Command, Holding, Inode, Leased, Lock, Node, Place, Progress, Pulse,
     Retention, Shard, SiteInfo, Stage, Volume,
 };
 use crate::{Authority, BrickId, ClientId, CutId, Gfid, LeaseId, RequestId, ShardId, ShardIndex, Token, VolumeId};
@@ -14,6 +14,9 @@ use crate::{Authority, BrickId, ClientId, CutId, Gfid, LeaseId, RequestId, Shard
 /// How long a client may trust its leases after it sent a poll that was answered. The catalog
 /// waits a little longer than this before it gives them to another.
 pub const LEASE_TIME: Duration = Duration::from_secs(10);
+/// How long a client may answer from what it was told of a watched inode, from when it asked. A
+/// change waits this long at most for a client that has died.
+pub const WATCH_TIME: Duration = Duration::from_secs(2);
 /// How many shard indexes one `ListShards` covers.
 pub const SHARD_PAGE: u64 = 1024;
 
@@ -32,7 +35,7 @@ macro_rules! requests {
 
 requests! {
     /// Logs a command. The reply is that command's, encoded.
-    200: Propose { request: RequestId, command: Command } => Bytes, 3;
+    200: Propose { request: RequestId, author: Option<ClientId>, command: Command } => Bytes, 3;
     201: GetSite {} => SiteInfo, 3;
     /// Adds the node at `address` to the pool. The reply says whether it is new.
     202: Probe { address: String } => Result<bool, CatalogError>, 60;
@@ -43,13 +46,20 @@ requests! {
     /// Redeems a node's token, at any node.
     205: Join { request: RequestId } => Authority, 15;
 
-    210: Lookup { volume: VolumeId, at: Place } => Stat, 3;
-    211: GetStat { volume: VolumeId, gfid: Gfid } => Stat, 3;
+    /// With `ahead`, the reply has the names that follow as well.
+    210: Lookup { volume: VolumeId, client: ClientId, at: Place, ahead: bool } => Found, 3;
+    211: GetStat { volume: VolumeId, client: ClientId, gfid: Gfid } => Stat, 3;
     /// The next names of a directory, in order. None are left when the reply is empty.
     212: ListDirectory { volume: VolumeId, gfid: Gfid, after: Vec<u8> } => Vec<(Vec<u8>, Child)>, 3;
     213: GetXattr { volume: VolumeId, gfid: Gfid, name: Vec<u8> } => Vec<u8>, 3;
     214: ListXattrs { volume: VolumeId, gfid: Gfid } => Vec<Vec<u8>>, 3;
     215: ListShards { volume: VolumeId, gfid: Gfid, page: u64 } => Vec<(ShardIndex, Shard)>, 3;
+    /// The file's first shard from `from` on.
+    216: NextShard { volume: VolumeId, gfid: Gfid, from: ShardIndex } => Option<ShardIndex>, 3;
+    /// The blocks that `fallocate` has promised to all files, and that they have not used.
+    217: GetReserved { volume: VolumeId } => u64, 3;
+    /// A lock that is in the way of this one. With `wait`, it waits briefly for there to be none.
+    218: FindLock { volume: VolumeId, gfid: Gfid, lock: Lock, wait: bool } => Option<Lock>, 3;
 
     /// Keeps a client's leases alive and waits briefly for orders. `reign` tells the leader that
     /// the client holds no read lease of an earlier one; `after` is the last order that it got.
@@ -83,6 +93,15 @@ pub struct Stat {
     pub inode: Inode,
     /// A write lease, whose holder may know of a newer size and mtime.
     pub writer: Option<LeaseId>,
+    /// For `WATCH_TIME`, no other client's change to it returns before this one has forgotten it.
+    pub is_watched: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Found {
+    pub directory: Stat,
+    /// The first is that of the name, if it exists.
+    pub entries: Vec<(Vec<u8>, Stat)>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -107,6 +126,8 @@ pub struct Orders {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Order {
     Recall(Leased),
+    /// Drop what is cached of these inodes and of the names in them, before the next poll.
+    Forget(Vec<Gfid>),
     /// Stop taking writes, for a cut.
     Pause {
         question: u64,

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{CatalogError, Identify, Operation, Propose};
-use crate::{Call, Dialer, RequestId, RpcError, decode};
+use crate::{Call, ClientId, Dialer, RequestId, RpcError, decode};
 
 /// Long enough to ride out an election with one node dead.
 const DEFAULT_PATIENCE: Duration = Duration::from_secs(10);
@@ -29,16 +29,28 @@ pub struct CatalogClient {
     /// When each node was last given up.
     silent: Arc<Mutex<BTreeMap<String, Instant>>>,
     patience: Duration,
+    author: Option<ClientId>,
 }
 
 impl CatalogClient {
     pub fn new(dialer: Dialer, nodes: Vec<String>) -> Self {
-        Self { dialer, nodes: Arc::new(Mutex::new(nodes)), silent: Arc::default(), patience: DEFAULT_PATIENCE }
+        Self {
+            dialer,
+            nodes: Arc::new(Mutex::new(nodes)),
+            silent: Arc::default(),
+            patience: DEFAULT_PATIENCE,
+            author: None,
+        }
     }
 
     /// A clone that stops trying after `patience`.
     pub fn with_patience(&self, patience: Duration) -> Self {
         Self { patience, ..self.clone() }
+    }
+
+    /// A clone whose commands are those of `client`, which is not told to forget what they change.
+    pub fn on_behalf_of(self, client: ClientId) -> Self {
+        Self { author: Some(client), ..self }
     }
 
     pub fn dialer(&self) -> &Dialer {
@@ -62,7 +74,7 @@ impl CatalogClient {
 
     /// Logs a command, unless `request` has been logged before.
     pub async fn propose_as<O: Operation>(&self, request: RequestId, operation: O) -> Result<O::Reply, CatalogError> {
-        Ok(decode(&self.call(&Propose { request, command: operation.into() }).await?)?)
+        Ok(decode(&self.call(&Propose { request, author: self.author, command: operation.into() }).await?)?)
     }
 
     /// Makes a call at the leader. The call must be safe to repeat.
@@ -105,18 +117,9 @@ impl CatalogClient {
             return Err(RpcError::no_answer(address).into());
         }
         self.silent.lock().remove(address);
-        let watch = async {
-            sleep(SILENCE).await;
-            while answers(PING_PATIENCE).await {
-                sleep(SILENCE).await;
-            }
-            self.silent.lock().insert(address.to_owned(), Instant::now());
-        };
-        tokio::select! {
-            biased;
-            reply = self.dialer.call(address, call) => reply,
-            () = watch => Err(RpcError::no_answer(address).into()),
-        }
+        let reply =
+            crate::while_answering(address, SILENCE, || answers(PING_PATIENCE), self.dialer.call(address, call)).await;
+        reply.inspect_err(|_| _ = self.silent.lock().insert(address.to_owned(), Instant::now()))?
     }
 
     fn prefer(&self, address: &str) {

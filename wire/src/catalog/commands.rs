@@ -2,9 +2,13 @@
 //!
 //! These are stored in the Raft log, so a new command goes at the end of the list.
 
+use std::ops::Range;
+
 use serde::{Deserialize, Serialize};
 
-use super::{Closed, Cut, Inode, Kind, Node, Opened, Row, Scrub, Session, SessionState, Shard, Traffic, Volume};
+use super::{
+    Closed, Cut, Inode, Kind, Laggard, Lock, Node, Opened, Row, Scrub, Session, SessionState, Shard, Traffic, Volume,
+};
 use crate::{
     BrickId, ClientId, CutId, Generation, Gfid, InvitationId, LeaseId, Message, SessionId, ShardId, ShardIndex,
     Timestamp, Version, VolumeId,
@@ -64,35 +68,45 @@ commands! {
     /// Ends a client. What it still had open is left for recovery.
     Detach { client: ClientId } => ();
 
+    /// With an empty name, it makes a file that has none yet.
     Create { volume: VolumeId, at: Place, gfid: Gfid, new: NewInode } => Inode;
     Link { volume: VolumeId, at: Place, gfid: Gfid } => ();
-    Remove { volume: VolumeId, at: Place, directory: bool } => ();
-    Rename { volume: VolumeId, from: Place, to: Place, replace: bool } => ();
+    /// The reply is the inode that has lost a name.
+    Remove { volume: VolumeId, at: Place, directory: bool } => Gfid;
+    /// The reply is the inodes that had the two names.
+    Rename { volume: VolumeId, from: Place, to: Place, how: Renaming } => Vec<Gfid>;
     SetAttributes { volume: VolumeId, gfid: Gfid, change: AttributeChange } => ();
     /// Sets an xattr, or removes it. `exists` is what must be true of it beforehand.
     SetXattr { volume: VolumeId, gfid: Gfid, name: Vec<u8>, value: Option<Vec<u8>>, exists: Option<bool> } => ();
+    /// The reply is nothing if another owner is in the way, or else whether this one has a lock left.
+    SetLock { volume: VolumeId, gfid: Gfid, lock: Lock } => Option<bool>;
     /// Ends orphans that no client has open.
     Destroy { volume: VolumeId, orphans: Vec<Gfid> } => ();
 
     /// Records a write lease. Only the leader proposes it, once it has recalled all others.
     TakeLease { client: ClientId, file: Leased } => ();
     /// Starts a generation. Recovery drops a `staged` one, which only `Truncate` can publish.
-    /// A new shard is kept off the bricks that the client has seen to be `crowded`.
-    OpenShard { file: Leased, index: ShardIndex, staged: bool, crowded: Vec<BrickId> } => Opened;
+    /// A new shard is kept off the bricks that the client has seen to be `crowded`. The reply also
+    /// has the volume's reserved blocks.
+    OpenShard { file: Leased, index: ShardIndex, staged: bool, crowded: Vec<BrickId> } => (Opened, u64);
+    /// Says that a quorum holds an open clone's base in the shard's own piece.
+    Copied { volume: VolumeId, shard: ShardId, generation: Generation, laggards: Vec<Laggard> } => Opened;
     /// Says what is durable, so that compaction may drop what is older.
     Report { progress: Progress } => ();
     /// Closes every open shard and ends the lease.
     CloseFile { file: Leased, written: Option<Written>, shards: Vec<Closed> } => ();
     /// Sets the size, drops the shards past it, publishes the trimmed last one and ends the lease.
     Truncate { file: Leased, size: u64, trimmed: Option<Closed> } => ();
+    /// Makes these shards clones of the source's, or holes, extends the file to `size` and ends the lease.
+    ReplaceShards { file: Leased, indexes: Range<u64>, source: Option<Template>, size: u64 } => ();
     /// Gives up a lease whose writes may be incomplete, for recovery to finish.
     Abandon { file: Leased } => ();
     NewGeneration {} => Generation;
     /// Closes the shards of an abandoned lease where recovery found them, and ends it.
     Recover { file: Leased, size: u64, shards: Vec<Closed> } => ();
-    /// Says that `brick` durably holds `version`.
-    Healed { volume: VolumeId, shard: ShardId, brick: BrickId, version: Version } => ();
-    /// Says that `brick` lacks `version` of a closed shard or, without one, has lost its whole piece.
+    /// Says that `brick` durably holds `version` of `piece`, which a value of the shard's row names.
+    Healed { volume: VolumeId, shard: ShardId, piece: ShardId, brick: BrickId, version: Version } => ();
+    /// Says that `brick` lacks `version` in its piece of `shard` or, without one, has lost that piece.
     Lacks { volume: VolumeId, shard: ShardId, brick: BrickId, version: Option<Version> } => ();
     /// Puts `to`, which has a copy of `copied`, in the place of `from` among a closed shard's bricks.
     MoveReplica { volume: VolumeId, shard: ShardId, from: BrickId, to: BrickId, copied: Shard } => ();
@@ -131,6 +145,19 @@ commands! {
 }
 
 impl Command {
+    /// The volume whose names or attributes it changes, with no lease to keep others from caching them.
+    pub fn changes_names(&self) -> Option<VolumeId> {
+        match self {
+            Self::Create(Create { volume, .. })
+            | Self::Link(Link { volume, .. })
+            | Self::Remove(Remove { volume, .. })
+            | Self::Rename(Rename { volume, .. })
+            | Self::SetAttributes(SetAttributes { volume, .. })
+            | Self::SetXattr(SetXattr { volume, .. }) => Some(*volume),
+            _ => None,
+        }
+    }
+
     /// Whether a client may propose it. The others are for nodes alone.
     pub fn is_for_clients(&self) -> bool {
         use Command::*;
@@ -149,6 +176,9 @@ impl Command {
                 | Rename(_)
                 | SetAttributes(_)
                 | SetXattr(_)
+                | SetLock(_)
+                | Copied(_)
+                | ReplaceShards(_)
                 | OpenShard(_)
                 | Report(_)
                 | CloseFile(_)
@@ -165,13 +195,39 @@ pub struct Place {
     pub name: Vec<u8>,
 }
 
+/// What a rename does to a name that exists.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Renaming {
+    Replace,
+    Refuse,
+    Exchange,
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct NewInode {
     pub kind: Kind,
     pub mode: u16,
+    /// It applies unless the directory has a default ACL.
+    pub umask: u16,
     pub uid: u32,
     pub gid: u32,
     pub target: Vec<u8>,
+    pub device: u32,
+}
+
+impl NewInode {
+    /// One that root owns.
+    pub fn new(kind: Kind, mode: u16) -> Self {
+        Self { kind, mode, umask: 0, uid: 0, gid: 0, target: Vec::new(), device: 0 }
+    }
+}
+
+/// The file that shards are cloned from, which must have this size and no writer.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Template {
+    pub gfid: Gfid,
+    pub first: ShardIndex,
+    pub size: u64,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -191,10 +247,13 @@ pub struct Leased {
     pub lease: LeaseId,
 }
 
-/// What writes have done to a file's attributes. Under one lease, both only rise.
+/// What writes have done to a file's attributes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Written {
+    /// How many there have been under the lease. The size only rises with it.
+    pub writes: u64,
     pub size: u64,
+    pub reserved: u64,
     pub mtime: Timestamp,
 }
 
@@ -203,8 +262,8 @@ pub struct Written {
 pub struct Progress {
     pub file: Leased,
     pub written: Written,
-    /// The shards that have changed since the writer last told the catalog.
-    pub shards: Vec<(ShardIndex, Version)>,
+    /// The shards that have changed since the writer last told the catalog, each with its blocks.
+    pub shards: Vec<(ShardIndex, Version, u32)>,
 }
 
 /// One move of a secondary from cut to cut. The cuts are the primary's.
@@ -238,7 +297,7 @@ pub enum Staging {
     Done,
     Open {
         volume: Box<Volume>,
-        opened: Opened,
+        opened: Box<Opened>,
         /// What deltas can be made against.
         basis: Option<Shard>,
         /// The primary's version that the generation starts from, if it is not that of the last cut.

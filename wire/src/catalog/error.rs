@@ -30,6 +30,12 @@ pub enum FsError {
     NotPermitted,
     #[error("the volume is read-only")]
     ReadOnly,
+    #[error("the file has too many names")]
+    TooManyLinks,
+    #[error("the file has too many locks")]
+    TooManyLocks,
+    #[error("the file has too many extended attributes")]
+    TooManyAttributes,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
@@ -50,6 +56,8 @@ pub enum CatalogError {
     Expired,
     #[error("the lease on the file has been lost")]
     LeaseLost,
+    #[error("the source of a clone has changed meanwhile")]
+    SourceChanged,
     #[error("volume {name} does not exist")]
     NoVolume { name: String },
     #[error("volume {name} already exists")]

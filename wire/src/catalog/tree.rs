@@ -8,14 +8,25 @@ use crate::{BrickId, Generation, Gfid, ShardId, ShardIndex, Timestamp, Version};
 pub const MAX_NAME: usize = 255;
 pub const MAX_XATTR: usize = 64 << 10;
 pub const MAX_FILE_SIZE: u64 = i64::MAX as u64;
+/// The names of one file, as on ext4.
+pub const MAX_LINKS: u32 = 65_000;
+
+pub const SET_UID: u16 = 0o4000;
+pub const SET_GID: u16 = 0o2000;
+/// The xattrs that hold POSIX ACLs.
+pub const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
+pub const DEFAULT_ACL: &[u8] = b"system.posix_acl_default";
 
 /// What an inode is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
 pub enum Kind {
     File,
     Directory,
     Symlink,
+    Fifo,
+    Socket,
+    CharacterDevice,
+    BlockDevice,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -27,6 +38,9 @@ pub struct Inode {
     pub gid: u32,
     pub links: u32,
     pub size: u64,
+    /// The blocks that hold data, and those that `fallocate` has promised on top of them.
+    pub blocks: u64,
+    pub reserved: u64,
     pub atime: Timestamp,
     pub mtime: Timestamp,
     pub ctime: Timestamp,
@@ -36,6 +50,9 @@ pub struct Inode {
     pub parent: Option<Gfid>,
     /// What a symbolic link points to.
     pub target: Vec<u8>,
+    pub device: u32,
+    /// The length of the list of its xattrs' names.
+    pub xattr_names: u32,
 }
 
 /// What a name in a directory stands for.
@@ -50,13 +67,21 @@ pub struct Child {
 pub struct Shard {
     pub bricks: Vec<BrickId>,
     pub version: Version,
-    /// The generation that started from nothing. Of two rows with the same origin, the earlier
-    /// version is an ancestor of the later one.
+    /// Of two values of one row with the same origin, the earlier version is an ancestor of the later.
     pub origin: Generation,
     pub laggards: Vec<Laggard>,
+    /// How many of its blocks hold data.
+    pub blocks: u32,
+    /// A clone has no piece until it is written. It reads the version in this one.
+    pub lender: Option<ShardId>,
 }
 
 impl Shard {
+    /// The name of the pieces that hold it, if this is the row of `shard`.
+    pub fn piece(&self, shard: ShardId) -> ShardId {
+        self.lender.unwrap_or(shard)
+    }
+
     /// Its bricks in the order in which to ask them. Those that lack the version come last.
     pub fn sources(&self, id: ShardId) -> Vec<BrickId> {
         let mut bricks = read_order(id, &self.bricks);
@@ -110,6 +135,10 @@ pub struct Opened {
     /// The version that the generation's first record follows.
     pub base: Version,
     pub laggards: Vec<Laggard>,
+    /// The base's blocks that hold data.
+    pub blocks: u32,
+    /// The piece from which the base has yet to be copied. Until `Copied`, nothing may be written.
+    pub lender: Option<ShardId>,
 }
 
 impl Opened {
@@ -126,6 +155,7 @@ pub struct Closed {
     pub generation: Generation,
     /// Durable on a quorum.
     pub version: Version,
+    pub blocks: u32,
     pub laggards: Vec<Laggard>,
 }
 

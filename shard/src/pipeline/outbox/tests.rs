@@ -14,7 +14,15 @@ fn version(sequence: u64) -> Version {
 fn outbox() -> Outbox {
     let shard = ShardId { gfid: Gfid::ROOT, index: ShardIndex(0) };
     let (bricks, generation) = (BRICKS.to_vec(), Generation(7));
-    let mut outbox = Outbox::new(Opened { shard, bricks, generation, base: Version::EMPTY, laggards: Vec::new() });
+    let mut outbox = Outbox::new(Opened {
+        blocks: 0,
+        lender: None,
+        shard,
+        bricks,
+        generation,
+        base: Version::EMPTY,
+        laggards: Vec::new(),
+    });
     (0..3).for_each(|block| outbox.push(Extent::data(block, b"x"), 1, 0));
     (outbox.sent, outbox.landed, outbox.wanted) = (3, 3, 3);
     outbox
@@ -75,7 +83,7 @@ fn a_replica_that_was_down_catches_up_and_then_gets_the_rest_from_the_queue() {
     commit(&mut outbox, 1, 2);
     outbox.free(&Down::from([BRICKS[2]]));
     assert_eq!(outbox.receivers(&Down::new()), BRICKS[..2]);
-    assert_eq!(outbox.closed().laggards, [Laggard { brick: BRICKS[2], holds: Version::EMPTY }]);
+    assert_eq!(outbox.closed(1).laggards, [Laggard { brick: BRICKS[2], holds: Version::EMPTY }]);
 
     assert_eq!(outbox.mend(BRICKS[2]).to, version(2));
     commit(&mut outbox, 0, 3);

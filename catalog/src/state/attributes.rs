@@ -1,0 +1,143 @@
+//! Commands on an inode's attributes, xattrs and ACLs.
+
+use shardvol_wire::catalog::{
+    ACCESS_ACL, DEFAULT_ACL, FsError, Inode, Kind, MAX_NAME, MAX_XATTR, NewInode, Part, SetAttributes, SetXattr,
+};
+use shardvol_wire::{Gfid, VolumeId, encode};
+
+use super::acl::Acl;
+use super::names::refuse_if;
+use super::{Outcome, State};
+
+const MODE_BITS: u16 = 0o7777;
+/// Linux cannot list more.
+const MAX_XATTR_NAMES: u32 = 64 << 10;
+
+impl State {
+    /// Has the clients that cache an inode, or the names in it, told to forget them.
+    pub(super) fn outdate(&self, volume: VolumeId, gfid: Gfid) {
+        self.watches.lock().end(volume, gfid..=gfid, self.author);
+    }
+
+    pub(crate) async fn inode(&mut self, volume: VolumeId, gfid: Gfid) -> Outcome<Inode> {
+        Ok(self.row(&(volume, gfid, Part::Inode)).await?.ok_or(FsError::NotFound)?)
+    }
+
+    /// Changes an inode, and with it its ctime.
+    pub(super) async fn change_inode(
+        &mut self,
+        volume: VolumeId,
+        gfid: Gfid,
+        change: impl FnOnce(&mut Inode),
+    ) -> Outcome<Inode> {
+        let mut inode = Inode { ctime: self.now, ..self.inode(volume, gfid).await? };
+        change(&mut inode);
+        self.outdate(volume, gfid);
+        self.put_row(&(volume, gfid, Part::Inode), &inode).await.map(|()| inode)
+    }
+
+    pub(super) fn new_inode(&self, volume: VolumeId, new: NewInode, parent: Gfid) -> Outcome<Inode> {
+        let (NewInode { kind, mode, uid, gid, target, device, .. }, now) = (new, self.now);
+        let is_directory = kind == Kind::Directory;
+        Ok(Inode {
+            kind,
+            mode: mode & MODE_BITS,
+            uid,
+            gid,
+            links: 1 + u32::from(is_directory),
+            size: target.len() as u64,
+            atime: now,
+            mtime: now,
+            ctime: now,
+            shard_size: if kind == Kind::File { self.site.volume(volume)?.volume.options().shard_size } else { 0 },
+            parent: is_directory.then_some(parent),
+            target,
+            device,
+            blocks: 0,
+            reserved: 0,
+            xattr_names: 0,
+        })
+    }
+
+    pub(super) async fn set_attributes(&mut self, SetAttributes { volume, gfid, change }: SetAttributes) -> Outcome {
+        self.check_writable(volume)?;
+        let set = |inode: &mut Inode| {
+            inode.mode = change.mode.unwrap_or(inode.mode) & MODE_BITS;
+            inode.uid = change.uid.unwrap_or(inode.uid);
+            inode.gid = change.gid.unwrap_or(inode.gid);
+            inode.atime = change.atime.unwrap_or(inode.atime);
+            inode.mtime = change.mtime.unwrap_or(inode.mtime);
+        };
+        let mode = self.change_inode(volume, gfid, set).await?.mode;
+        if change.mode.is_some()
+            && let Some(mut acl) = self.acl(volume, gfid, ACCESS_ACL).await?.as_deref().and_then(Acl::parse)
+        {
+            acl.follow(mode);
+            self.store_xattr(volume, gfid, ACCESS_ACL, acl.extended()).await?;
+        }
+        Ok(())
+    }
+
+    async fn acl(&mut self, volume: VolumeId, gfid: Gfid, name: &[u8]) -> Outcome<Option<Vec<u8>>> {
+        if self.inode(volume, gfid).await?.xattr_names == 0 {
+            return Ok(None);
+        }
+        self.row(&(volume, gfid, Part::Xattr(name.to_vec()))).await
+    }
+
+    /// Gives a new inode its directory's default ACL, or else applies the umask.
+    pub(super) async fn inherit(
+        &mut self,
+        volume: VolumeId,
+        parent: Gfid,
+        gfid: Gfid,
+        mut inode: Inode,
+        umask: u16,
+    ) -> Outcome<Inode> {
+        let default = self.acl(volume, parent, DEFAULT_ACL).await?.filter(|_| inode.kind != Kind::Symlink);
+        let acl = default.as_deref().and_then(Acl::parse);
+        inode.mode &= acl.as_ref().map_or(!umask, |acl| acl.in_mode(MODE_BITS));
+        self.put_row(&(volume, gfid, Part::Inode), &inode).await?;
+        let Some(mut acl) = acl else { return Ok(inode) };
+        acl.follow(inode.mode);
+        self.store_xattr(volume, gfid, ACCESS_ACL, acl.extended()).await?;
+        self.store_xattr(volume, gfid, DEFAULT_ACL, default.filter(|_| inode.kind == Kind::Directory)).await
+    }
+
+    async fn store_xattr(
+        &mut self,
+        volume: VolumeId,
+        gfid: Gfid,
+        name: &[u8],
+        value: Option<Vec<u8>>,
+    ) -> Outcome<Inode> {
+        let key = (volume, gfid, Part::Xattr(name.to_vec()));
+        let growth = (i32::from(value.is_some()) - i32::from(self.row::<Vec<u8>>(&key).await?.is_some()))
+            * (name.len() as i32 + 1);
+        self.set_row(&key, value.map(|value| encode(&value).into())).await?;
+        let inode = self
+            .change_inode(volume, gfid, |inode| inode.xattr_names = inode.xattr_names.saturating_add_signed(growth))
+            .await?;
+        refuse_if(inode.xattr_names > MAX_XATTR_NAMES, FsError::TooManyAttributes).map(|()| inode)
+    }
+
+    pub(super) async fn set_xattr(&mut self, SetXattr { volume, gfid, name, mut value, exists }: SetXattr) -> Outcome {
+        self.check_writable(volume)?;
+        refuse_if(name.is_empty() || name.contains(&0), FsError::Invalid)?;
+        refuse_if(
+            name.len() > MAX_NAME || value.as_ref().is_some_and(|value| value.len() > MAX_XATTR),
+            FsError::TooLarge,
+        )?;
+        if [ACCESS_ACL, DEFAULT_ACL].contains(&&name[..]) {
+            let acl = value.as_deref().map(|value| Acl::parse(value).ok_or(FsError::Invalid)).transpose()?;
+            if let Some(acl) = acl.filter(|_| name == ACCESS_ACL) {
+                self.change_inode(volume, gfid, |inode| inode.mode = acl.in_mode(inode.mode)).await?;
+                value = acl.extended();
+            }
+        } else if let Some(wanted) = exists {
+            let found = self.row::<Vec<u8>>(&(volume, gfid, Part::Xattr(name.clone()))).await?.is_some();
+            refuse_if(found != wanted, if found { FsError::Exists } else { FsError::NoAttribute })?;
+        }
+        self.store_xattr(volume, gfid, &name, value).await.map(drop)
+    }
+}
