@@ -5,7 +5,7 @@ set -euo pipefail
 
 if [[ -z ${BENCH_DIR:-} ]]; then
     root=$(cd "$(dirname "$0")/.." && pwd)
-    "$root/scripts/need" fio:fio jq:jq tc:iproute2
+    "$root/scripts/need" fio:fio jq:jq tc:iproute2 nft:nftables
     if [[ -z ${SHARDVOL:-} ]]; then
         (cd "$root" && cargo build --quiet --release --bins --examples)
         SHARDVOL=$root/target/release/shardvol
@@ -52,4 +52,23 @@ start_site() {
     "$SHARDVOL" volume start vol >/dev/null
     await_healed
     mkdir mnt
+}
+
+far() {
+    "$SHARDVOL" --config far/client "$@"
+}
+
+session() {
+    "$SHARDVOL" volume geo-replication vol "$@"
+}
+
+# A second site of one node with the link port 6009, and a session to it by way of the address $1.
+start_secondary() {
+    {
+        "$SHARDVOL" node init far --address 127.0.0.1:5009 --link 127.0.0.1:6009
+        ("$SHARDVOL" node run far 2>>far.log &) | head -n 1
+        far volume create vol "127.0.0.1:5009:$BENCH_DIR/far-brick"
+        far volume start vol
+        session "$1::vol" create --token "$(far volume geo-replication vol token)"
+    } >/dev/null
 }

@@ -5,10 +5,11 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::{Args, Parser, Subcommand};
-use shardvol_wire::catalog::CatalogClient;
+use shardvol_wire::catalog::{CatalogClient, LEASE_TIME};
 use shardvol_wire::config::site_client;
 
 use crate::blob::Url;
+use crate::snapshot::SnapshotCommand;
 
 /// A command line that makes no sense. The exit status is 2.
 #[derive(Debug, thiserror::Error)]
@@ -50,6 +51,11 @@ impl Globals {
         self.site_at(&[])
     }
 
+    /// For commands that may have to wait until a dead client has expired.
+    pub fn patient_site(&self) -> Result<CatalogClient> {
+        Ok(self.site()?.with_patience(3 * LEASE_TIME))
+    }
+
     /// `nodes`, if there are any, stand in for those of the config folder.
     pub fn site_at(&self, nodes: &[String]) -> Result<CatalogClient> {
         if !self.config.try_exists().with_context(|| format!("cannot read {}", self.config.display()))? {
@@ -59,6 +65,20 @@ impl Globals {
             );
         }
         Ok(site_client(&self.config, nodes)?)
+    }
+    /// Asks before something is done that is hard to undo.
+    pub fn confirm(&self, question: &str) -> Result<()> {
+        if self.yes || self.mode.is_some() {
+            return Ok(());
+        }
+        eprint!("{question} Do you want to continue? (y/n) ");
+        let mut answer = String::new();
+        std::io::stdin().read_line(&mut answer)?;
+        anyhow::ensure!(
+            ["y", "yes"].contains(&answer.trim().to_lowercase().as_str()),
+            "nothing was done; answer y, or add --yes"
+        );
+        Ok(())
     }
 }
 
@@ -76,6 +96,9 @@ pub enum Command {
     /// Create, configure and replicate volumes
     #[command(subcommand, after_help = "Example:\n  shardvol volume info")]
     Volume(VolumeCommand),
+    /// Take, restore and clone snapshots
+    #[command(subcommand, after_help = "Example:\n  shardvol snapshot create before-upgrade images")]
+    Snapshot(SnapshotCommand),
     /// Mount a volume; returns once it is mounted
     #[command(after_help = "Example:\n  shardvol mount node1:/images /mnt/images")]
     Mount(MountArguments),
@@ -170,6 +193,38 @@ pub enum VolumeCommand {
         #[arg(value_parser = ["force"])]
         force: Option<String>,
     },
+    /// Have all clients commit and let go of a volume; their calls fail until it is started again
+    #[command(after_help = "Example:\n  shardvol volume stop images")]
+    Stop {
+        #[arg(value_name = "VOL")]
+        name: String,
+        /// Succeed even if it is stopped already
+        #[arg(value_parser = ["force"])]
+        force: Option<String>,
+    },
+    /// Forget a stopped volume; its bricks' folders stay, for you to remove
+    #[command(after_help = "Example:\n  shardvol volume delete images")]
+    Delete {
+        #[arg(value_name = "VOL")]
+        name: String,
+    },
+    /// Make a secondary writable
+    #[command(after_help = "Example:\n  shardvol volume promote backup force")]
+    Promote {
+        #[arg(value_name = "VOL")]
+        name: String,
+        /// Do it at the last whole cut, without the primary. Otherwise it is a switchover, which loses nothing
+        #[arg(value_parser = ["force"])]
+        force: Option<String>,
+    },
+    /// Make and start a writable clone of a secondary, while replication goes on
+    #[command(after_help = "Example:\n  shardvol volume drill backup rehearsal")]
+    Drill {
+        #[arg(value_name = "VOL")]
+        name: String,
+        #[arg(value_name = "NEWVOL")]
+        clone: String,
+    },
     /// Show the layout and options of one volume, or of all
     #[command(after_help = "Example:\n  shardvol volume info images")]
     Info {
@@ -228,12 +283,18 @@ pub enum VolumeCommand {
         words: Vec<String>,
     },
     /// Replicate a volume to another site
-    #[command(override_usage = "shardvol volume geo-replication VOL token\n       \
-        shardvol volume geo-replication VOL HOST[:PORT]::VOL create --token TOKEN\n       \
-        shardvol volume geo-replication VOL HOST[:PORT]::VOL start | stop | wait [--timeout S]\n       \
+    #[command(override_usage = "shardvol volume geo-replication VOL token [--as-primary]\n       \
+        shardvol volume geo-replication VOL HOST[:PORT]::VOL create [force] --token TOKEN [--as-secondary]\n       \
+        shardvol volume geo-replication VOL [HOST[:PORT]::VOL] start | stop | pause | resume | delete\n       \
+        shardvol volume geo-replication VOL [HOST[:PORT]::VOL] config [KEY [VALUE] | '!KEY']\n       \
+        shardvol volume geo-replication VOL [HOST[:PORT]::VOL] wait [--timeout S] | verify [--repair]\n       \
+        shardvol volume geo-replication VOL [HOST[:PORT]::VOL] switchover | failback [--keep-old]\n       \
         shardvol volume geo-replication [VOL [HOST[:PORT]::VOL]] status [detail]")]
-    #[command(after_help = "Run `token` at the secondary, and the others at the primary.\n\n\
-        Example:\n  shardvol volume geo-replication images far1::backup status")]
+    #[command(
+        after_help = "Run `token` at the secondary; `status`, `switchover` and `failback` at either site; and the \
+        others at the primary.\nHOST::VOL may be left out if the volume has one session.\n\n\
+        Example:\n  shardvol volume geo-replication images far1::backup status"
+    )]
     GeoReplication(SessionArguments),
 }
 
@@ -241,17 +302,29 @@ pub enum VolumeCommand {
 pub struct SessionArguments {
     #[arg(required = true, hide = true)]
     pub words: Vec<String>,
-    /// For `create`: the token that the secondary made
+    /// For `create`: the token that the other site made
     #[arg(long)]
     pub token: Option<String>,
     /// For `wait`: fail after this many seconds
     #[arg(long, value_name = "S")]
     pub timeout: Option<f64>,
+    /// For `token`: this volume will be the primary, because the secondary's site cannot be dialled
+    #[arg(long)]
+    pub as_primary: bool,
+    /// For `create`, with such a token: this volume will be the secondary
+    #[arg(long)]
+    pub as_secondary: bool,
+    /// For `verify`: send what differs anew
+    #[arg(long)]
+    pub repair: bool,
+    /// For `failback`: the old primary stays the primary, and the promoted volume is overwritten
+    #[arg(long)]
+    pub keep_old: bool,
 }
 
 #[derive(Args)]
 pub struct MountArguments {
-    #[arg(value_name = "[HOST[,HOST]:/]VOL[/SUBDIR]")]
+    #[arg(value_name = "[HOST[,HOST]:/]VOL[@SNAP][/SUBDIR]")]
     pub volume: String,
     pub dir: PathBuf,
     /// ro, nosuid, nodev, noexec, sync, allow_other, config=FOLDER, log-file=PATH, log-level=LEVEL,

@@ -94,7 +94,9 @@ impl Demo {
             let token = demo.secondary.run(&["volume", "geo-replication", demo.secondary.name, "token"]).await?;
             demo.session(&["create", "--token", &token]).await?;
         }
-        if has_session || !arguments.no_georep {
+        // After a switchover, the session is run from the other site.
+        let is_secondary = demo.primary.run(&["volume", "info", demo.primary.name]).await?.contains("Secondary of");
+        if !is_secondary && (has_session || !arguments.no_georep) {
             demo.session(&[if arguments.no_georep { "stop" } else { "start" }]).await?;
         }
         demo.no_fuse =

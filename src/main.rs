@@ -10,6 +10,7 @@ mod output;
 mod peer;
 mod process;
 mod session;
+mod snapshot;
 mod volume;
 
 use std::process::ExitCode;
@@ -45,6 +46,7 @@ async fn run(Cli { globals, command }: Cli) -> Result<ExitCode> {
         Command::Peer(command) => peer::run(&globals, command).await?,
         Command::Pool(PoolCommand::List) => peer::list(&globals).await?,
         Command::Volume(command) => volume::run(&globals, command).await?,
+        Command::Snapshot(command) => snapshot::run(&globals, command).await?,
         Command::Mount(arguments) => mount::run(&globals, arguments).await.map(|()| String::new())?,
         Command::Nbd(arguments) => {
             nbd::run(&globals, arguments).await.context("nbd: failed").map(|()| String::new())?

@@ -2,6 +2,7 @@
 
 pub mod folder;
 mod init;
+mod schedules;
 mod server;
 
 use anyhow::{Context, Result};

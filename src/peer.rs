@@ -3,7 +3,7 @@
 use anyhow::{Context, Result};
 use futures::future;
 use serde_json::json;
-use shardvol_wire::catalog::{CatalogError, GetSite, Identify, MakeToken, Node, Probe};
+use shardvol_wire::catalog::{Admission, CatalogError, GetSite, Identify, MakeToken, Node, Probe};
 use shardvol_wire::config::{parse_address, short_address};
 use shardvol_wire::{Network, RpcError};
 
@@ -12,7 +12,7 @@ use crate::output;
 
 pub async fn run(globals: &Globals, command: PeerCommand) -> Result<String> {
     match command {
-        PeerCommand::Token => Ok(globals.site()?.call(&MakeToken { secondary: None }).await?.to_string()),
+        PeerCommand::Token => Ok(globals.site()?.call(&MakeToken { grant: Admission::Node }).await?.to_string()),
         PeerCommand::Probe { address } => probe(globals, &address).await.context("peer probe: failed"),
         PeerCommand::Status if globals.json => list(globals).await,
         PeerCommand::Status => {

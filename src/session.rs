@@ -1,169 +1,173 @@
 //! `volume geo-replication`: sessions between this site and another.
 
+mod config;
+mod request;
+mod roles;
 mod status;
+mod verify;
 
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use shardvol_georep::SessionError;
-use shardvol_georep::admin::{CreateSession, FindSession, ListSessions, WaitForSession, Waited};
-use shardvol_wire::catalog::{CatalogClient, CatalogError, MakeToken, Secondary, SessionState, SetSessionState};
-use shardvol_wire::config::parse_address;
-use shardvol_wire::{Network, SessionId, Token};
+use shardvol_georep::admin::{CreateSession, DeleteSession, FindSessions, Selection, WaitForSession, Waited};
+use shardvol_wire::catalog::*;
+use shardvol_wire::{SessionId, Token};
 
-use crate::cli::{Globals, SessionArguments, Usage, keyword, unknown};
+use self::request::Request;
+pub use self::roles::promote;
+use crate::cli::{Globals, SessionArguments, Usage};
 
-const ACTIONS: &[&str] = &["create", "start", "stop", "status", "wait", "token"];
-
-/// `[VOL [HOST[:PORT]::VOL]] ACTION [WORD...]`
-#[derive(Debug, PartialEq)]
-struct Request {
-    volume: Option<String>,
-    secondary: Option<Secondary>,
-    action: &'static str,
-    detail: bool,
+/// This site's end of a session.
+struct End {
+    site: CatalogClient,
+    volume: String,
+    session: Session,
 }
 
-impl Request {
-    fn parse(words: &[String]) -> Result<Self, Usage> {
-        let words: Vec<_> = words.iter().map(String::as_str).collect();
-        let (volume, secondary, action, extras) = match words[..] {
-            [_, secondary] if secondary.contains(':') => {
-                return Err(Usage(format!("add one of {}", ACTIONS.join(", "))));
-            }
-            [volume, secondary, action, ref extras @ ..] if secondary.contains(':') => {
-                (Some(volume), Some(secondary), action, extras)
-            }
-            [action] | [action, "detail"] => (None, None, action, &words[1..]),
-            [volume, action, ref extras @ ..] => (Some(volume), None, action, extras),
-            [] => return Err(Usage(format!("name one of {}", ACTIONS.join(", ")))),
-        };
-        let action = keyword(action, ACTIONS, "a geo-replication command")?;
-        let allowed: &[&str] = match action {
-            "create" => &["push-pem", "no-verify", "force"],
-            "start" | "stop" => &["force"],
-            "status" => &["detail"],
-            _ => &[],
-        };
-        match extras.iter().find(|extra| !allowed.contains(extra)) {
-            Some(extra) if allowed.is_empty() => return Err(Usage(format!("`{action}` takes no '{extra}'"))),
-            Some(extra) => return Err(unknown(extra, allowed, &format!("a word for `{action}`"))),
-            None => {}
-        }
-        let secondary = secondary.map(parse_secondary).transpose()?;
-        Ok(Self { volume: volume.map(str::to_owned), secondary, action, detail: extras.contains(&"detail") })
+pub async fn run(globals: &Globals, arguments: SessionArguments) -> Result<String> {
+    let SessionArguments { words, token, timeout, as_primary, as_secondary, repair, keep_old } = arguments;
+    let Request { selection, action, extras } = Request::parse(&words)?;
+    let flags = [
+        ("--token", token.is_some(), "create"),
+        ("--as-secondary", as_secondary, "create"),
+        ("--as-primary", as_primary, "token"),
+        ("--timeout", timeout.is_some(), "wait"),
+        ("--repair", repair, "verify"),
+        ("--keep-old", keep_old, "failback"),
+    ];
+    if let Some((flag, _, owner)) = flags.into_iter().find(|(_, is_given, owner)| *is_given && action != *owner) {
+        bail!(Usage(format!("{flag} is for `{owner}` alone")));
     }
-}
-
-/// Gluster's `user@` is dropped, for no ssh is involved.
-fn parse_secondary(text: &str) -> Result<Secondary, Usage> {
-    let wrong = || Usage(format!("'{text}' is not a secondary: write HOST::VOL or HOST:PORT::VOL"));
-    let (host, volume) = text.rsplit_once("::").filter(|(_, volume)| !volume.is_empty()).ok_or_else(wrong)?;
-    let address = parse_address(host.rsplit('@').next().unwrap_or(host), Network::Link).map_err(|_| wrong())?;
-    Ok(Secondary { address, volume: volume.to_owned() })
-}
-
-pub async fn run(globals: &Globals, SessionArguments { words, token, timeout }: SessionArguments) -> Result<String> {
-    let Request { volume, secondary, action, detail } = Request::parse(&words)?;
-    for (flag, is_given, owner) in [("--token", token.is_some(), "create"), ("--timeout", timeout.is_some(), "wait")] {
-        if is_given && action != owner {
-            bail!(Usage(format!("{flag} is for `{owner}` alone")));
-        }
-    }
-    let (volume, secondary) = match (action, volume, secondary) {
-        ("status", volume, secondary) => {
-            return status::show(globals, ListSessions { volume, secondary }, detail).await;
-        }
+    let limit = timeout
+        .map_or(Ok(Duration::MAX), Duration::try_from_secs_f64)
+        .map_err(|_| Usage("--timeout takes a number of seconds".to_owned()))?;
+    match (action, selection.volume.clone(), selection.remote.clone()) {
+        ("status", ..) => return status::show(globals, selection, !extras.is_empty()).await,
         ("token", Some(volume), None) => {
-            return Ok(globals.site()?.call(&MakeToken { secondary: Some(volume) }).await?.to_string());
+            return Ok(globals
+                .site()?
+                .call(&MakeToken { grant: Admission::Session { volume, is_sending: as_primary } })
+                .await?
+                .to_string());
         }
         ("token", ..) => bail!(Usage("at the secondary, run `shardvol volume geo-replication VOL token`".to_owned())),
-        (_, Some(volume), Some(secondary)) => (volume, secondary),
-        _ => bail!(Usage(format!("name the session, as in `shardvol volume geo-replication VOL HOST::VOL {action}`"))),
-    };
-    let (site, between) = (globals.site()?, format!("geo-replication session between {volume} & {secondary}"));
+        ("create", Some(volume), Some(remote)) => {
+            let doing = format!("Creating geo-replication session between {volume} & {remote}");
+            let kept = create(globals, volume, remote, token, !as_secondary, &extras)
+                .await
+                .with_context(|| format!("{doing} has failed"))?;
+            return Ok(format!(
+                "{doing} has been successful{}",
+                kept.map(|name| format!("\nWhat the secondary held is in its snapshot {name}")).unwrap_or_default()
+            ));
+        }
+        ("create", ..) | (_, None, _) => {
+            bail!(Usage(format!("name the session, as in `shardvol volume geo-replication VOL HOST::VOL {action}`")))
+        }
+        _ => {}
+    }
+    let end = End::find(globals.site()?, &selection).await?;
+    let set = |state| end.site.propose(SetSessionState { session: end.session.id, state });
     let (doing, outcome) = match action {
-        "create" => ("Creating", create(&site, volume, secondary, token).await),
-        "start" => ("Starting", set_state(&site, volume, secondary, SessionState::Started).await),
-        "stop" => ("Stopping", set_state(&site, volume, secondary, SessionState::Stopped).await),
+        "start" => ("Starting", set(SessionState::Started).await),
+        "stop" => ("Stopping", set(SessionState::Stopped).await),
+        "pause" => ("Pausing", set(SessionState::Paused).await),
+        "resume" => ("Resuming", set(SessionState::Started).await),
+        "delete" => ("Deleting", end.delete().await),
+        "config" => return config::run(globals, &end, &extras).await,
+        "verify" => return verify::run(globals, &end, repair).await,
+        "switchover" => return end.switch_over().await.context("switchover: failed"),
+        "failback" => return end.fail_back(globals, keep_old).await.context("failback: failed"),
         _ => {
-            let timeout = timeout.map(Duration::try_from_secs_f64).transpose();
-            let timeout = timeout.map_err(|_| Usage("--timeout takes a number of seconds".to_owned()))?;
-            return wait(&site, volume, secondary, timeout).await.map(|()| String::new());
+            let waited = tokio::time::timeout(limit, wait(&end.site, end.session.id)).await;
+            return waited
+                .map_err(|_| anyhow!("the secondary has not caught up within {limit:?}"))?
+                .map(|()| String::new());
         }
     };
-    outcome.with_context(|| format!("{doing} {between} has failed"))?;
-    Ok(format!("{doing} {between} has been successful"))
+    let doing = format!(
+        "{doing} geo-replication session between {} & {}",
+        selection.volume.unwrap_or_default(),
+        selection.remote.unwrap_or(end.session.peer.named)
+    );
+    outcome.with_context(|| format!("{doing} has failed")).map(|()| format!("{doing} has been successful"))
 }
 
-async fn create(site: &CatalogClient, volume: String, secondary: Secondary, token: Option<String>) -> Result<()> {
-    let how = format!("run `shardvol volume geo-replication {} token` at the secondary", secondary.volume);
+async fn create(
+    globals: &Globals,
+    volume: String,
+    remote: Remote,
+    token: Option<String>,
+    is_sending: bool,
+    extras: &[&str],
+) -> Result<Option<String>> {
+    let how = format!(
+        "run `shardvol volume geo-replication {} token{}` at the other site",
+        remote.volume,
+        if is_sending { "" } else { " --as-primary" }
+    );
     let token: Token =
         token.ok_or_else(|| Usage(format!("it needs --token: {how}, and pass what that prints")))?.parse()?;
+    if extras.contains(&"push-pem") {
+        eprintln!("push-pem is not needed: the token takes the place of ssh keys.");
+    }
     let links = token.nodes.join(", ");
-    match site.call(&CreateSession { volume, secondary, token }).await? {
+    match globals
+        .site()?
+        .call(&CreateSession { volume, remote, token, is_sending, force: extras.contains(&"force") })
+        .await?
+    {
         Err(error @ SessionError::Link(_)) => Err(error).context(format!("the token's site takes sessions at {links}")),
         outcome => Ok(outcome?),
     }
 }
 
-async fn find(site: &CatalogClient, volume: String, secondary: Secondary) -> Result<SessionId> {
-    Ok(site.call(&FindSession { volume, secondary }).await?)
+impl End {
+    async fn find(site: CatalogClient, selection: &Selection) -> Result<Self> {
+        let mut found = site.call(&FindSessions(selection.clone())).await?;
+        if found.len() > 1 {
+            let remotes: Vec<_> = found.iter().map(|(_, session)| session.peer.named.to_string()).collect();
+            bail!(Usage(format!("volume {} has several sessions; name one of {}", found[0].0, remotes.join(", "))));
+        }
+        let (volume, session) = found.pop().ok_or(CatalogError::NoSession)?;
+        Ok(Self { site, volume, session })
+    }
+
+    async fn delete(&self) -> Result<(), CatalogError> {
+        if !self.site.call(&DeleteSession { session: self.session.id }).await? {
+            eprintln!("If {} still has its end of the session, delete it there too.", self.session.peer.named);
+        }
+        Ok(())
+    }
 }
 
-async fn set_state(site: &CatalogClient, volume: String, secondary: Secondary, state: SessionState) -> Result<()> {
-    Ok(site.propose(SetSessionState { session: find(site, volume, secondary).await?, state }).await?)
+/// Says what holds a long wait up, each time that changes.
+#[derive(Default)]
+struct Obstacle(Option<String>);
+
+impl Obstacle {
+    fn show(&mut self, found: Option<String>) {
+        if let Some(cause) = found.as_ref().filter(|_| found != self.0) {
+            eprintln!("still waiting; {cause}");
+        }
+        self.0 = found;
+    }
 }
 
 /// Rides out elections and restarts, since the session does.
-async fn wait(site: &CatalogClient, volume: String, secondary: Secondary, timeout: Option<Duration>) -> Result<()> {
-    let mut obstacle = None;
-    let waiting = async {
-        let mut call = WaitForSession { session: find(site, volume, secondary).await?, ticket: None };
-        loop {
-            let found = match site.call(&call).await {
-                Err(error) if CatalogError::is_transient(&error) => Some(error.to_string()),
-                reply => match reply?? {
-                    Waited::Arrived => return Ok(()),
-                    Waited::Pending { ticket, fault } => {
-                        call.ticket = Some(ticket);
-                        fault.map(|fault| format!("the session is faulty: {fault}"))
-                    }
-                },
-            };
-            if let Some(cause) = found.as_ref().filter(|_| found != obstacle) {
-                eprintln!("still waiting; {cause}");
-            }
-            obstacle = found;
-        }
-    };
-    let limit = timeout.unwrap_or(Duration::MAX);
-    tokio::time::timeout(limit, waiting)
-        .await
-        .map_err(|_| anyhow!("the secondary has not caught up within {limit:?}"))?
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn parse(line: &str) -> Result<Request, Usage> {
-        Request::parse(&line.split(' ').map(str::to_owned).collect::<Vec<_>>())
-    }
-
-    #[test]
-    fn glusters_forms_are_understood() {
-        let request = parse("vol root@[::1]:9::far cre push-pem force").unwrap();
-        assert_eq!((request.action, request.secondary.unwrap().to_string()), ("create", "[::1]:9::far".to_owned()));
-        assert_eq!(
-            parse("status detail").unwrap(),
-            Request { volume: None, secondary: None, action: "status", detail: true }
-        );
-        assert_eq!(parse("stop status").unwrap().volume.unwrap(), "stop");
-        for wrong in
-            ["vol far::vol sta", "vol far:vol start", "vol far::vol", "vol far::vol wait now", "vol far:: stop"]
-        {
-            assert!(parse(wrong).is_err(), "{wrong}");
-        }
+async fn wait(site: &CatalogClient, session: SessionId) -> Result<()> {
+    let (mut call, mut obstacle) = (WaitForSession { session, ticket: None }, Obstacle::default());
+    loop {
+        obstacle.show(match site.call(&call).await {
+            Err(error) if error.is_transient() => Some(error.to_string()),
+            reply => match reply?? {
+                Waited::Arrived => return Ok(()),
+                Waited::Pending { ticket, fault } => {
+                    call.ticket = Some(ticket);
+                    fault.map(|fault| format!("the session is faulty: {fault}"))
+                }
+            },
+        });
     }
 }

@@ -6,10 +6,13 @@ mod health;
 
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
-use shardvol_wire::catalog::{CatalogError, GetSite, SetOptions, StartVolume, Volume};
+use shardvol_wire::VolumeId;
+use shardvol_wire::catalog::{
+    Advance, Album, CatalogClient, CatalogError, DeleteVolume, SetOptions, StartVolume, StopVolume, Volume,
+};
 
 use crate::cli::{Globals, Usage, VolumeCommand};
-use crate::{output, session};
+use crate::{output, session, snapshot};
 
 pub async fn run(globals: &Globals, command: VolumeCommand) -> Result<String> {
     match command {
@@ -25,9 +28,33 @@ pub async fn run(globals: &Globals, command: VolumeCommand) -> Result<String> {
             }
             _ => Ok(format!("volume start: {name}: success")),
         },
+        VolumeCommand::Stop { name, force } => {
+            globals.confirm(&format!("Stopping volume {name} will make its data inaccessible."))?;
+            match globals.patient_site()?.propose(StopVolume { name: name.clone() }).await {
+                Err(error) if !(force.is_some() && matches!(error, CatalogError::NotStarted { .. })) => {
+                    Err(error).context(format!("volume stop: {name}: failed"))
+                }
+                _ => Ok(format!("volume stop: {name}: success")),
+            }
+        }
+        VolumeCommand::Delete { name } => {
+            globals.confirm(&format!("Deleting volume {name} will erase all information about it."))?;
+            let site = globals.patient_site()?;
+            let delete = async { finish(&site, site.propose(DeleteVolume { name: name.clone() }).await?).await };
+            delete
+                .await
+                .with_context(|| format!("volume delete: {name}: failed"))
+                .map(|()| format!("volume delete: {name}: success"))
+        }
+        VolumeCommand::Promote { name, force } => session::promote(globals, &name, force.is_some())
+            .await
+            .with_context(|| format!("volume promote: {name}: failed")),
+        VolumeCommand::Drill { name, clone } => drill(&globals.patient_site()?, &name, &clone)
+            .await
+            .with_context(|| format!("volume drill: {name}: failed")),
         VolumeCommand::Info { name } => {
-            let volumes = volumes(globals, name.filter(|name| name != "all")).await?;
-            Ok(if globals.json { output::json(volumes.iter().map(as_json)) } else { lines(&volumes, describe) })
+            let albums = snapshot::albums(&globals.site()?, name.as_deref().filter(|name| *name != "all")).await?;
+            Ok(if globals.json { output::json(albums.iter().map(as_json)) } else { lines(&albums, describe) })
         }
         VolumeCommand::List => {
             let volumes = volumes(globals, None).await?;
@@ -58,15 +85,28 @@ pub async fn run(globals: &Globals, command: VolumeCommand) -> Result<String> {
 }
 
 async fn volumes(globals: &Globals, name: Option<String>) -> Result<Vec<Volume>> {
-    let mut volumes = globals.site()?.call(&GetSite {}).await?.volumes;
-    volumes.retain(|volume| name.as_ref().is_none_or(|name| *name == volume.name));
-    match name {
-        Some(name) if volumes.is_empty() => Err(CatalogError::NoVolume { name }.into()),
-        _ => Ok(volumes),
-    }
+    Ok(snapshot::albums(&globals.site()?, name.as_deref()).await?.into_iter().map(|album| album.volume).collect())
 }
 
-fn lines(volumes: &[Volume], line: impl Fn(&Volume) -> String) -> String {
+pub async fn find(site: &CatalogClient, name: &str) -> Result<Volume> {
+    Ok(snapshot::albums(site, Some(name)).await?.remove(0).volume)
+}
+
+/// Sees a promotion, a restore, a clone or a deletion through. The leader would also do so by itself.
+pub async fn finish(site: &CatalogClient, volume: VolumeId) -> Result<()> {
+    while !site.propose(Advance { volume }).await? {}
+    Ok(())
+}
+
+async fn drill(site: &CatalogClient, name: &str, clone: &str) -> Result<String> {
+    snapshot::with_scratch(site, name, "drill", false, async |found| snapshot::clone(site, found, clone).await).await?;
+    site.propose(StartVolume { name: clone.to_owned() }).await?;
+    Ok(format!(
+        "volume drill: {name}: success: {clone} is started and writable; `volume stop` and `volume delete` end it"
+    ))
+}
+
+fn lines<T>(volumes: &[T], line: impl Fn(&T) -> String) -> String {
     if volumes.is_empty() {
         "No volumes present".to_owned()
     } else {
@@ -83,10 +123,16 @@ fn kind(volume: &Volume) -> &'static str {
 }
 
 fn status(volume: &Volume) -> &'static str {
-    if volume.started { "Started" } else { "Created" }
+    if volume.started {
+        "Started"
+    } else if volume.was_started {
+        "Stopped"
+    } else {
+        "Created"
+    }
 }
 
-fn describe(volume: &Volume) -> String {
+fn describe(Album { volume, snapshots, .. }: &Album) -> String {
     let count = match (volume.replica, volume.bricks.len()) {
         (1, bricks) => bricks.to_string(),
         (replica, bricks) => format!("{} x {replica} = {bricks}", bricks / replica),
@@ -99,9 +145,9 @@ fn describe(volume: &Volume) -> String {
             volume.id,
             status(volume)
         ),
-        format!("Snapshot Count: 0\nNumber of Bricks: {count}\nTransport-type: quic"),
+        format!("Snapshot Count: {}\nNumber of Bricks: {count}\nTransport-type: quic", snapshots.len()),
     ];
-    lines.extend(volume.primary.iter().map(|primary| format!("Secondary of: {}", primary.name)));
+    lines.extend(volume.primary.iter().map(|primary| format!("Secondary of: {primary}")));
     lines.push("Bricks:".to_owned());
     lines.extend(volume.bricks.iter().zip(1..).map(|(brick, number)| format!("Brick{number}: {brick}")));
     lines.push("Options Reconfigured:".to_owned());
@@ -109,7 +155,7 @@ fn describe(volume: &Volume) -> String {
     lines.join("\n")
 }
 
-fn as_json(volume: &Volume) -> Value {
+fn as_json(Album { volume, snapshots, .. }: &Album) -> Value {
     json!({
         "name": volume.name,
         "id": volume.id.to_string(),
@@ -118,6 +164,7 @@ fn as_json(volume: &Volume) -> Value {
         "replica": volume.replica,
         "bricks": volume.bricks.iter().map(ToString::to_string).collect::<Vec<_>>(),
         "options": volume.reconfigured,
-        "secondary_of": volume.primary.as_ref().map(|primary| &primary.name),
+        "secondary_of": volume.primary,
+        "snapshots": snapshots.len(),
     })
 }

@@ -9,14 +9,15 @@ mod clients;
 mod cuts;
 mod leases;
 mod questions;
+mod volumes;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use shardvol_wire::catalog::{Bookmark, CatalogError, Command, Holding, Operation};
-use shardvol_wire::{BrickId, ClientId, CutId, Gfid, RequestId, ShardId, VolumeId, decode};
+use shardvol_wire::catalog::{Bookmark, CatalogError, Command, Holding, Operation, Part, Row, Standing};
+use shardvol_wire::{BrickId, ClientId, CutId, Gfid, Message, RequestId, SessionId, ShardId, VolumeId, decode};
 use tokio::sync::{MutexGuard, Notify, watch};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
@@ -134,7 +135,7 @@ impl Leader {
 
     /// Logs a command in this term. After `NotLeader` it may still take effect.
     pub async fn propose<O: Operation>(&self, operation: O) -> Outcome<O::Reply> {
-        Ok(decode(&self.propose_as(None, None, operation.into()).await?)?)
+        Ok(decode(&self.propose_quietly(None, None, operation.into()).await?)?)
     }
 
     pub(crate) async fn propose_as(
@@ -191,13 +192,41 @@ impl Leader {
         self.state().await.differences(volume, cuts, cursor).await
     }
 
-    /// An inode as a cut that a session holds sees it.
-    pub async fn inode_at(
+    /// A row as a retained cut sees it.
+    pub async fn value_at(&self, volume: VolumeId, gfid: Gfid, part: Part, cut: CutId) -> Outcome<Option<Bytes>> {
+        self.state().await.value(&(volume, gfid, part), cut).await
+    }
+
+    pub async fn row_at<T: Message>(&self, volume: VolumeId, gfid: Gfid, part: Part, cut: CutId) -> Outcome<Option<T>> {
+        self.state().await.row_at(&(volume, gfid, part), cut).await
+    }
+
+    /// The names that lead to an inode at a retained cut.
+    pub async fn path_at(&self, volume: VolumeId, gfid: Gfid, cut: CutId) -> Outcome<Vec<Vec<u8>>> {
+        self.state().await.path_at(volume, gfid, cut).await
+    }
+
+    /// The next rows that a retained cut sees, and where to go on.
+    pub async fn walk(
         &self,
         volume: VolumeId,
-        gfid: Gfid,
         cut: CutId,
-    ) -> Outcome<Option<shardvol_wire::catalog::Inode>> {
-        self.state().await.row_at(&(volume, gfid, shardvol_wire::catalog::Part::Inode), cut).await
+        after: Option<(Gfid, Part)>,
+    ) -> Outcome<(Vec<Row>, Option<(Gfid, Part)>)> {
+        self.state().await.walk(volume, cut, after).await
+    }
+
+    /// The next rows that a session's secondary has changed by itself, and where to go on.
+    pub async fn diverged(&self, session: SessionId, cursor: &Cursor) -> Outcome<(Vec<Difference>, Option<Cursor>)> {
+        self.state().await.diverged(session, cursor).await
+    }
+
+    /// The next rows that a secondary knows to be damaged.
+    pub async fn wanted(&self, volume: VolumeId, after: Option<(Gfid, Part)>) -> Outcome<Vec<(Gfid, Part)>> {
+        self.state().await.wanted(volume, after).await
+    }
+
+    pub async fn standing(&self, session: SessionId) -> Outcome<Standing> {
+        self.state().await.standing(session).await
     }
 }

@@ -22,4 +22,4 @@ pub use catalog::Catalog;
 pub use leader::Leader;
 pub use log::{Batch, Consensus, Proposal};
 pub use member::{Member, StartError};
-pub use state::{Abandoned, Cursor, Difference, Lagging, NOW, OpenShardState, Site, VolumeState};
+pub use state::{Abandoned, Cursor, Difference, Lagging, NOW, OpenShardState, Site, VolumeState, Work};

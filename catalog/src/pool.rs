@@ -4,7 +4,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use shardvol_wire::catalog::{AddNode, CatalogError, Enrol, Identify, Invite, Join, MakeToken, Probe};
+use shardvol_wire::catalog::{AddNode, Admission, CatalogError, Enrol, Identify, Invite, Join, MakeToken, Probe};
 use shardvol_wire::{InvitationId, Role, Router, Token};
 use tokio::time::{sleep, timeout};
 
@@ -25,9 +25,11 @@ impl Member {
         self.catalog.serve(router);
         raft::serve(&self.raft, &self.node, router);
         router.on(Role::is_member, self, |member, _, Probe { address }| async move { member.probe(&address).await });
-        router.on(Role::is_member, self, |member, _, MakeToken { secondary }| async move {
-            member.make_token(secondary).await
-        });
+        router.on(
+            Role::is_member,
+            self,
+            |member, _, MakeToken { grant }| async move { member.make_token(grant).await },
+        );
         router.on(Role::is_member, self, |member, _, Identify {}| async move { Ok((*member.node).clone()) });
         router.on(
             |role| role.invitation().is_some(),
@@ -104,9 +106,10 @@ impl Member {
         raft.change_membership(voters, true).await.ok().map(drop)
     }
 
-    async fn make_token(&self, secondary: Option<String>) -> Outcome<Token> {
-        let (leader, id, is_for_node) = (self.catalog.leader().await?, InvitationId::random(), secondary.is_none());
-        leader.propose(Invite { id, secondary }).await?;
+    async fn make_token(&self, grant: Admission) -> Outcome<Token> {
+        let (leader, id, is_for_node) =
+            (self.catalog.leader().await?, InvitationId::random(), grant == Admission::Node);
+        leader.propose(Invite { id, grant }).await?;
         let nodes = if is_for_node { leader.site().addresses() } else { leader.site().links() };
         Ok(Token { nodes, credentials: self.authority.issue(Role::Invited(id)).map_err(storage)? })
     }

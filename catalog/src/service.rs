@@ -1,9 +1,9 @@
 //! The catalog's calls, and who may make each.
 
 use shardvol_wire::catalog::{
-    Acquire, FindLock, GetHealth, GetReserved, GetRetention, GetSite, GetStat, GetXattr, HasWritten, Heartbeat,
-    ListDirectory, ListDropped, ListHoldings, ListShards, ListXattrs, Lookup, NextShard, Paused, Poll, Propose,
-    Release, Settled, StillOpen, Switch,
+    Acquire, FindLock, GetHealth, GetReserved, GetRetention, GetSite, GetStat, GetVolume, GetXattr, HasWritten,
+    Heartbeat, ListDirectory, ListDropped, ListHoldings, ListShards, ListSnapshots, ListXattrs, Lookup, NextShard,
+    Paused, Poll, Propose, Release, Settled, StillOpen, Switch, TakeSnapshot,
 };
 use shardvol_wire::{Role, Router, RpcError};
 use tokio::sync::oneshot;
@@ -30,13 +30,24 @@ impl Catalog {
                 return Err(catalog.denied().into());
             }
             let (leader, changed) = (catalog.leader().await?, command.changes_names());
-            let reply = leader.propose_as(Some(request), author, command).await?;
+            let reply = leader.propose_quietly(Some(request), author, command).await?;
             if let Some(volume) = changed {
                 leader.await_forgotten(volume, Instant::now() + crate::watches::LIFE).await?;
             }
             Ok(reply)
         });
         router.on(members, self, |catalog, _, GetSite {}| async move { Ok(catalog.leader().await?.site().info()) });
+        router.on(members, self, |catalog, _, GetVolume { volume }| async move {
+            catalog.leader().await?.site().describe(volume)
+        });
+        router.on(
+            members,
+            self,
+            |catalog, _, ListSnapshots {}| async move { Ok(catalog.leader().await?.site().albums()) },
+        );
+        router.on(members, self, |catalog, _, TakeSnapshot { volume, snapshot }| async move {
+            catalog.leader().await?.take_snapshot(volume, snapshot).await
+        });
         router.on(members, self, |catalog, _, GetHealth { name }| async move {
             catalog.leader().await?.health(&name).await
         });

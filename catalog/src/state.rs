@@ -4,6 +4,7 @@
 //! refused command leaves no trace.
 
 mod acl;
+mod arrivals;
 mod attributes;
 mod bricks;
 mod clones;
@@ -14,21 +15,25 @@ mod reads;
 mod replicas;
 mod replies;
 mod retention;
+mod roles;
+mod sessions;
 mod site;
+mod snapshots;
 mod staging;
 pub(crate) mod tables;
 #[cfg(test)]
 pub(crate) mod tests;
 mod tree;
 mod volumes;
+mod work;
 mod writers;
 
 use std::path::Path;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use shardvol_wire::catalog::{CatalogError, Command, FsError, Operation};
-use shardvol_wire::{ClientId, Generation, RequestId, Timestamp, VolumeId, decode, encode};
+use shardvol_wire::catalog::{CatalogError, Command, FsError, Operation, Session};
+use shardvol_wire::{ClientId, Generation, RequestId, SessionId, Timestamp, VolumeId, decode, encode};
 use tokio::sync::{Mutex, watch};
 
 pub use self::replicas::Lagging;
@@ -38,10 +43,12 @@ pub use self::tables::OpenShardState;
 use self::tables::{APPLIED, GENERATION, SITE};
 pub(crate) use self::tree::PAGE;
 pub use self::tree::{Cursor, Difference, NOW};
+pub use self::work::Work;
 pub use self::writers::Abandoned;
 use crate::database::storage;
 use crate::log::Batch;
 use crate::raft::Applied;
+use crate::state::names::refuse_if;
 use crate::store::Store;
 use crate::watches::Watches;
 
@@ -246,12 +253,30 @@ impl State {
             CompleteCut => complete_cut,
             DropCut => drop_cut,
             Prune => prune,
+            UseShown => use_shown,
+            StopVolume => stop_volume,
+            DeleteVolume => delete_volume,
+            Advance => advance_work,
+            DeleteSnapshot => delete_snapshot,
+            RestoreSnapshot => restore_snapshot,
+            CloneSnapshot => clone_snapshot,
+            SetSchedule => set_schedule,
+            RunSchedule => run_schedule,
             AddSession => add_session,
+            RemoveSession => remove_session,
             SetSessionState => set_session_state,
+            ConfigureSession => configure_session,
+            ReachCheckpoint => reach_checkpoint,
+            AimAtSnapshot => aim_at_snapshot,
             MoveSession => move_session,
             Unpin => unpin,
-            Pair => pair,
+            Promote => promote,
+            TakeOver => take_over,
+            SetHanding => set_handing,
+            Demote => demote,
             Resume => resume,
+            Mirror => mirror,
+            Want => want,
             BeginStage => begin_stage,
             StageRows => stage_rows,
             OpenStaged => open_staged,
@@ -269,8 +294,15 @@ impl State {
         volume.map(Arc::make_mut).ok_or_else(|| CatalogError::NoVolume { name: id.to_string() })
     }
 
-    fn check_writable(&self, volume: VolumeId) -> Outcome {
-        if self.site.volume(volume)?.volume.is_read_only() { Err(FsError::ReadOnly.into()) } else { Ok(()) }
+    fn session_mut(&mut self, id: SessionId) -> Outcome<(VolumeId, &mut Session)> {
+        let volume = self.site.session(id)?.0.volume.id;
+        Ok((volume, self.volume_mut(volume)?.sessions.get_mut(&id).ok_or(CatalogError::NoSession)?))
+    }
+
+    pub(crate) fn check_writable(&self, volume: VolumeId) -> Outcome {
+        let (state, snapshot) = self.site.viewed(volume)?;
+        refuse_if(snapshot.is_some() || state.volume.is_read_only(), FsError::ReadOnly)?;
+        state.check_started()
     }
 
     /// The first generation that has not been given out.

@@ -1,34 +1,44 @@
-//! The calls by which the command line creates and watches sessions, at the primary's leader.
+//! The calls by which the command line creates, watches and steers sessions, at its site's leader.
 
 use serde::{Deserialize, Serialize};
-use shardvol_wire::catalog::{Brick, CatalogError, Secondary, SessionState};
-use shardvol_wire::{SessionId, Timestamp, Token};
+use shardvol_wire::catalog::{Brick, CatalogError, Checkpoint, Part, Remote, Session, SessionState};
+use shardvol_wire::{Gfid, SessionId, SnapshotId, Timestamp, Token};
 
 use crate::SessionError;
 
-#[derive(Debug, Serialize, Deserialize)]
+/// The reply names the snapshot that keeps what the secondary had.
+#[derive(Serialize, Deserialize)]
 pub struct CreateSession {
     pub volume: String,
-    pub secondary: Secondary,
-    /// Made at the secondary, for that volume.
+    pub remote: Remote,
+    /// Made at the other site, for that volume.
     pub token: Token,
+    pub is_sending: bool,
+    pub force: bool,
 }
 
-/// The sessions of this volume and to this secondary, or all of them.
-#[derive(Debug, Serialize, Deserialize)]
-pub struct ListSessions {
+/// Those of this volume and with this other end, or all of them.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Selection {
     pub volume: Option<String>,
-    pub secondary: Option<Secondary>,
+    pub remote: Option<Remote>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
-pub struct FindSession {
-    pub volume: String,
-    pub secondary: Secondary,
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ListSessions(pub Selection);
+
+/// The reply has each with the name of its volume here.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FindSessions(pub Selection);
+
+/// The reply says whether the other end is gone too.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DeleteSession {
+    pub session: SessionId,
 }
 
 /// Waits a few seconds for all that was written before the first such call to be visible.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct WaitForSession {
     pub session: SessionId,
     /// From the last reply.
@@ -42,34 +52,117 @@ pub struct Ticket {
     pub(crate) number: u64,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Waited {
     Arrived,
     Pending { ticket: Ticket, fault: Option<SessionError> },
 }
 
+/// Begins to swap the roles that the session has in `term`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct BeginSwitchover {
+    pub session: SessionId,
+    pub term: u64,
+}
+
+/// Asks whether they have been swapped.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct HasSwitchedOver {
+    pub session: SessionId,
+    pub term: u64,
+}
+
+/// Makes one of two writable volumes the secondary of the other: that which was not promoted, unless `keep_old`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FailBack {
+    pub session: SessionId,
+    pub keep_old: bool,
+    pub dry_run: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FailedBack {
+    /// Whether it is this site's volume that gives way.
+    pub is_here: bool,
+    /// The snapshot that keeps what only that one had.
+    pub kept: Option<String>,
+}
+
+/// Compares the next rows of a snapshot that both sites have. With `repair`, those that differ are sent anew.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Verify {
+    pub session: SessionId,
+    pub snapshot: SnapshotId,
+    pub after: Option<(Gfid, Part)>,
+    pub repair: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Verified {
+    pub rows: u64,
+    pub bytes: u64,
+    pub findings: Vec<Finding>,
+    pub next: Option<(Gfid, Part)>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Finding {
+    pub gfid: Gfid,
+    pub part: Part,
+    pub path: Vec<Vec<u8>>,
+    pub flaw: Flaw,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Flaw {
+    Differs,
+    Missing,
+    Extra,
+    Unreadable,
+    UnreadableAtPrimary,
+}
+
 shardvol_wire::calls! { CatalogError;
-    260: CreateSession => Result<(), SessionError>, 40;
-    261: ListSessions => Vec<SessionStatus>, 20;
+    260: CreateSession => Result<Option<String>, SessionError>, 60;
+    261: ListSessions => Vec<SessionStatus>, 40;
     262: WaitForSession => Result<Waited, SessionError>, 5;
-    264: FindSession => SessionId, 3;
+    264: FindSessions => Vec<(String, Session)>, 3;
+    265: DeleteSession => bool, 20;
+    266: BeginSwitchover => Result<(), SessionError>, 60;
+    267: HasSwitchedOver => Result<bool, SessionError>, 40;
+    268: FailBack => Result<FailedBack, SessionError>, 100;
+    269: Verify => Result<Verified, SessionError>, 115;
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct SessionStatus {
-    pub id: SessionId,
+    /// This site's volume, and the other end.
     pub volume: String,
-    pub secondary: Secondary,
+    pub remote: Remote,
+    pub is_sending: bool,
     pub state: SessionState,
     /// Whether the secondary has answered since the session started.
     pub is_connected: bool,
     pub fault: Option<SessionError>,
-    /// The number of the cut that the secondary shows, and when it was taken.
+    /// The tries that have failed under the present leader.
+    pub failures: u64,
+    /// The primary's number for the cut that the secondary shows, and when it was taken.
     pub synced: Option<(u64, Timestamp)>,
+    pub checkpoint: Option<Checkpoint>,
     /// The age of the oldest change that the secondary lacks.
     pub lag_seconds: f64,
-    pub bytes_behind: u64,
+    pub behind: Backlog,
     pub bytes_sent: u64,
+    pub bytes_per_second: u64,
     /// Each with the bytes that it has sent.
     pub bricks: Vec<(Brick, u64)>,
+}
+
+/// What the secondary lacks.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Backlog {
+    pub bytes: u64,
+    pub names: u64,
+    pub shards: u64,
+    pub attributes: u64,
 }

@@ -1,32 +1,64 @@
 //! Sends one cut: the rows that differ from the secondary's, and the shards among them.
 
-use std::sync::Arc;
+use std::collections::BTreeSet;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use shardvol_catalog::{Cursor, Difference};
-use shardvol_wire::catalog::{CatalogError, FsError, Label, Part, Row, Shard, Stage};
-use shardvol_wire::{BrickId, ShardId, Version, decode, encode};
+use shardvol_wire::brick::BrickError;
+use shardvol_wire::catalog::*;
+use shardvol_wire::{BrickId, CutId, ShardId, Version, decode, encode};
+use tokio::sync::Semaphore;
 
 use crate::SessionError;
 use crate::error::Outcome;
-use crate::link::{FinishCut, Link, SendRows, SendShard};
+use crate::packing::Packed;
+use crate::protocol::{FinishCut, Key, ListDiverged, ListRepairs, Log, SendShard};
 use crate::runner::Runner;
-use crate::worker::{Job, Report};
+use crate::worker::{BATCH, Job, LONG, Report};
 
-/// Each can hold some 20 MiB at the node that receives it.
-const SHARDS_AT_ONCE: usize = 8;
+/// A small shard waits for round trips and not for the link, so this many count as one job.
+const SMALL_PER_JOB: u32 = 8;
 /// The bytes after which no more rows go into one message.
 const ROW_BYTES: usize = 256 << 10;
 
-/// A shard whose data the secondary lacks.
+/// A shard whose data the secondary may lack.
 pub(crate) struct Changed {
     pub shard: ShardId,
     pub row: Shard,
-    /// The version that the secondary has, if `row` descends from it.
+    /// Its version at the last common cut, if `row` descends from that.
     pub from: Option<Version>,
 }
 
-/// Splits differences into rows that go as they are, and shards that a worker must send.
+impl Changed {
+    pub fn is_new(&self) -> bool {
+        self.from != Some(self.row.version)
+    }
+
+    /// The shard that it is a new clone of.
+    fn source(&self) -> Option<(ShardId, Label)> {
+        self.row.cloned.filter(|_| self.from.is_none())
+    }
+}
+
+/// How far a delivery has got, for the next try.
+#[derive(Clone)]
+pub(crate) struct Place {
+    to: CutId,
+    pass: Pass,
+    cursor: Cursor,
+    has_clones: bool,
+}
+
+#[derive(Clone, Copy)]
+enum Pass {
+    /// What the secondary has changed by itself.
+    Diverged,
+    Changes,
+    /// They come last, so that their sources are there.
+    Clones,
+}
+
+/// Splits differences into rows that go as they are, and shards for the workers.
 pub(crate) fn sort(differences: Vec<Difference>) -> Result<(Vec<Row>, Vec<Changed>), CatalogError> {
     let (mut rows, mut shards) = (Vec::new(), Vec::new());
     for Difference { gfid, part, old, new } in differences {
@@ -34,9 +66,7 @@ pub(crate) fn sort(differences: Vec<Difference>) -> Result<(Vec<Row>, Vec<Change
             (Part::Shard(index), Some(new)) => {
                 let (row, old): (Shard, Option<Shard>) = (decode(&new)?, old.map(|old| decode(&old)).transpose()?);
                 let from = old.filter(|old| old.origin == row.origin).map(|old| old.version);
-                if from != Some(row.version) {
-                    shards.push(Changed { shard: ShardId { gfid, index }, row, from });
-                }
+                shards.push(Changed { shard: ShardId { gfid, index }, row, from });
             }
             (part, value) => rows.push(Row { gfid, part, value }),
         }
@@ -45,61 +75,155 @@ pub(crate) fn sort(differences: Vec<Difference>) -> Result<(Vec<Row>, Vec<Change
 }
 
 impl Runner {
-    /// Returns the secondary's link addresses, once it shows the cut.
-    pub(crate) async fn deliver(self: &Arc<Self>, link: &Link, stage: Stage) -> Outcome<Vec<String>> {
-        let mut next = Some(Cursor::after(stage.from));
-        while let Some(cursor) = next {
-            let (differences, following) =
-                self.leader.differences(self.volume, (stage.from, stage.to), &cursor).await?;
-            let (rows, shards) = sort(differences)?;
-            let sends = stream::iter(shards).map(|changed| self.send_shard(link, stage, changed));
-            futures::try_join!(
-                self.send_rows(link, stage, rows),
-                sends.buffer_unordered(SHARDS_AT_ONCE).try_collect::<()>()
-            )?;
-            next = following;
+    /// Returns where the secondary stands, once it shows the cut.
+    pub(crate) async fn deliver(&self, peer: &Standing, stage: Stage) -> Outcome<Standing> {
+        let (session, mut after) = (stage.session, None);
+        while peer.wants_repairs
+            && let keys = self.link.ask(ListRepairs { session, after }).await?
+            && let Some(last) = keys.last()
+        {
+            after = Some(last.clone());
+            self.send_keys(stage, keys).await?;
         }
-        link.call(&FinishCut { stage }).await
+        let start = |pass, cut| Place { to: stage.to.id, pass, cursor: Cursor::after(cut), has_clones: false };
+        let earlier =
+            self.progress.lock().place.take().filter(|place| place.to == stage.to.id && peer.staging == Some(place.to));
+        let first =
+            if peer.is_diverged { start(Pass::Diverged, peer.position) } else { start(Pass::Changes, stage.from) };
+        let mut next = Some(earlier.unwrap_or(first));
+        while let Some(mut place) = next {
+            self.progress.lock().place = Some(place.clone());
+            next = match (self.send_page(stage, &mut place).await?, place.pass) {
+                (Some(cursor), _) => Some(Place { cursor, ..place }),
+                (None, Pass::Diverged) => Some(start(Pass::Changes, stage.from)),
+                (None, Pass::Changes) if place.has_clones => Some(start(Pass::Clones, stage.from)),
+                (None, _) => None,
+            };
+        }
+        self.link.call(&FinishCut { stage }).await
     }
 
-    async fn send_rows(&self, link: &Link, stage: Stage, mut rows: Vec<Row>) -> Outcome {
+    /// Returns where the pass goes on.
+    async fn send_page(&self, stage: Stage, place: &mut Place) -> Outcome<Option<Cursor>> {
+        if let Pass::Diverged = place.pass {
+            let (keys, following) =
+                self.link.ask(ListDiverged { session: stage.session, cursor: place.cursor.clone() }).await?;
+            return self.send_keys(stage, keys).await.map(|()| following);
+        }
+        let (differences, following) =
+            self.leader.differences(self.volume, (stage.from, stage.to.id), &place.cursor).await?;
+        let (rows, shards) = sort(differences)?;
+        let (mut clones, others): (Vec<_>, Vec<_>) =
+            shards.into_iter().filter(Changed::is_new).partition(|changed| changed.source().is_some());
+        if let Pass::Changes = place.pass {
+            place.has_clones |= !clones.is_empty();
+            return self.send_all(stage, rows, others).await.map(|()| following);
+        }
+        clones.sort_by_key(|changed| changed.row.origin);
+        while !clones.is_empty() {
+            let mut older = BTreeSet::new();
+            let is_due = |changed: &mut Changed| {
+                let waits = changed.source().is_some_and(|(source, _)| older.contains(&source));
+                older.insert(changed.shard);
+                !waits
+            };
+            let due = clones.extract_if(.., is_due).collect();
+            self.send_all(stage, Vec::new(), due).await?;
+        }
+        Ok(following)
+    }
+
+    /// Sends rows that the secondary has asked for.
+    async fn send_keys(&self, stage: Stage, keys: Vec<Key>) -> Outcome {
+        self.pay(None, encode(&keys).len() as u64).await;
+        let mut differences = Vec::new();
+        for (gfid, part) in keys {
+            let at = |cut| self.leader.value_at(self.volume, gfid, part.clone(), cut);
+            differences.push(Difference { old: at(stage.from).await?, new: at(stage.to.id).await?, gfid, part });
+        }
+        let (rows, shards) = sort(differences)?;
+        self.send_all(stage, rows, shards).await
+    }
+
+    async fn send_all(&self, stage: Stage, rows: Vec<Row>, shards: Vec<Changed>) -> Outcome {
+        let room = self.session()?.settings().jobs * SMALL_PER_JOB as usize;
+        let jobs = &Semaphore::new(room);
+        let send = |changed: Changed| async move {
+            let _turn =
+                jobs.acquire_many((changed.row.blocks * SMALL_PER_JOB).div_ceil(BATCH).clamp(1, SMALL_PER_JOB)).await;
+            self.send_shard(stage, changed).await
+        };
+        let sends = stream::iter(shards).map(send).buffer_unordered(room).try_collect::<()>();
+        futures::try_join!(self.send_rows(stage, rows), sends).map(drop)
+    }
+
+    async fn send_rows(&self, stage: Stage, mut rows: Vec<Row>) -> Outcome {
         while !rows.is_empty() {
             let mut bytes = 0;
             let fitting = rows.iter().take_while(|row| {
                 let has_room = bytes < ROW_BYTES;
-                bytes += if has_room { encode(row).len() } else { 0 };
+                bytes += encode(row).len();
                 has_room
             });
-            let count = fitting.count();
-            link.call(&SendRows { stage, rows: rows.drain(..count).collect() }).await?;
-            self.progress.lock().traffic.metadata += bytes as u64;
+            let (count, compresses) = (fitting.count(), self.session()?.settings().compression);
+            let call =
+                Log(Packed::new(StageRows { stage, rows: rows.drain(..count).collect() }.into(), compresses).await);
+            self.link.call(&call).await?;
+            self.pay(None, encode(&call).len() as u64).await;
         }
         Ok(())
     }
 
+    /// The nearest relative of a new clone: the shard that it was cloned from, or the one whose piece it reads.
+    async fn kin(&self, stage: Stage, changed: &Changed) -> Outcome<Option<(ShardId, Kinship)>> {
+        let Some((source, cloned)) = changed.source() else { return Ok(None) };
+        for relative in [source].into_iter().chain(changed.row.lender) {
+            let is_ancestor = |row: &Shard| match relative == source {
+                true => row.origin == cloned.origin && row.version <= cloned.version,
+                false => row.lender.is_none() && row.version == changed.row.version,
+            };
+            let ancestor = async |cut| {
+                let row = self.leader.row_at(self.volume, relative.gfid, Part::Shard(relative.index), cut).await?;
+                Outcome::Ok(row.filter(is_ancestor).map(|row| row.version))
+            };
+            match (ancestor(stage.from).await?, ancestor(stage.to.id).await?) {
+                (common, Some(staged)) if common < Some(staged) => {
+                    return Ok(Some((relative, Kinship::Staged(staged))));
+                }
+                (Some(common), _) => return Ok(Some((relative, Kinship::Common(common)))),
+                _ => {}
+            }
+        }
+        Ok(Some((source, Kinship::Similar)))
+    }
+
+    async fn offer(&self, stage: Stage, changed: &Changed) -> Outcome<Offer> {
+        let Changed { shard, ref row, from } = *changed;
+        let inode = |cut| self.leader.row_at::<Inode>(self.volume, shard.gfid, Part::Inode, cut);
+        let Inode { shard_size, size, .. } = inode(stage.to.id).await?.ok_or(CatalogError::Fs(FsError::NotFound))?;
+        let kin = self.kin(stage, changed).await?;
+        let is_new_file = row.blocks as usize >= LONG && inode(stage.from).await?.is_none();
+        let path =
+            if is_new_file { self.leader.path_at(self.volume, shard.gfid, stage.to.id).await? } else { Vec::new() };
+        Ok(Offer { shard, label: row.label(), from, shard_size, file_size: size, kin, path })
+    }
+
     /// Asks one brick after another, for any of them may be down or lack the version.
-    async fn send_shard(&self, link: &Link, stage: Stage, Changed { shard, row, from }: Changed) -> Outcome {
-        let inode = self
-            .leader
-            .inode_at(self.volume, shard.gfid, stage.to)
-            .await?
-            .ok_or(CatalogError::Fs(FsError::NotFound))?;
-        let send = SendShard {
-            stage,
-            shard,
-            label: Label { origin: row.origin, version: row.version },
-            is_whole: from.is_none(),
-            shard_size: inode.shard_size,
-            file_size: inode.size,
-        };
-        let (mut bricks, mut outcome) = (row.sources(shard), Ok(()));
+    async fn send_shard(&self, stage: Stage, changed: Changed) -> Outcome {
+        let send = SendShard { stage, offer: self.offer(stage, &changed).await? };
+        let (mut bricks, mut outcome) = (changed.row.sources(changed.shard), Ok(()));
         bricks.sort_by_key(|brick| !self.replicas.is_up(*brick));
         for brick in bricks {
-            let (link, from) = (link.address_for(shard).to_owned(), from.unwrap_or(Version::EMPTY));
-            let job = Job { brick, link, piece: row.piece(shard), from, send: send.clone() };
+            let job = Job {
+                brick,
+                session: self.id,
+                piece: changed.row.piece(changed.shard),
+                send: send.clone(),
+                pace: self.pay(None, 0).await,
+            };
             outcome =
                 self.replicas.watch(brick, self.follow(brick, job)).await.unwrap_or_else(|error| Err(error.into()));
-            if !matches!(outcome, Err(SessionError::Brick(_) | SessionError::Primary(_))) {
+            if !matches!(outcome, Err(SessionError::Brick(_) | SessionError::Here(_))) {
                 break;
             }
         }
@@ -107,22 +231,25 @@ impl Runner {
     }
 
     /// The outer error is a failure to reach the worker, and the inner one the worker's own.
-    async fn follow(&self, brick: BrickId, job: Job) -> Result<Outcome, shardvol_wire::brick::BrickError> {
+    async fn follow(&self, brick: BrickId, job: Job) -> Result<Outcome, BrickError> {
         let (mut worker, mut has_sent) = (self.replicas.open(brick, &job).await?, false);
+        worker.be_patient();
         loop {
             let report: Report = match worker.receive().await? {
                 Ok(report) => report,
                 Err(error) => return Ok(Err(error)),
             };
-            let mut progress = self.progress.lock();
-            *progress.traffic.bricks.entry(brick).or_default() += report.traffic;
-            progress.covered += report.covered;
+            self.progress.lock().covered += report.covered;
             has_sent |= report.covered > 0;
+            let pace = self.pay(Some(brick), report.traffic).await;
             if report.is_last {
                 // A cut that moves on is not failing, however long it takes.
-                progress.fault.take_if(|_| has_sent);
+                if has_sent {
+                    self.set_fault(None);
+                }
                 return Ok(Ok(()));
             }
+            worker.send(&pace).await?;
         }
     }
 }

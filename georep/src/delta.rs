@@ -15,7 +15,7 @@ const SAMPLE: usize = 3 * MATCH;
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Delta {
-    commands: Bytes,
+    pub commands: Bytes,
     hash: [u8; 32],
 }
 

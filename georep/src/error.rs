@@ -13,8 +13,10 @@ pub enum SessionError {
     #[error(transparent)]
     Link(#[from] RpcError),
     #[error(transparent)]
-    Primary(#[from] CatalogError),
-    #[error("a brick of the primary failed: {0}")]
+    Here(#[from] CatalogError),
+    #[error("at the other site: {0}")]
+    There(CatalogError),
+    #[error("a brick failed: {0}")]
     Brick(#[from] BrickError),
     #[error("at the secondary: {0}")]
     Secondary(#[from] ClientError),
@@ -22,8 +24,12 @@ pub enum SessionError {
     Credentials { cause: String },
     #[error("the sites disagree about shard {shard}; run the same release at both")]
     Protocol { shard: ShardId },
-    #[error("the session is not started, so nothing would arrive; start it first")]
-    NotStarted,
+    #[error("both volumes are writable, since one was promoted; nothing is sent until you pick one with `failback`")]
+    BothWritable,
+    #[error("only one of the volumes is writable, so there is nothing to fail back; `switchover` swaps their roles")]
+    OneWritable,
+    #[error("the switchover was given up, and the primary is as it was: {cause}")]
+    Aborted { cause: String },
 }
 
 impl From<IdentityError> for SessionError {

@@ -1,4 +1,5 @@
-//! Geo-replication: moves a secondary from the cut that it shows to the primary's newest one.
+//! Geo-replication: moves a secondary from the cut that it shows to the primary's newest one, and
+//! lets the two swap roles.
 //!
 //! The node that leads the primary's catalog runs each session. It sends the rows that differ, and
 //! has a worker on a brick of each changed shard send that shard. Any node of the secondary
@@ -8,14 +9,53 @@ pub mod admin;
 mod delivery;
 mod delta;
 mod error;
+mod intake;
 mod link;
+mod packing;
+mod pairing;
+mod protocol;
 mod receiver;
+mod roles;
 mod runner;
 mod sessions;
 mod status;
+mod throttle;
+mod verify;
 mod worker;
 
+use std::sync::Arc;
+
 pub use error::SessionError;
-pub use receiver::Receiver;
-pub use sessions::Sessions;
-pub use worker::Workers;
+use shardvol_brick::Bricks;
+use shardvol_catalog::{Catalog, Leader};
+use shardvol_wire::{Authority, Router};
+
+use crate::link::Links;
+use crate::receiver::Receiver;
+use crate::sessions::Sessions;
+use crate::worker::Workers;
+
+/// One node's part in its site's sessions.
+pub struct Replication {
+    /// What the link port serves.
+    pub link: Arc<Router>,
+    sessions: Sessions,
+}
+
+impl Replication {
+    /// Adds its calls to those of the site's port, and keeps in touch with the other sites from now on.
+    pub fn start(catalog: &Catalog, bricks: &Bricks, authority: Authority, site: &mut Router) -> Self {
+        let link = Arc::new(Receiver::new(catalog.clone(), authority.clone()).router());
+        let links = Links::start(catalog.clone(), link.clone());
+        links.serve(site);
+        Workers { bricks: bricks.clone(), links: links.clone() }.serve(site);
+        let sessions = Sessions::new(catalog.clone(), links, authority);
+        sessions.serve(site);
+        Self { link, sessions }
+    }
+
+    /// Runs every session until it is cancelled.
+    pub async fn lead(&self, leader: Leader) {
+        self.sessions.run(leader).await;
+    }
+}

@@ -1,132 +1,238 @@
-//! What the two sites say to each other. The primary dials, and every call names its session by
-//! its certificate.
+//! Finds and keeps the ways from this node to the other end of each session.
+//!
+//! A node dials the other site's nodes if it can. Failing that it calls back over a connection that
+//! they have made, and failing that it goes through another node of its own site.
 
-use std::ops::Range;
+use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use shardvol_wire::catalog::{Label, Primary, Resumed, Row, Session, Stage};
-use shardvol_wire::{Call, Credentials, Dialer, Extent, Network, ShardId, Version};
-use tokio::time::timeout;
+use shardvol_catalog::Catalog;
+use shardvol_wire::catalog::{CatalogError, Operation};
+use shardvol_wire::{Call, Channel, Dialer, Network, Role, Router, RpcError, SessionId, decode};
+use tokio::sync::{Notify, watch};
+use tokio::time::{Instant, timeout};
 
 use crate::SessionError;
-use crate::delta::Delta;
 use crate::error::Outcome;
+use crate::packing::Packed;
+use crate::protocol::{Greet, Log, Question, Relayed};
 
-/// How long the other nodes of the secondary get to answer, once one has.
-const GRACE: Duration = Duration::from_millis(500);
+/// How often each way is tried. That also keeps connections open for a site that cannot dial.
+const SEARCH_INTERVAL: Duration = Duration::from_secs(5);
 
-/// Redeems a token. The reply is the session's credentials and the secondary's link addresses.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct PairSites {
-    pub secondary: String,
-    pub primary: Primary,
-}
-
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Greet;
-
-/// Fences earlier senders, and asks which cut the secondary shows.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct ResumeSession;
-
-#[derive(Serialize, Deserialize)]
-pub(crate) struct SendRows {
-    pub stage: Stage,
-    pub rows: Vec<Row>,
-}
-
-/// Opens the exchange for one shard: [`Step`]s go out, and [`Reply`]s come back.
+/// Has a node pass the rest of the stream on to a session's other end.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct SendShard {
-    pub stage: Stage,
-    pub shard: ShardId,
-    pub label: Label,
-    /// What follows is all of the shard, and not just what has changed.
-    pub is_whole: bool,
-    /// The values of the file's shard-size and file-size xattrs. No data may lie beyond them.
-    pub shard_size: u64,
-    pub file_size: u64,
+struct Tunnel {
+    session: SessionId,
+    spread: u64,
 }
 
-/// Makes the staged cut visible. The reply is the secondary's link addresses.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct FinishCut {
-    pub stage: Stage,
+shardvol_wire::calls! { SessionError; 270: Tunnel => (), 5; }
+
+/// Best first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Way {
+    Direct,
+    Back,
+    Tunnel,
 }
 
-shardvol_wire::calls! { SessionError;
-    300: PairSites => (Credentials, Vec<String>), 20;
-    301: Greet => (), 6;
-    302: ResumeSession => Resumed, 20;
-    303: SendRows => (), 100;
-    304: SendShard => Reply, 20;
-    305: FinishCut => Vec<String>, 60;
+type Route = ((Way, String), Dialer);
+
+#[derive(Default)]
+struct Routes {
+    working: BTreeMap<(Way, String), Dialer>,
+    searches: u64,
+    /// Why the best way did not work in the last search.
+    failure: Option<SessionError>,
 }
 
-#[derive(Serialize, Deserialize)]
-pub(crate) enum Step {
-    /// Blocks with their checksums, and holes. There is no reply.
-    Extents(Vec<Extent>),
-    /// Asks for the signature of these blocks as the secondary shows them.
-    Sign(Range<u32>),
-    /// Blocks from `first` on, as a delta from those that were last signed.
-    Rebuild {
-        first: u32,
-        delta: Delta,
-    },
-    End,
+impl Routes {
+    /// One of the best. Which one differs with `spread`, so that all of the other site's nodes share the work.
+    fn pick(&self, spread: u64) -> Option<Route> {
+        let ((best, _), _) = self.working.first_key_value()?;
+        let routes: Vec<_> = self.working.iter().filter(|((way, _), _)| way == best).collect();
+        routes.get(spread as usize % routes.len()).map(|(key, dialer)| ((*key).clone(), (*dialer).clone()))
+    }
 }
 
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) enum Reply {
-    /// The shard is durable at the secondary. At the start it means that it was so already.
-    Staged,
-    /// With `since`, the secondary has that version from an earlier cut that was given up.
-    Ready { has_basis: bool, since: Option<Version> },
-    /// Nothing, if the blocks are a hole.
-    Signature(Option<Bytes>),
-    /// Whether the rebuilt blocks had the right hash.
-    Rebuilt(bool),
+/// Clones share the links.
+#[derive(Clone)]
+pub(crate) struct Links {
+    catalog: Catalog,
+    router: Arc<Router>,
+    links: Arc<Mutex<BTreeMap<SessionId, Arc<Link>>>>,
 }
 
-/// The nodes of a secondary that answered.
 pub(crate) struct Link {
+    id: SessionId,
+    /// The other end's id.
+    pub peer: SessionId,
     dialer: Dialer,
-    addresses: Vec<String>,
+    routes: watch::Sender<Routes>,
+    wanted: Notify,
+}
+
+impl Links {
+    pub fn start(catalog: Catalog, router: Arc<Router>) -> Self {
+        let links = Self { catalog, router, links: Arc::default() };
+        tokio::spawn(links.clone().follow_sessions());
+        links
+    }
+
+    async fn follow_sessions(self) {
+        let mut changes = self.catalog.site();
+        loop {
+            let site = changes.borrow_and_update().clone();
+            site.volumes.values().flat_map(|state| state.sessions.keys()).for_each(|id| drop(self.get(*id)));
+            if changes.changed().await.is_err() {
+                return;
+            }
+        }
+    }
+
+    pub fn get(&self, id: SessionId) -> Outcome<Arc<Link>> {
+        let (site, mut links) = (self.catalog.site().borrow().clone(), self.links.lock());
+        if let Some(link) = links.get(&id) {
+            return Ok(link.clone());
+        }
+        let peer = &site.session(id)?.1.peer;
+        let dialer = self.catalog.dialer().sibling(Network::Link, &peer.credentials)?;
+        dialer.answer_with(self.router.clone(), Role::Remote(id));
+        let link =
+            Arc::new(Link { id, peer: peer.session, dialer, routes: watch::Sender::default(), wanted: Notify::new() });
+        tokio::spawn(self.clone().keep_searching(link.clone()));
+        Ok(links.entry(id).or_insert(link).clone())
+    }
+
+    async fn keep_searching(self, link: Arc<Link>) {
+        while let Ok(candidates) = self.candidates(&link) {
+            link.search(candidates).await;
+            let _wanted_or_due = timeout(SEARCH_INTERVAL, link.wanted.notified()).await;
+        }
+        self.links.lock().remove(&link.id);
+        link.routes
+            .send_modify(|routes| (routes.searches, routes.failure) = (u64::MAX, Some(CatalogError::NoSession.into())));
+    }
+
+    fn candidates(&self, link: &Link) -> Outcome<Vec<Route>> {
+        let (site, best) =
+            (self.catalog.site().borrow().clone(), link.routes.borrow().pick(0).map(|((way, _), _)| way));
+        let peer = &site.session(link.id)?.1.peer;
+        let named = (!peer.links.contains(&peer.named.address)).then_some(&peer.named.address);
+        let direct =
+            named.into_iter().chain(&peer.links).map(|address| ((Way::Direct, address.clone()), link.dialer.clone()));
+        let back = self.router.callers(link.id).into_iter().map(|(address, dialer)| ((Way::Back, address), dialer));
+        let others = site.addresses().into_iter().filter(|address| address != self.catalog.address());
+        let tunnels = others.map(|address| ((Way::Tunnel, address), self.catalog.dialer().clone()));
+        Ok(direct.chain(back).chain(tunnels).filter(|((way, _), _)| best.is_none_or(|best| *way <= best)).collect())
+    }
+
+    pub fn serve(&self, router: &mut Router) {
+        router.on_exchange(Role::is_node, self, |links, _, Tunnel { session, spread }, near| async move {
+            let Ok(link) = links.get(session) else { return Ok(()) };
+            let route = link.routes.borrow().pick(spread).filter(|((way, _), _)| *way != Way::Tunnel);
+            if let Some(route) = route {
+                near.splice(link.channel(&route, spread).await?).await;
+            }
+            Ok(())
+        });
+    }
 }
 
 impl Link {
-    pub async fn connect(own: &Dialer, session: &Session) -> Outcome<Self> {
-        let dialer = own.sibling(Network::Link, &session.credentials)?;
-        let named = (!session.links.contains(&session.secondary.address)).then_some(&session.secondary.address);
-        let greet = |address: &String| {
-            let (dialer, address) = (dialer.clone(), address.clone());
-            async move { dialer.call(&address, &Greet).await.map(|()| address) }
-        };
-        let mut greetings: FuturesUnordered<_> = named.into_iter().chain(&session.links).map(greet).collect();
-        let mut first = Err(SessionError::NotStarted);
-        while first.is_err()
-            && let Some(greeting) = greetings.next().await
-        {
-            first = greeting;
+    async fn search(&self, candidates: Vec<Route>) {
+        self.routes
+            .send_modify(|routes| routes.working.retain(|key, _| candidates.iter().any(|(other, _)| other == key)));
+        let greet = |(at, route): (usize, Route)| async move { (at, self.call_by(&route, &Greet).await, route) };
+        let (mut greetings, mut failures) =
+            (FuturesUnordered::from_iter(candidates.into_iter().enumerate().map(greet)), BTreeMap::new());
+        while let Some((at, greeting, (key, dialer))) = greetings.next().await {
+            match greeting {
+                Ok(()) => self.routes.send_modify(|routes| drop(routes.working.insert(key, dialer))),
+                Err(error) => {
+                    self.give_up(&key);
+                    failures.insert(at, error);
+                }
+            }
         }
-        let mut addresses = vec![first?];
-        while let Ok(Some(greeting)) = timeout(GRACE, greetings.next()).await {
-            addresses.extend(greeting);
-        }
-        Ok(Self { dialer, addresses })
+        self.routes.send_modify(|routes| {
+            (routes.searches, routes.failure) = (routes.searches + 1, failures.into_values().next())
+        });
     }
 
+    fn give_up(&self, key: &(Way, String)) {
+        self.routes.send_if_modified(|routes| routes.working.remove(key).is_some());
+    }
+
+    /// Why the other end cannot be reached, if the last search found that.
+    pub fn obstacle(&self) -> Option<SessionError> {
+        let routes = self.routes.borrow();
+        routes.failure.clone().filter(|_| routes.working.is_empty())
+    }
+
+    async fn route(&self, spread: u64) -> Outcome<Route> {
+        let (mut changes, asked) = (self.routes.subscribe(), self.routes.borrow().searches);
+        loop {
+            {
+                let routes = changes.borrow_and_update();
+                match (routes.pick(spread), &routes.failure) {
+                    (Some(route), _) => return Ok(route),
+                    (None, Some(failure)) if routes.searches > asked || asked == u64::MAX => {
+                        return Err(failure.clone());
+                    }
+                    _ => self.wanted.notify_one(),
+                }
+            }
+            let _the_sender_is_ours = changes.changed().await;
+        }
+    }
+
+    async fn channel(&self, ((way, address), dialer): &Route, spread: u64) -> Result<Channel, RpcError> {
+        if *way == Way::Tunnel {
+            dialer.open(address, &Tunnel { session: self.id, spread }).await
+        } else {
+            dialer.channel(address).await
+        }
+    }
+
+    async fn call_by<C: Call<Error = SessionError>>(&self, route: &Route, call: &C) -> Outcome<C::Reply> {
+        self.channel(route, 0).await?.call(call).await
+    }
+
+    /// A way that has died since the last search is not the link's failure, so the call must be safe to repeat.
     pub async fn call<C: Call<Error = SessionError>>(&self, call: &C) -> Outcome<C::Reply> {
-        self.dialer.call(&self.addresses[0], call).await
+        let began = Instant::now();
+        loop {
+            let route = self.route(0).await?;
+            let outcome = self.call_by(&route, call).await;
+            let Err(SessionError::Link(error)) = &outcome else { return outcome };
+            self.give_up(&route.0);
+            if !error.is_transient() || began.elapsed() >= SEARCH_INTERVAL {
+                return outcome;
+            }
+        }
     }
 
-    /// The node that receives a shard, so that all of them share the work.
-    pub fn address_for(&self, shard: ShardId) -> &str {
-        &self.addresses[(shard.spread() >> 48) as usize % self.addresses.len()]
+    /// Opens an exchange, which may take as long as the link needs.
+    pub async fn open<C: Call>(&self, spread: u64, call: &C) -> Outcome<Channel> {
+        let route = self.route(spread).await?;
+        let mut channel = self.channel(&route, spread).await.inspect_err(|_| self.give_up(&route.0))?;
+        channel.be_patient();
+        Ok(channel.request(call).await.map(|()| channel)?)
+    }
+
+    pub async fn ask<Q: Question>(&self, question: Q) -> Outcome<Q::Reply> {
+        self.call(&Relayed(question)).await
+    }
+
+    /// Logs a command at the other site.
+    pub async fn propose<O: Operation>(&self, operation: O) -> Outcome<O::Reply> {
+        Ok(decode(&self.call(&Log(Packed::Plain(operation.into()))).await?)?)
     }
 }

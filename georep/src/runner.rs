@@ -1,31 +1,32 @@
-//! Runs one session: takes a cut whenever the volume has changed, and delivers it.
+//! Runs one end of a session. The sending one takes a cut whenever the volume has changed, and delivers it.
 //!
 //! The secondary is the authority on which cut it shows. After any failure the runner fences its
 //! own earlier calls and asks, so it never needs to know whether one of them took effect.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::FutureExt;
 use parking_lot::Mutex;
-use shardvol_catalog::Leader;
+use shardvol_catalog::{Leader, Site};
 use shardvol_shard::internal::Replicas;
-use shardvol_wire::catalog::{CatalogError, Cut, MoveSession, Session, SessionState, Stage, Traffic, Unpin};
-use shardvol_wire::{CutId, SessionId, Timestamp, VolumeId};
+use shardvol_wire::catalog::*;
+use shardvol_wire::{BLOCK, BrickId, CutId, SessionId, Timestamp, VolumeId};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::SessionError;
+use crate::delivery::Place;
 use crate::error::Outcome;
-use crate::link::{Greet, Link, ResumeSession};
+use crate::link::Link;
+use crate::protocol::GetStanding;
+use crate::throttle::Throttle;
+use crate::worker::{BATCH, Pace};
 
-/// The least time between two cuts. Each costs the primary's writers a pause and a commit.
-const CUT_INTERVAL: Duration = Duration::from_millis(100);
-/// How often an idle session checks that the secondary is there.
-const GREETING_INTERVAL: Duration = Duration::from_secs(5);
-const RETRY_PAUSES: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(3));
-/// How long a cut that makes no progress keeps old data on the bricks.
-const PIN_PATIENCE: Duration = Duration::from_secs(60);
+/// How often an idle session checks that the secondary is as it was.
+const CHECK_INTERVAL: Duration = Duration::from_secs(5);
+pub(crate) const RETRY_PAUSES: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(3));
 /// A cut is often dropped once. If none succeeds for this long, the session is faulty.
 const CUT_PATIENCE: Duration = Duration::from_secs(5);
 
@@ -34,6 +35,7 @@ pub(crate) struct Runner {
     pub volume: VolumeId,
     pub leader: Leader,
     pub replicas: Arc<Replicas>,
+    pub link: Arc<Link>,
     pub progress: Mutex<Progress>,
     /// The tickets that were given out, and those whose writes the secondary shows.
     pub asked: watch::Sender<u64>,
@@ -44,13 +46,42 @@ pub(crate) struct Runner {
 pub(crate) struct Progress {
     pub is_connected: bool,
     pub fault: Option<SessionError>,
+    pub failures: u64,
+    /// The first failure after anything last arrived, and the secondary's count of arrivals.
+    failing_since: Option<Instant>,
+    arrivals: u64,
     /// When the primary last was as the secondary is, unless it still is.
     pub behind_since: Option<Timestamp>,
     /// What has not been logged yet.
     pub traffic: Traffic,
+    pub throttle: Throttle,
     /// The changed bytes of the target that have been sent.
     pub covered: u64,
+    pub place: Option<Place>,
+    /// The cuts that a switchover has taken to catch up, and why the last one was given up.
+    pub rounds: u32,
+    pub abort: Option<SessionError>,
 }
+
+#[derive(Clone, Copy, PartialEq)]
+enum Mode {
+    Sending,
+    Resting,
+    Receiving,
+    Yielding,
+}
+
+fn mode(session: &Session) -> Mode {
+    match session {
+        Session { handing: Handing::Given, .. } => Mode::Yielding,
+        Session { is_sending: false, .. } => Mode::Receiving,
+        Session { state: SessionState::Started, .. } => Mode::Sending,
+        _ => Mode::Resting,
+    }
+}
+
+/// What the secondary was last told to mirror, and whether it then stood at one of the snapshots.
+type Told = (Mirrored, Option<CutId>);
 
 impl Runner {
     pub fn session(&self) -> Outcome<Session> {
@@ -60,20 +91,24 @@ impl Runner {
     /// Returns when the session is gone.
     pub async fn run(self: Arc<Self>) {
         let mut site = self.leader.watch_site();
-        while let Ok(Session { state, position, .. }) = self.session() {
+        while let Ok(session) = self.session() {
+            let now = mode(&session);
             {
                 let mut progress = self.progress.lock();
-                (progress.is_connected, progress.fault) = (false, None);
-                let is_behind = site.borrow().volume(self.volume).is_ok_and(|volume| volume.changed > position.id);
-                progress.behind_since = progress.behind_since.or(is_behind.then_some(position.time));
+                (progress.is_connected, progress.fault, progress.failing_since) = (false, None, None);
+                let is_behind =
+                    site.borrow().volume(self.volume).is_ok_and(|volume| volume.has_changed_since(session.position.id));
+                progress.behind_since =
+                    progress.behind_since.or(is_behind.then_some(session.position.time)).filter(|_| session.is_sending);
             }
             let changed =
-                site.wait_for(|site| site.session(self.id).ok().is_none_or(|(_, session)| session.state != state));
+                site.wait_for(|site| site.session(self.id).ok().is_none_or(|(_, session)| mode(session) != now));
             tokio::select! {
                 biased;
                 () = changed.map(drop) => {}
-                () = self.keep_sending(), if state == SessionState::Started => {}
-                () = self.rest(), if state != SessionState::Started => {}
+                () = self.keep_sending(), if now == Mode::Sending => {}
+                () = self.rest(), if now == Mode::Resting => {}
+                () = self.hand_over(session.term), if now == Mode::Yielding => {}
             }
         }
     }
@@ -85,13 +120,18 @@ impl Runner {
             self.unpin().await;
             self.note_changes();
             if site.changed().await.is_err() {
-                sleep(GREETING_INTERVAL).await;
+                sleep(CHECK_INTERVAL).await;
             }
         }
     }
 
     fn note_changes(&self) {
-        if self.leader.site().session(self.id).is_ok_and(|(volume, session)| volume.changed > session.position.id) {
+        if self
+            .leader
+            .site()
+            .session(self.id)
+            .is_ok_and(|(volume, session)| volume.has_changed_since(session.position.id))
+        {
             self.progress.lock().behind_since.get_or_insert_with(Timestamp::now);
         }
     }
@@ -102,103 +142,200 @@ impl Runner {
         }
     }
 
-    fn set_fault(&self, fault: Option<SessionError>) {
+    pub fn set_fault(&self, fault: Option<SessionError>) {
         let mut progress = self.progress.lock();
-        match &fault {
-            Some(error) if progress.fault != fault => {
-                tracing::warn!(session = %self.id, %error, "the session is faulty")
+        if progress.fault != fault && self.session().is_ok_and(|session| session.settings().logs_faults) {
+            match &fault {
+                Some(error) => tracing::warn!(session = %self.id, %error, "the session is faulty"),
+                None => tracing::info!(session = %self.id, "the session works again"),
             }
-            None if progress.fault.is_some() => tracing::info!(session = %self.id, "the session works again"),
-            _ => {}
         }
+        progress.failing_since.take_if(|_| fault.is_none());
+        progress.failures += u64::from(fault.is_some());
         progress.fault = fault;
     }
 
-    async fn keep_sending(self: &Arc<Self>) {
-        let (mut pause, mut failing_since) = (RETRY_PAUSES.0, Instant::now());
+    /// Counts bytes that have been sent, and waits until the limit allows more.
+    pub async fn pay(&self, brick: Option<BrickId>, bytes: u64) -> Pace {
+        let settings = self.leader.site().session(self.id).map(|(_, session)| session.settings()).unwrap_or_default();
+        let limit = settings.limit_at(Timestamp::now());
+        let due = {
+            let Progress { traffic, throttle, .. } = &mut *self.progress.lock();
+            *brick.map_or(&mut traffic.metadata, |brick| traffic.bricks.entry(brick).or_default()) += bytes;
+            throttle.spend(bytes, limit)
+        };
+        if due > Instant::now() {
+            sleep_until(due).await;
+        }
+        // All jobs together send no more than a quarter of a second's worth at once.
+        let blocks = limit.map_or(BATCH, |limit| (limit / (4 * BLOCK * settings.jobs) as u64).min(BATCH.into()) as u32);
+        Pace { blocks, compresses: settings.compression }
+    }
+
+    async fn keep_sending(&self) {
+        let mut pause = RETRY_PAUSES.0;
         loop {
             let Err(error) = self.send().await;
-            if self.progress.lock().fault.is_none() {
-                (pause, failing_since) = (RETRY_PAUSES.0, Instant::now());
+            let earlier = self.progress.lock().failing_since;
+            let failing_since = *self.progress.lock().failing_since.get_or_insert_with(Instant::now);
+            pause = if earlier.is_none() { RETRY_PAUSES.0 } else { (pause * 2).min(RETRY_PAUSES.1) };
+            // That is how the secondary asks to be resumed.
+            if earlier.is_none() && error == SessionError::There(CatalogError::Superseded) {
+                continue;
             }
-            self.set_fault(Some(error));
+            self.set_fault(Some(error.clone()));
+            self.abort_switchover(error).await;
             self.note_changes();
-            if failing_since.elapsed() >= PIN_PATIENCE {
+            if self.session().is_ok_and(|session| failing_since.elapsed() >= session.settings().pin_timeout) {
                 self.unpin().await;
             }
             sleep(pause).await;
-            pause = (pause * 2).min(RETRY_PAUSES.1);
         }
     }
 
-    async fn send(self: &Arc<Self>) -> Outcome<std::convert::Infallible> {
-        let link = Link::connect(self.replicas.dialer(), &self.session()?).await?;
-        let resumed = link.call(&ResumeSession).await?;
+    async fn resume(&self) -> Outcome<Standing> {
+        let peer = self.link.propose(Resume { session: self.link.peer }).await?;
+        if peer.is_sending {
+            return Err(SessionError::BothWritable);
+        }
         // Logging this also proves that no later leader had resumed before this runner did.
-        self.record(resumed.position, self.session()?.pinned, resumed.links).await?;
-        self.progress.lock().is_connected = true;
+        self.record(&peer, self.session()?.pinned).await?;
+        let mut progress = self.progress.lock();
+        progress.is_connected = true;
+        progress.fault.take_if(|fault| matches!(fault, SessionError::Link(_) | SessionError::BothWritable));
+        if std::mem::replace(&mut progress.arrivals, peer.arrivals) != peer.arrivals {
+            progress.failing_since = None;
+        }
+        Ok(peer)
+    }
+
+    async fn send(&self) -> Outcome<Infallible> {
+        let (mut peer, mut told) = (self.resume().await?, None);
         loop {
             let (began, ticket, session) = (Instant::now(), *self.asked.borrow(), self.session()?);
-            let target = match session.target {
-                Some(cut) => Some(cut),
-                None => self.take_cut(session.position.id).await?,
+            let (target, is_newest) = match session.target {
+                Some(cut) => (Some(cut), false),
+                None => self.next_target(&session, &peer).await?,
             };
-            if let Some(cut) = target {
-                self.progress.lock().behind_since.get_or_insert(cut.time);
-                let stage = Stage { session: self.id, sender: resumed.sender, from: session.position.id, to: cut.id };
-                let links = self.deliver(&link, stage).await?;
-                self.record(cut.id, false, links).await?;
-                self.progress.lock().behind_since = Some(cut.time);
+            self.mirror(&peer, &mut told).await?;
+            match target {
+                Some(to) => {
+                    self.progress.lock().behind_since.get_or_insert(to.time);
+                    peer = self
+                        .deliver(
+                            &peer,
+                            Stage { session: self.link.peer, sender: peer.sender, from: session.position.id, to },
+                        )
+                        .await?;
+                    self.record(&peer, false).await?;
+                    self.progress.lock().behind_since = Some(to.time);
+                    if session.settings().logs_cuts {
+                        tracing::info!(session = %self.id, cut = %to.id, took = ?began.elapsed(), "a cut has arrived");
+                    }
+                    self.mirror(&peer, &mut told).await?;
+                }
+                None => self.check(&peer).await?,
             }
             self.set_fault(None);
-            // A cut that was left from before is older than the tickets.
-            if session.target.is_none() {
-                self.arrived.send_replace(ticket);
-                self.idle(&link, target.unwrap_or(session.position).id, ticket).await?;
-                sleep_until(began + CUT_INTERVAL).await;
+            if !is_newest {
+                continue;
+            }
+            self.arrived.send_replace(ticket);
+            if let Some(Checkpoint { time, reached: None }) = session.checkpoint {
+                self.leader.propose(ReachCheckpoint { session: self.id, time }).await?;
+            }
+            if session.handing == Handing::No {
+                self.idle(&peer, &told, ticket, began + session.settings().interval).await?;
+            } else {
+                self.go_on_handing(&session, began.elapsed()).await?;
             }
         }
     }
 
-    async fn record(&self, position: CutId, keep: bool, links: Vec<String>) -> Outcome {
+    async fn check(&self, peer: &Standing) -> Outcome {
+        let is_same = self.link.ask(GetStanding { session: self.link.peer }).await?.sender == peer.sender;
+        if is_same { Ok(()) } else { Err(SessionError::There(CatalogError::Superseded)) }
+    }
+
+    async fn record(&self, peer: &Standing, keep: bool) -> Outcome {
         let traffic = self.progress.lock().traffic.clone();
-        self.leader.propose(MoveSession { session: self.id, position, keep, links, traffic }).await?;
+        self.leader.propose(MoveSession { session: self.id, peer: peer.clone(), keep, traffic }).await?;
         let mut progress = self.progress.lock();
         (progress.traffic, progress.covered) = Default::default();
         Ok(())
     }
 
-    async fn take_cut(&self, since: CutId) -> Outcome<Option<Cut>> {
-        let began = Instant::now();
+    /// The cut to deliver next, if any, and whether it has all that was written before this call.
+    async fn next_target(&self, session: &Session, peer: &Standing) -> Outcome<(Option<Cut>, bool)> {
+        let (began, position) = (Instant::now(), session.position.id);
+        // The data of the common cut may be gone, so what the secondary asks for takes a new one.
+        let since = if peer.is_diverged || peer.wants_repairs { CutId(0) } else { position };
         loop {
-            match self.leader.cut(self.volume, self.id, since).await {
+            if self.leader.site().volume(self.volume)?.next_shared(position).is_some() {
+                return Ok((self.leader.propose(AimAtSnapshot { session: self.id }).await?, false));
+            }
+            match self.leader.cut(self.volume, Purpose::Session(self.id), since).await {
                 Err(error @ (CatalogError::CutDropped | CatalogError::Recovering)) => {
                     if began.elapsed() >= CUT_PATIENCE {
                         self.set_fault(Some(error.into()));
                     }
-                    sleep(CUT_INTERVAL).await;
+                    sleep(RETRY_PAUSES.0).await;
                 }
-                outcome => return Ok(outcome?),
+                outcome => return Ok((outcome?, true)),
             }
         }
     }
 
-    /// Waits until the volume changes or somebody takes a ticket.
-    async fn idle(&self, link: &Link, position: CutId, ticket: u64) -> Outcome {
-        if self.leader.changed_since(self.volume, position).now_or_never().is_some() {
-            return Ok(());
+    fn to_mirror(&self, site: &Site) -> Outcome<Told> {
+        let (state, session) = site.session(self.id)?;
+        let snapshots: Vec<_> =
+            state.live_snapshots().into_iter().filter(|snapshot| snapshot.is_shared).cloned().collect();
+        let at = snapshots.iter().map(|snapshot| snapshot.cut.id).find(|cut| *cut == session.position.id);
+        Ok((Mirrored { reconfigured: session.reconfigured.clone(), links: site.links(), snapshots }, at))
+    }
+
+    /// The secondary can take a snapshot only while it shows its cut, so this comes before and after each delivery.
+    async fn mirror(&self, peer: &Standing, told: &mut Option<Told>) -> Outcome {
+        let now = self.to_mirror(&self.leader.site())?;
+        if told.as_ref() != Some(&now) {
+            self.link.propose(Mirror { session: self.link.peer, sender: peer.sender, mirrored: now.0.clone() }).await?;
+            *told = Some(now);
         }
-        self.progress.lock().behind_since = None;
-        let mut asked = self.asked.subscribe();
-        loop {
-            tokio::select! {
-                biased;
-                () = self.leader.changed_since(self.volume, position) => break,
-                () = asked.wait_for(|asked| *asked > ticket).map(drop) => return Ok(()),
-                () = sleep(GREETING_INTERVAL) => link.call(&Greet).await?,
-            }
-        }
-        self.progress.lock().behind_since = Some(Timestamp::now());
         Ok(())
+    }
+
+    /// Waits until the volume has changed and the next cut is `due`, or until there is some other errand.
+    async fn idle(&self, peer: &Standing, told: &Option<Told>, ticket: u64, due: Instant) -> Outcome {
+        let (position, mut asked, mut site) =
+            (self.session()?.position.id, self.asked.subscribe(), self.leader.watch_site());
+        let changed = async {
+            if self.leader.changed_since(self.volume, position).now_or_never().is_none() {
+                self.progress.lock().behind_since = None;
+                self.leader.changed_since(self.volume, position).await;
+                self.progress.lock().behind_since = Some(Timestamp::now());
+            }
+            sleep_until(due).await;
+        };
+        let has_errand = |site: &Arc<Site>| {
+            site.session(self.id).is_ok_and(|(state, session)| {
+                session.handing != Handing::No
+                    || session.checkpoint.is_some_and(|checkpoint| checkpoint.reached.is_none())
+                    || state.next_shared(position).is_some()
+                    || self.to_mirror(site).ok() != *told
+            })
+        };
+        let checks = async {
+            loop {
+                sleep(CHECK_INTERVAL).await;
+                self.check(peer).await?;
+            }
+        };
+        tokio::select! {
+            biased;
+            () = changed => Ok(()),
+            () = asked.wait_for(|asked| *asked > ticket).map(drop) => Ok(()),
+            () = site.wait_for(has_errand).map(drop) => Ok(()),
+            failure = checks => failure,
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! A primary site's sessions: a runner for each while this node leads, and the calls about them.
+//! A site's ends of sessions: a runner for each while this node leads, and the calls about them.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -7,29 +7,34 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use shardvol_catalog::{Catalog, Leader};
 use shardvol_shard::internal::Replicas;
-use shardvol_wire::catalog::{AddSession, CatalogError, Cut, Primary, Session, SessionState, Traffic};
-use shardvol_wire::{Dialer, Network, Role, Router, SessionId, Timestamp};
+use shardvol_wire::catalog::{CatalogError, Session, SessionState};
+use shardvol_wire::{Authority, Role, Router, SessionId};
 use tokio::time::timeout;
 
-use crate::SessionError;
-use crate::admin::{CreateSession, FindSession, ListSessions, SessionStatus, Ticket, WaitForSession, Waited};
+use crate::admin::*;
 use crate::error::Outcome;
-use crate::link::PairSites;
+use crate::link::Links;
+use crate::pairing;
+use crate::protocol::{GetDigests, GetStanding, GetStatus, ListDiverged, ListRepairs};
 use crate::runner::Runner;
 
 /// How long one call waits for a ticket.
 const HOLD: Duration = Duration::from_secs(2);
 
+type Answer<T> = Result<T, CatalogError>;
+
 /// Clones share the runners.
 #[derive(Clone)]
-pub struct Sessions {
+pub(crate) struct Sessions {
     catalog: Catalog,
+    links: Links,
+    authority: Arc<Authority>,
     runners: Arc<Mutex<BTreeMap<SessionId, Arc<Runner>>>>,
 }
 
 impl Sessions {
-    pub fn new(catalog: Catalog) -> Self {
-        Self { catalog, runners: Arc::default() }
+    pub fn new(catalog: Catalog, links: Links, authority: Authority) -> Self {
+        Self { catalog, links, authority: Arc::new(authority), runners: Arc::default() }
     }
 
     /// Runs every session until it is cancelled.
@@ -37,8 +42,9 @@ impl Sessions {
         let mut site = leader.watch_site();
         loop {
             let now = site.borrow_and_update().clone();
+            self.runners.lock().retain(|id, _| now.session(*id).is_ok());
             for id in now.volumes.values().flat_map(|state| state.sessions.keys()) {
-                let _gone_already = self.runner(&leader, *id);
+                let _gone_already = self.runner_under(&leader, *id);
             }
             if site.changed().await.is_err() {
                 return;
@@ -46,8 +52,12 @@ impl Sessions {
         }
     }
 
+    async fn runner(&self, id: SessionId) -> Answer<Arc<Runner>> {
+        self.runner_under(&self.catalog.leader().await?, id)
+    }
+
     /// The session's runner in this reign, which is started if need be.
-    fn runner(&self, leader: &Leader, id: SessionId) -> Result<Arc<Runner>, CatalogError> {
+    fn runner_under(&self, leader: &Leader, id: SessionId) -> Answer<Arc<Runner>> {
         let site = leader.site();
         let (volume, mut runners) = (&site.session(id)?.0.volume, self.runners.lock());
         if let Some(runner) = runners.get(&id).filter(|runner| runner.leader.reign() >= leader.reign()) {
@@ -55,69 +65,119 @@ impl Sessions {
             return Ok(runner.clone());
         }
         let (progress, asked, arrived) = Default::default();
-        let replicas = Replicas::new(self.catalog.dialer().clone(), volume.clone());
-        let runner =
-            Arc::new(Runner { id, volume: volume.id, leader: leader.clone(), replicas, progress, asked, arrived });
+        let (replicas, link) = (
+            Replicas::new(self.catalog.dialer().clone(), volume.clone()),
+            self.links.get(id).map_err(|_| CatalogError::NoSession)?,
+        );
+        let runner = Arc::new(Runner {
+            id,
+            volume: volume.id,
+            leader: leader.clone(),
+            replicas,
+            link,
+            progress,
+            asked,
+            arrived,
+        });
         leader.spawn(runner.clone().run());
         runners.insert(id, runner.clone());
         Ok(runner)
     }
 
     pub fn serve(&self, router: &mut Router) {
-        router.on(Role::is_member, self, |sessions, _, call: CreateSession| async move {
-            Ok(create(&sessions.catalog.leader().await?, sessions.catalog.dialer(), call).await)
+        let members = Role::is_member;
+        router.on(members, self, |sessions, _, call: CreateSession| async move {
+            sessions.catalog.leader().await?;
+            Ok(pairing::create(&sessions.catalog, &sessions.authority, call).await)
         });
-        router.on(Role::is_member, self, |sessions, _, call: ListSessions| async move { sessions.list(call).await });
-        router.on(Role::is_member, self, |sessions, _, FindSession { volume, secondary }| async move {
-            let site = sessions.catalog.leader().await?.site();
-            let found = site.named(&volume)?.sessions.values().find(|session| session.leads_to(&secondary));
-            found.map(|session| session.id).ok_or(CatalogError::NoSession)
+        router.on(members, self, |sessions, _, FindSessions(selection)| async move { sessions.find(selection).await });
+        router.on(members, self, |sessions, _, ListSessions(selection)| async move {
+            let status = |(_, session): (String, Session)| {
+                let sessions = &sessions;
+                async move { sessions.runner(session.id).await?.status().await }
+            };
+            futures::future::try_join_all(sessions.find(selection).await?.into_iter().map(status)).await
         });
-        router.on(Role::is_member, self, |sessions, _, WaitForSession { session, ticket }| async move {
-            let runner = sessions.runner(&sessions.catalog.leader().await?, session)?;
-            Ok(wait(&runner, ticket).await)
+        router.on(members, self, |sessions, _, DeleteSession { session }| async move {
+            sessions.runner(session).await?.delete().await
+        });
+        router.on(members, self, |sessions, _, WaitForSession { session, ticket }| async move {
+            Ok(wait(&*sessions.runner(session).await?, ticket).await)
+        });
+        router.on(members, self, |sessions, _, BeginSwitchover { session, term }| async move {
+            Ok(sessions.runner(session).await?.begin_switchover(term).await)
+        });
+        router.on(members, self, |sessions, _, HasSwitchedOver { session, term }| async move {
+            Ok(sessions.runner(session).await?.has_switched_over(term).await)
+        });
+        router.on(members, self, |sessions, _, FailBack { session, keep_old, dry_run }| async move {
+            Ok(sessions.runner(session).await?.fail_back(keep_old, dry_run).await)
+        });
+        router.on(members, self, |sessions, _, call: Verify| async move {
+            Ok(sessions.runner(call.session).await?.verify(call).await)
+        });
+        self.serve_questions(router);
+    }
+
+    fn serve_questions(&self, router: &mut Router) {
+        let nodes = Role::is_node;
+        router.on(nodes, self, |sessions, _, GetStanding { session }| async move {
+            sessions.catalog.leader().await?.standing(session).await
+        });
+        router.on(nodes, self, |sessions, _, GetStatus { session }| async move {
+            sessions.runner(session).await?.own_status().await
+        });
+        router.on(nodes, self, |sessions, _, ListDiverged { session, cursor }| async move {
+            let (differences, following) = sessions.catalog.leader().await?.diverged(session, &cursor).await?;
+            Ok((differences.into_iter().map(|row| (row.gfid, row.part)).collect(), following))
+        });
+        router.on(nodes, self, |sessions, _, ListRepairs { session, after }| async move {
+            let runner = sessions.runner(session).await?;
+            runner.leader.wanted(runner.volume, after).await
+        });
+        router.on(nodes, self, |sessions, _, GetDigests { session, snapshot, after }| async move {
+            Ok(sessions.runner(session).await?.digests(snapshot, after).await)
         });
     }
 
-    async fn list(&self, ListSessions { volume, secondary }: ListSessions) -> Result<Vec<SessionStatus>, CatalogError> {
-        let (leader, mut found) = (self.catalog.leader().await?, Vec::new());
-        let site = leader.site();
-        let wanted = volume.map(|name| site.named(&name)).transpose()?.map(|state| state.volume.id);
-        for state in site.volumes.values().filter(|state| wanted.is_none_or(|id| id == state.volume.id)) {
-            for session in
-                state.sessions.values().filter(|session| secondary.as_ref().is_none_or(|to| session.leads_to(to)))
-            {
-                found.extend(self.runner(&leader, session.id)?.status().await);
-            }
+    async fn find(&self, Selection { volume, remote }: Selection) -> Answer<Vec<(String, Session)>> {
+        let site = self.catalog.leader().await?.site();
+        let all = site
+            .volumes
+            .values()
+            .flat_map(|state| state.sessions.values().map(|session| (state.volume.name.clone(), session.clone())));
+        let mut all: Vec<_> = all.collect();
+        all.sort_by_key(|(name, session)| (name.clone(), session.peer.named.to_string()));
+        let fits = |(name, session): &(String, Session)| {
+            volume.as_ref().is_none_or(|volume| volume == name)
+                && remote.as_ref().is_none_or(|remote| session.leads_to(remote))
+        };
+        // The words that name a session at one site name it at the other too.
+        let fits_reversed = |(name, session): &(String, Session)| {
+            volume.as_ref() == Some(&session.peer.named.volume)
+                && remote
+                    .as_ref()
+                    .is_some_and(|remote| remote.volume == *name && site.links().contains(&remote.address))
+        };
+        if all.iter().any(fits) {
+            all.retain(fits)
+        } else {
+            all.retain(fits_reversed)
         }
-        found.sort_by_key(|status| (status.volume.clone(), status.secondary.to_string()));
-        Ok(found)
+        if let Some(volume) = volume.filter(|_| all.is_empty()) {
+            site.named(&volume)?;
+        }
+        Ok(all)
     }
-}
-
-/// All that the primary can check comes before the token is spent.
-async fn create(leader: &Leader, own: &Dialer, CreateSession { volume, secondary, token }: CreateSession) -> Outcome {
-    let site = leader.site();
-    let state = site.named(&volume)?;
-    state.check_new_session(&secondary)?;
-    if !state.volume.started {
-        return Err(CatalogError::NotStarted { name: volume }.into());
-    }
-    let (id, volume_id) = (SessionId::random(), state.volume.id);
-    let pair = PairSites {
-        secondary: secondary.volume.clone(),
-        primary: Primary { session: id, volume: volume_id, name: volume },
-    };
-    let (credentials, links) = own.sibling(Network::Link, &token.credentials)?.call(&secondary.address, &pair).await?;
-    let (state, position, traffic) =
-        (SessionState::Created, Cut { time: Timestamp::now(), ..Cut::default() }, Traffic::default());
-    let session = Session { id, secondary, links, credentials, state, position, target: None, pinned: false, traffic };
-    Ok(leader.propose(AddSession { volume: volume_id, session }).await?)
 }
 
 async fn wait(runner: &Runner, ticket: Option<Ticket>) -> Outcome<Waited> {
-    if runner.session()?.state != SessionState::Started {
-        return Err(SessionError::NotStarted);
+    let session = runner.session()?;
+    if !session.is_sending {
+        return Err(CatalogError::IsSecondary { name: runner.replicas.volume().name.clone() }.into());
+    }
+    if session.state != SessionState::Started {
+        return Err(CatalogError::SessionNotStarted.into());
     }
     let ticket = ticket.filter(|ticket| ticket.reign == runner.leader.reign()).unwrap_or_else(|| {
         runner.asked.send_modify(|asked| *asked += 1);

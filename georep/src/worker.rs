@@ -1,46 +1,63 @@
-//! The worker on each brick of a primary: sends what has changed in one of its pieces.
+//! The worker on each brick: sends what the secondary lacks of one of its pieces, or hashes one.
 //!
 //! The changelog says which ranges those are. Short ones go as they are, holes as holes, and long
 //! ones as deltas where the secondary has something like them.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use shardvol_brick::{Brick, Bricks};
-use shardvol_catalog::Catalog;
 use shardvol_wire::brick::{BrickError, Change, batch_ranges};
-use shardvol_wire::{BLOCK, BrickId, Channel, Dialer, Extent, Network, Role, Router, SessionId, ShardId, Version};
+use shardvol_wire::catalog::Have;
+use shardvol_wire::{Allocation, BLOCK, BrickId, Channel, Extent, Role, Router, SessionId, ShardId, Version, encode};
 
+use crate::SessionError;
+use crate::delta::{self, compute};
 use crate::error::Outcome;
-use crate::link::{Reply, SendShard, Step};
-use crate::{SessionError, delta};
+use crate::link::Links;
+use crate::packing::{Packed, is_compressible};
+use crate::protocol::{Reply, SendShard, Step};
 
 /// In blocks: 64 KiB. Below it, a delta's round trip costs more than it can save.
-const LONG: usize = 16;
-/// In blocks: the 4 MiB that one delta covers, and the 1 MiB of a plain message.
+pub(crate) const LONG: usize = 16;
+/// In blocks: the 4 MiB that one delta covers, and the 512 KiB of the largest plain message.
 pub(crate) const WINDOW: u32 = 1024;
-const BATCH: u32 = 256;
+pub(crate) const BATCH: u32 = 128;
 /// In blocks: how far data may have moved, beyond the window, and still be found.
 pub(crate) const MARGIN: u32 = 16;
 
-/// Has a brick send a shard. The answers are [`Report`]s, up to the last one or an error.
+/// Has a brick send a shard. The answers are [`Report`]s, up to the last one or an error. After
+/// each of the others, the worker waits for a [`Pace`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Job {
     pub brick: BrickId,
-    /// The node of the secondary to send to.
-    pub link: String,
+    pub session: SessionId,
     pub piece: ShardId,
-    pub from: Version,
     pub send: SendShard,
+    pub pace: Pace,
+}
+
+/// Asks for a hash of a version's data and of where it lies, once every block has passed its checksum.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct HashShard {
+    pub brick: BrickId,
+    pub shard: ShardId,
+    pub version: Version,
 }
 
 shardvol_wire::calls! { SessionError; 263: Job => Report, 5; }
+shardvol_wire::calls! { BrickError; 271: HashShard => [u8; 32], 90; }
+
+/// How to send the next message.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Pace {
+    pub blocks: u32,
+    pub compresses: bool,
+}
 
 /// What has happened since the last report.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Report {
     pub traffic: u64,
     /// The changed bytes that are dealt with, however they travelled.
@@ -48,60 +65,82 @@ pub(crate) struct Report {
     pub is_last: bool,
 }
 
-/// The workers of one node. Clones share their connections.
 #[derive(Clone)]
-pub struct Workers {
-    catalog: Catalog,
-    bricks: Bricks,
-    dialers: Arc<Mutex<BTreeMap<SessionId, Dialer>>>,
+pub(crate) struct Workers {
+    pub bricks: Bricks,
+    pub links: Links,
 }
 
 impl Workers {
-    pub fn new(catalog: Catalog, bricks: Bricks) -> Self {
-        Self { catalog, bricks, dialers: Arc::default() }
-    }
-
     pub fn serve(&self, router: &mut Router) {
         router.on_exchange(Role::is_node, self, |workers, _, job: Job, mut runner| async move {
+            runner.be_patient();
             match workers.work(job, &mut runner).await {
                 Ok(()) => Ok(()),
                 Err(error) => runner.send(&Outcome::<Report>::Err(error)).await,
             }
         });
-    }
-
-    fn dialer(&self, id: SessionId) -> Outcome<Dialer> {
-        let mut dialers = self.dialers.lock();
-        if let Some(dialer) = dialers.get(&id) {
-            return Ok(dialer.clone());
-        }
-        let dialer =
-            self.catalog.dialer().sibling(Network::Link, &self.catalog.site().borrow().session(id)?.1.credentials)?;
-        Ok(dialers.entry(id).or_insert(dialer).clone())
+        router.on(Role::is_node, self, |workers, _, call: HashShard| async move { workers.hash(call).await });
     }
 
     async fn work(&self, job: Job, runner: &mut Channel) -> Outcome {
         let brick = self.bricks.get(job.brick)?;
-        let changes = brick.changes(job.piece, job.from, job.send.label.version).await?.changes;
-        let link = self.dialer(job.send.stage.session)?.open(&job.link, &job.send).await?;
+        let changes = brick.changes(job.piece, Version::EMPTY, job.send.offer.label.version).await?.changes;
+        let link = self.links.get(job.session)?.open(job.piece.spread() >> 48, &job.send).await?;
         let mut transfer = Transfer { brick, job, link, runner, reported: 0 };
         match transfer.reply().await? {
             Reply::Staged => {}
-            Reply::Ready { has_basis, since } => {
-                transfer.job.send.is_whole &= since.is_none();
-                transfer
-                    .send(changes.into_iter().filter(|change| Some(change.writer) > since).collect(), has_basis)
-                    .await?;
+            Reply::Ready { have, diverged, has_basis } => {
+                transfer.send(lacking(&changes, have, diverged), has_basis).await?
             }
             _ => return Err(transfer.disagreement()),
         }
         transfer.report(0, true).await
     }
+
+    async fn hash(&self, HashShard { brick, shard, version }: HashShard) -> Result<[u8; 32], BrickError> {
+        let (brick, mut hasher) = (self.bricks.get(brick)?, blake3::Hasher::new());
+        let runs: Vec<_> = brick.allocation(shard, version).await?.runs(0).collect();
+        hasher.update(&encode(&runs));
+        brick.uncache(shard).await?;
+        for ranges in batch_ranges(runs, WINDOW) {
+            let extents = read(&brick, shard, version, &ranges).await?;
+            let hashed = compute(move || {
+                extents.iter().for_each(|extent| _ = hasher.update(extent.bytes()));
+                hasher
+            });
+            hasher = hashed.await.ok_or(BrickError::Offline)?;
+        }
+        Ok(hasher.finalize().into())
+    }
 }
 
-/// The ranges that hold data, with neighbours joined.
-fn data_ranges(changes: &[Change]) -> Vec<Range<u32>> {
-    batch_ranges(changes.iter().filter(|change| !change.hole).map(|change| change.blocks.clone()), u32::MAX).concat()
+async fn read(
+    brick: &Brick,
+    shard: ShardId,
+    version: Version,
+    ranges: &[Range<u32>],
+) -> Result<Vec<Extent>, BrickError> {
+    let extents = brick.read(shard, version, ranges).await?;
+    extents.iter().try_for_each(Extent::verify).map_err(|block| BrickError::Checksum { shard, block })?;
+    Ok(extents)
+}
+
+/// The holes and the data that a secondary lacks, given who last wrote each block here.
+fn lacking(changes: &[Change], have: Have, mut wanted: Allocation) -> [Allocation; 2] {
+    wanted.set(0..have.edge, false);
+    for Change { blocks, writer, .. } in changes {
+        let edge = have.edge.clamp(blocks.start, blocks.end);
+        for (blocks, had) in [(blocks.start..edge, have.below), (edge..blocks.end, have.above)] {
+            if *writer > had {
+                wanted.set(blocks, true);
+            }
+        }
+    }
+    let mut holes = wanted.clone();
+    changes.iter().filter(|change| !change.hole).for_each(|change| holes.set(change.blocks.clone(), false));
+    holes.runs(0).for_each(|run| wanted.set(run, false));
+    [holes, wanted]
 }
 
 struct Transfer<'a> {
@@ -114,53 +153,63 @@ struct Transfer<'a> {
 
 impl Transfer<'_> {
     fn disagreement(&self) -> SessionError {
-        SessionError::Protocol { shard: self.job.send.shard }
+        SessionError::Protocol { shard: self.job.send.offer.shard }
     }
 
     async fn reply(&mut self) -> Outcome<Reply> {
         self.link.receive().await?
     }
 
+    async fn tell(&mut self, step: Step) -> Outcome {
+        let is_worth_a_try = self.job.pace.compresses
+            && match &step {
+                Step::Extents(extents) => is_compressible(&Vec::from_iter(extents.iter().map(Extent::bytes))),
+                Step::Rebuild { delta, .. } => is_compressible(&[&delta.commands]),
+                _ => false,
+            };
+        Ok(self.link.send(&Packed::new(step, is_worth_a_try).await).await?)
+    }
+
     async fn ask(&mut self, step: Step) -> Outcome<Reply> {
-        self.link.send(&step).await?;
+        self.tell(step).await?;
         self.reply().await
     }
 
     async fn report(&mut self, blocks: usize, is_last: bool) -> Outcome {
         let traffic = self.link.traffic() - std::mem::replace(&mut self.reported, self.link.traffic());
-        Ok(self.runner.send(&Outcome::Ok(Report { traffic, covered: (blocks * BLOCK) as u64, is_last })).await?)
+        self.runner.send(&Outcome::Ok(Report { traffic, covered: (blocks * BLOCK) as u64, is_last })).await?;
+        if !is_last {
+            self.job.pace = self.runner.receive().await?;
+        }
+        Ok(())
     }
 
-    async fn send(&mut self, changes: Vec<Change>, has_basis: bool) -> Outcome {
-        let holes = changes.iter().filter(|change| change.hole && !self.job.send.is_whole);
-        let holes: Vec<_> = holes.map(|change| Extent::hole(change.blocks.clone())).collect();
-        if !holes.is_empty() {
-            self.link.send(&Step::Extents(holes)).await?;
+    async fn send(&mut self, [holes, data]: [Allocation; 2], has_basis: bool) -> Outcome {
+        if holes.count() > 0 {
+            self.tell(Step::Extents(holes.runs(0).map(Extent::hole).collect())).await?;
         }
-        let (long, short): (Vec<_>, Vec<_>) =
-            data_ranges(&changes).into_iter().partition(|range| has_basis && range.len() >= LONG);
-        self.send_plain(short).await?;
-        for window in long.into_iter().flat_map(|range| batch_ranges([range], WINDOW).concat()) {
-            if self.send_delta(window.clone()).await? {
-                self.report(window.len(), false).await?;
-            } else {
-                self.send_plain(vec![window]).await?;
+        let mut plain = Vec::new();
+        for window in data.runs(0).flat_map(|run| batch_ranges([run], WINDOW).concat()).collect::<Vec<_>>() {
+            if has_basis && window.len() >= LONG {
+                self.send_plain(std::mem::take(&mut plain)).await?;
+                if self.send_delta(window.clone()).await? {
+                    self.report(window.len(), false).await?;
+                    continue;
+                }
             }
+            plain.push(window);
         }
+        self.send_plain(plain).await?;
         if matches!(self.ask(Step::End).await?, Reply::Staged) { Ok(()) } else { Err(self.disagreement()) }
     }
 
     async fn read(&self, ranges: &[Range<u32>]) -> Outcome<Vec<Extent>> {
-        let shard = self.job.piece;
-        let extents = self.brick.read(shard, self.job.send.label.version, ranges).await?;
-        extents.iter().try_for_each(Extent::verify).map_err(|block| BrickError::Checksum { shard, block })?;
-        Ok(extents)
+        Ok(read(&self.brick, self.job.piece, self.job.send.offer.label.version, ranges).await?)
     }
 
     async fn send_plain(&mut self, ranges: Vec<Range<u32>>) -> Outcome {
-        for ranges in batch_ranges(ranges, BATCH) {
-            let extents = self.read(&ranges).await?;
-            self.link.send(&Step::Extents(extents)).await?;
+        for ranges in batch_ranges(ranges, self.job.pace.blocks.clamp(1, BATCH)) {
+            self.tell(Step::Extents(self.read(&ranges).await?)).await?;
             self.report(ranges.iter().map(ExactSizeIterator::len).sum(), false).await?;
         }
         Ok(())
@@ -172,11 +221,34 @@ impl Transfer<'_> {
         let Reply::Signature(signature) = self.ask(Step::Sign(around)).await? else { return Err(self.disagreement()) };
         let Some(signature) = signature else { return Ok(false) };
         let (first, extents) = (window.start, self.read(std::slice::from_ref(&window)).await?);
-        let diffed = delta::compute(move || delta::diff(&signature, &Extent::flatten(&extents, &window))).await;
+        let diffed = compute(move || delta::diff(&signature, &Extent::flatten(&extents, &window))).await;
         let Some(Some(delta)) = diffed else { return Ok(false) };
         match self.ask(Step::Rebuild { first, delta }).await? {
             Reply::Rebuilt(is_right) => Ok(is_right),
             _ => Err(self.disagreement()),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use shardvol_wire::Generation;
+
+    use super::*;
+
+    #[test]
+    fn what_travels_is_what_either_side_changed_less_what_has_arrived() {
+        let version = |sequence| Version::new(Generation(1), sequence);
+        let changes =
+            [(0..10, 1, false), (10..20, 5, false), (20..30, 9, false), (30..40, 5, true), (40..50, 1, false)]
+                .map(|(blocks, sequence, hole)| Change { blocks, writer: version(sequence), hole });
+        let mut diverged = Allocation::default();
+        [2..4, 45..60].into_iter().for_each(|run| diverged.set(run, true));
+        let lacks = |edge| {
+            let have = Have { origin: Generation(1), edge, below: version(7), above: version(3), is_diverged: true };
+            lacking(&changes, have, diverged.clone()).map(|blocks| Vec::from_iter(blocks.runs(0)))
+        };
+        assert_eq!(lacks(0), [vec![30..40, 50..60], vec![2..4, 10..30, 45..50]]);
+        assert_eq!(lacks(35), [vec![35..40, 50..60], vec![20..30, 45..50]]);
     }
 }

@@ -8,7 +8,7 @@ use futures::{StreamExt, stream};
 use shardvol_catalog::Lagging;
 use shardvol_shard::internal::Replicas;
 use shardvol_wire::brick::CatchUp;
-use shardvol_wire::catalog::{CatalogError, Healed, Shard};
+use shardvol_wire::catalog::{CatalogError, Healed, Laggard, Shard};
 use shardvol_wire::{BrickId, Gfid, ShardId, Version, VolumeId};
 use tokio::time::Instant;
 
@@ -61,7 +61,7 @@ impl Janitor {
             for Lagging { shard, row, open } in &page {
                 let mut laggards = row.laggards.iter().filter(|laggard| can_heal(laggard.brick));
                 match open {
-                    None => jobs.extend(laggards.map(|laggard| (*shard, row.clone(), *laggard))),
+                    None => laggards.for_each(|laggard| jobs.push((*shard, row.clone(), *laggard))),
                     Some(open) if laggards.next().is_some() => {
                         let key = (volume, shard.gfid);
                         let since =
@@ -73,25 +73,16 @@ impl Janitor {
                     Some(_) => {}
                 }
             }
-            let heals = stream::iter(jobs).for_each_concurrent(
-                replicas.options().heal_jobs,
-                |(shard, row, laggard)| async move {
-                    if replicas.is_up(laggard.brick) && copy(replicas, shard, &row, laggard.brick, laggard.holds).await
-                    {
-                        let _healed_again_otherwise = self
-                            .leader
-                            .propose(Healed {
-                                volume,
-                                shard,
-                                piece: row.piece(shard),
-                                brick: laggard.brick,
-                                version: row.version,
-                            })
-                            .await;
-                    }
-                },
-            );
-            heals.await;
+            let mut by_replica = Vec::<Vec<(ShardId, Shard, Laggard)>>::new();
+            for job in jobs {
+                match by_replica.iter_mut().find(|jobs| (jobs[0].0, jobs[0].2.brick) == (job.0, job.2.brick)) {
+                    Some(jobs) => jobs.push(job),
+                    None => by_replica.push(vec![job]),
+                }
+            }
+            stream::iter(by_replica)
+                .for_each_concurrent(replicas.options().heal_jobs, |jobs| self.heal_replica(replicas, jobs))
+                .await;
         }
         to_close.sort_unstable();
         to_close.dedup();
@@ -101,5 +92,20 @@ impl Janitor {
             self.leader.spawn(async move { drop(leader.with_file_closed(volume, gfid, async { Ok(()) }).await) });
         }
         Ok(())
+    }
+    /// Brings one brick the versions of one shard, each on top of the one before.
+    async fn heal_replica(&self, replicas: &Arc<Replicas>, mut jobs: Vec<(ShardId, Shard, Laggard)>) {
+        jobs.sort_by_key(|(_, row, _)| row.version);
+        let (volume, mut last) = (replicas.volume().id, None::<Shard>);
+        for (shard, row, Laggard { brick, holds }) in jobs {
+            let from = last.take().filter(|last| row.descends_from(last)).map_or(holds, |last| last.version.max(holds));
+            if replicas.is_up(brick) && copy(replicas, shard, &row, brick, from).await {
+                let _healed_again_otherwise = self
+                    .leader
+                    .propose(Healed { volume, shard, piece: row.piece(shard), brick, version: row.version })
+                    .await;
+                last = Some(row);
+            }
+        }
     }
 }

@@ -10,8 +10,8 @@ use std::time::Duration;
 use shardvol_brick::Brick;
 use shardvol_catalog::VolumeState;
 use shardvol_wire::brick::{BrickError, Read, Repair, batch_ranges};
-use shardvol_wire::catalog::{Bookmark, CatalogError, Holding, Lacks, ListHoldings, Part, Scrub, Scrubbed};
-use shardvol_wire::{BLOCK, Gfid, Timestamp, Version};
+use shardvol_wire::catalog::{Bookmark, CatalogError, Holding, Lacks, ListHoldings, Part, Scrub, Scrubbed, Shard};
+use shardvol_wire::{BLOCK, ShardId, Timestamp, Version};
 use tokio::time::{Instant, sleep};
 
 use crate::keeper::Keeper;
@@ -27,10 +27,6 @@ const PACE: Duration = Duration::from_millis(1);
 pub(crate) struct Inspector<'a> {
     pub keeper: &'a Keeper,
     pub brick: &'a Arc<Brick>,
-}
-
-fn beginning() -> Bookmark {
-    (Gfid::default(), Part::Inode)
 }
 
 impl Inspector<'_> {
@@ -57,12 +53,14 @@ impl Inspector<'_> {
         loop {
             let now_asked = self.volume().map_or(0, |volume| volume.audits_asked);
             if self.brick.take_wants_audit() | (std::mem::replace(&mut asked, now_asked) != now_asked) | must_repeat {
-                let mut next = Some(beginning());
+                let mut next = Some(Bookmark::default());
                 must_repeat = false;
                 while let Some(after) = next {
                     let (page, following) = self.page(after).await;
                     for holding in &page {
-                        must_repeat |= self.audit(holding).await.is_err_and(|error| error.is_transient());
+                        for row in &holding.rows {
+                            must_repeat |= self.audit(holding, row).await.is_err_and(|error| error.is_transient());
+                        }
                         sleep(PACE).await;
                     }
                     next = following;
@@ -73,11 +71,14 @@ impl Inspector<'_> {
     }
 
     /// Says whether the brick holds the version. What an open shard lacks is its writer's to find.
-    async fn audit(&self, Holding { shard, row, is_open }: &Holding) -> Result<bool, CatalogError> {
+    async fn audit(&self, Holding { shard, rows, is_open, .. }: &Holding, row: &Shard) -> Result<bool, CatalogError> {
         let (volume, brick, shard) = (self.keeper.volume, self.brick.id(), row.piece(*shard));
         self.brick.recheck(shard).await;
         let holds = self.brick.holds(shard, row.version).await;
-        if holds == Ok(false) && !is_open && !row.laggards.iter().any(|laggard| laggard.brick == brick) {
+        if holds == Ok(false)
+            && !(*is_open && rows.last() == Some(row))
+            && !row.laggards.iter().any(|laggard| laggard.brick == brick)
+        {
             self.keeper.client.propose(Lacks { volume, shard, brick, version: Some(row.version) }).await?;
         }
         Ok(holds == Ok(true))
@@ -96,7 +97,7 @@ impl Inspector<'_> {
             } else if is_due || last.round < state.scrubs_asked {
                 let new = Scrub {
                     round: state.scrubs_asked,
-                    bookmark: Some(beginning()),
+                    bookmark: Some(Bookmark::default()),
                     finished: last.finished,
                     ..Scrub::default()
                 };
@@ -122,7 +123,7 @@ impl Inspector<'_> {
                 && let Some(holding) = rest.next()
             {
                 self.scrub_shard(holding, &mut progress).await;
-                progress.bookmark = Some((holding.shard.gfid, Part::Shard(holding.shard.index)));
+                progress.bookmark = Some((holding.volume, holding.shard.gfid, Part::Shard(holding.shard.index)));
             }
             if rest.next().is_none() {
                 progress.bookmark = following;
@@ -141,22 +142,35 @@ impl Inspector<'_> {
     async fn scrub_shard(&self, holding: &Holding, progress: &mut Scrub) {
         progress.shards += 1;
         sleep(PACE).await;
-        if self.audit(holding).await != Ok(true) {
-            return;
+        let (mut last, mut has_failed) = (None::<&Shard>, false);
+        for row in &holding.rows {
+            if self.audit(holding, row).await != Ok(true) {
+                continue;
+            }
+            let since =
+                last.replace(row).filter(|last| row.descends_from(last)).map_or(Version::EMPTY, |last| last.version);
+            // A version that has been compacted away meanwhile is no failure.
+            if let Err(error) = self.read_all(holding.shard, row, since, progress).await
+                && !error.may_pass()
+            {
+                tracing::error!(shard = %holding.shard, %error, "a scrub found damage that no other replica could repair");
+                has_failed = true;
+            }
         }
-        // A version that has been compacted away meanwhile is no failure.
-        if let Err(error) =
-            self.read_all(holding, progress).await.or_else(|error| error.may_pass().then_some(()).ok_or(error))
-        {
-            tracing::error!(shard = %holding.shard, %error, "a scrub found damage that no other replica could repair");
-            progress.failed_shards += 1;
-        }
+        progress.failed_shards += u64::from(has_failed);
     }
 
-    async fn read_all(&self, Holding { shard, row, .. }: &Holding, progress: &mut Scrub) -> Result<(), BrickError> {
-        let (brick, shard, version, mut outcome) = (self.brick.id(), row.piece(*shard), row.version, Ok(()));
+    /// Reads the blocks that were written after `since`.
+    async fn read_all(
+        &self,
+        shard: ShardId,
+        row: &Shard,
+        since: Version,
+        progress: &mut Scrub,
+    ) -> Result<(), BrickError> {
+        let (brick, shard, version, mut outcome) = (self.brick.id(), row.piece(shard), row.version, Ok(()));
         let sources: Vec<_> = row.sources(shard).into_iter().filter(|source| *source != brick).collect();
-        let changes = self.brick.changes(shard, Version::EMPTY, version).await?.changes;
+        let changes = self.brick.changes(shard, since, version).await?.changes;
         self.brick.uncache(shard).await?;
         for ranges in batch_ranges(changes.into_iter().filter(|change| !change.hole).map(|change| change.blocks), BATCH)
         {

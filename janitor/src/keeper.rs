@@ -6,8 +6,8 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::StreamExt;
 use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt, future};
 use parking_lot::Mutex;
 use shardvol_brick::{Brick, Bricks, Failure};
 use shardvol_catalog::Catalog;
@@ -44,16 +44,17 @@ where
     let (mut changes, mut kept, mut keepers, open) = (catalog.site(), BTreeSet::new(), FuturesUnordered::new(), &open);
     loop {
         let site = changes.borrow_and_update().clone();
-        let all = || {
-            site.volumes
-                .iter()
-                .flat_map(|(volume, state)| state.volume.bricks.iter().map(move |brick| (*volume, brick)))
-        };
+        let all = || site.hosts().flat_map(|state| state.volume.bricks.iter().map(|brick| (state.volume.id, brick)));
         bricks.set_addresses(all().map(|(_, brick)| (brick.id, brick.node.clone())).collect());
         for (volume, brick) in all().filter(|(_, brick)| brick.node == catalog.address() && kept.insert(brick.id)) {
             let (catalog, client, bricks, brick) = (catalog.clone(), catalog.client(), bricks.clone(), brick.clone());
             let keeper = Keeper { catalog, client, bricks, volume, id: brick.id, fault: Mutex::default() };
-            keepers.push(async move { futures::join!(keeper.keep_serving(&brick, open), keeper.keep_pulsing()) });
+            keepers.push(async move {
+ let mut site = keeper.catalog.site();
+ tokio::select! { biased;
+  _ = site.wait_for(|site| site.hosts().all(|state| state.volume.id != volume)).map(drop) => keeper.bricks.remove(brick.id),
+  _ = future::join(keeper.keep_serving(&brick, open), keeper.keep_pulsing()) => {}
+ } });
         }
         tokio::select! {
             biased;

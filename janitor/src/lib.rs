@@ -33,8 +33,9 @@ pub async fn tend(leader: Leader, dialer: Dialer) {
 
 impl Janitor {
     fn replicas(&self, id: VolumeId) -> Result<Arc<Replicas>, CatalogError> {
-        let volume = self.leader.site().volume(id)?.volume.clone();
-        let mut volumes = self.volumes.lock();
+        let site = self.leader.site();
+        let (volume, mut volumes) = (site.volume(id)?.volume.clone(), self.volumes.lock());
+        volumes.retain(|id, _| site.volumes.contains_key(id));
         let replicas = volumes.entry(id).or_insert_with(|| Replicas::new(self.dialer.clone(), volume.clone()));
         replicas.update(volume);
         Ok(replicas.clone())

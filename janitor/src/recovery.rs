@@ -139,6 +139,7 @@ mod tests {
         };
         let doubted = doubted.iter().copied().map(BrickId).collect();
         let open = OpenShardState {
+            cloned: None,
             opened,
             origin: generation,
             reported: version(reported, base),

@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use futures::{StreamExt, stream};
 use shardvol_shard::internal::Replicas;
-use shardvol_wire::catalog::{Brick, CatalogError, Holding, MoveReplica, Part, Shard, Volume, read_order};
-use shardvol_wire::{BrickId, Gfid, ShardId, Version, VolumeId};
+use shardvol_wire::catalog::{Bookmark, Brick, CatalogError, Holding, MoveReplica, Shard, Volume, read_order};
+use shardvol_wire::{BrickId, ShardId, Version, VolumeId};
 use tokio::time::sleep;
 
 use crate::Janitor;
@@ -39,8 +39,7 @@ impl Janitor {
         loop {
             sleep(INTERVAL).await;
             let site = self.leader.site();
-            for volume in
-                site.volumes.values().map(|state| &state.volume).filter(|volume| volume.bricks.len() > volume.replica)
+            for volume in site.hosts().map(|state| &state.volume).filter(|volume| volume.bricks.len() > volume.replica)
             {
                 let dead: Vec<_> = volume.bricks.iter().filter(|brick| self.is_dead(volume, brick.id)).collect();
                 for (live, brick) in (1..volume.replica)
@@ -67,11 +66,13 @@ impl Janitor {
 
     /// Moves the shards of `dead` that have at most `live` live replicas, until the brick returns.
     async fn replace(&self, volume: VolumeId, dead: BrickId, live: usize) -> Result<(), CatalogError> {
-        let mut next = Some((Gfid::default(), Part::Inode));
+        let mut next = Some(Bookmark::default());
         while let Some(after) = next {
             let ((mut page, following), replicas) =
                 (self.leader.holdings(volume, dead, after).await?, &self.replicas(volume)?);
-            page.retain(|holding| (1..=live).contains(&live_replicas(&replicas.volume(), &holding.row)));
+            page.retain(|holding| {
+                holding.rows.last().is_some_and(|row| (1..=live).contains(&live_replicas(&replicas.volume(), row)))
+            });
             let jobs = replicas.options().heal_jobs;
             stream::iter(page).for_each_concurrent(jobs, |holding| self.move_replica(replicas, holding, dead)).await;
             next = following.filter(|_| self.is_dead(&replicas.volume(), dead));
@@ -79,12 +80,19 @@ impl Janitor {
         Ok(())
     }
 
-    async fn move_replica(&self, replicas: &Arc<Replicas>, Holding { shard, row, .. }: Holding, from: BrickId) {
+    /// Copies the newest version. Heal brings those of snapshots.
+    async fn move_replica(
+        &self,
+        replicas: &Arc<Replicas>,
+        Holding { volume: owner, shard, mut rows, .. }: Holding,
+        from: BrickId,
+    ) {
+        let Some(row) = rows.pop() else { return };
         let volume = replicas.volume();
         let Some(to) = substitute(&volume, shard, &row, from).filter(|_| self.is_dead(&volume, from)) else { return };
         if copy(replicas, shard, &row, to, Version::EMPTY).await {
-            let moved = self.leader.propose(MoveReplica { volume: volume.id, shard, from, to, copied: row });
-            match self.leader.with_file_closed(volume.id, shard.gfid, moved).await {
+            let moved = self.leader.propose(MoveReplica { volume: owner, shard, from, to, copied: row });
+            match self.leader.with_file_closed(owner, shard.gfid, moved).await {
                 Ok(()) => tracing::info!(%shard, "a shard has a new replica in place of a dead one"),
                 Err(error) => tracing::debug!(%shard, %error, "a replica is not moved yet"),
             }

@@ -59,8 +59,7 @@ impl Listing {
             || self.marks.is_empty()
             || (offset == 1 && self.pages.front().is_none_or(|(start, _)| *start > 0))
         {
-            let parent =
-                client.stat(self.gfid).await?.parent.filter(|_| self.gfid != numbering.root).unwrap_or(self.gfid);
+            let parent = if self.gfid == numbering.root { self.gfid } else { client.stat(self.gfid).await?.parent };
             let dots = [(".", self.gfid), ("..", parent)]
                 .map(|(name, gfid)| (name.into(), Child { gfid, kind: Kind::Directory }));
             (self.marks, self.pages) = (vec![(2, Vec::new())], [(0, dots.into())].into());

@@ -165,7 +165,7 @@ impl Filesystem for Adapter {
         atime: Option<TimeOrNow>,
         mtime: Option<TimeOrNow>,
         _: Option<SystemTime>,
-        _: Option<FileHandle>,
+        handle: Option<FileHandle>,
         _: Option<SystemTime>,
         _: Option<SystemTime>,
         _: Option<SystemTime>,
@@ -176,7 +176,7 @@ impl Filesystem for Adapter {
         // A truncation sets the mtime by itself.
         let mtime = mtime.filter(|mtime| size.is_none() || *mtime != TimeOrNow::Now).map(time);
         let change = AttributeChange { mode: mode.map(|mode| mode as u16), uid, gid, atime: atime.map(time), mtime };
-        answer!(self, reply, |fs| fs.change(number, size, change).await?, attr);
+        answer!(self, reply, |fs| fs.change(number, handle, size, change).await?, attr);
     }
 
     fn readlink(&self, _: &Request, number: INodeNo, reply: ReplyData) {

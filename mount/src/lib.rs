@@ -94,7 +94,8 @@ impl Mount {
         config.acl = if is_root || settings.allow_other { SessionACL::All } else { SessionACL::Owner };
         config.mount_options = vec![
             MountOption::FSName(settings.source.clone()),
-            MountOption::Subtype("shardvol".to_owned()),
+            // fuser passes its own `Subtype` only to fusermount.
+            MountOption::CUSTOM("subtype=shardvol".to_owned()),
             MountOption::DefaultPermissions,
         ];
         config.mount_options.extend(settings.kernel_flags(is_root));

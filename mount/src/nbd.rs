@@ -22,6 +22,8 @@ pub use self::tls::Tls;
 const MAX_PAYLOAD: u32 = 32 << 20;
 /// The bytes of the requests in flight, on all connections together.
 const MAX_IN_FLIGHT: usize = 96 << 20;
+/// The same of one, so that a client which takes no replies holds up no other.
+const MAX_SHARE: usize = 40 << 20;
 const MAX_CONNECTIONS: usize = 64;
 const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(30);
 

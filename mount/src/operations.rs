@@ -135,10 +135,18 @@ impl Operations {
     }
 
     /// It must not wait for pages to be dropped: the kernel writes none back during a truncation.
-    pub async fn change(&self, number: INodeNo, size: Option<u64>, change: AttributeChange) -> Answer<Shown> {
+    pub async fn change(
+        &self,
+        number: INodeNo,
+        handle: Option<FileHandle>,
+        size: Option<u64>,
+        change: AttributeChange,
+    ) -> Answer<Shown> {
         let gfid = self.inodes.gfid(number)?;
-        if let Some(size) = size {
-            self.client.truncate(gfid, size).await.map_err(stale)?;
+        match (size, handle) {
+            (Some(size), Some(handle)) => self.files.get(handle)?.handle.truncate(size).await?,
+            (Some(size), None) => self.client.truncate(gfid, size).await.map_err(stale)?,
+            (None, _) => {}
         }
         // With nothing to change it is a `chown` to no new owner, which still sets the ctime.
         if change != AttributeChange::default() || size.is_none() {

@@ -6,6 +6,7 @@
 use std::collections::{HashMap, VecDeque};
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use fuser::{INodeNo, Notifier};
 use futures::FutureExt;
@@ -18,6 +19,11 @@ use tokio::sync::Notify;
 use crate::inodes::Numbering;
 
 const ALL: Range<u64> = 0..u64::MAX;
+/// How long a read is held for a drain to end. A busy mapping faults again at once, and would
+/// otherwise keep the drain going for ever.
+const HOLD: Duration = Duration::from_millis(20);
+/// The largest page of Linux.
+const PAGE: u64 = 64 << 10;
 
 /// Clones share it.
 #[derive(Clone)]
@@ -43,7 +49,7 @@ struct Cached {
 }
 
 /// While it exists, the file gets no new pages.
-struct Drain(Pages, Gfid);
+pub struct Drain(Pages, Gfid);
 
 impl Drop for Drain {
     fn drop(&mut self) {
@@ -85,21 +91,22 @@ impl Pages {
 
     /// Waits until the kernel may have these pages. Says whether a mapping could change them.
     ///
-    /// The kernel keeps them locked meanwhile. So a read that a drain would wait for goes ahead, and
+    /// The kernel keeps them locked meanwhile. So a read that a drain seems to wait for goes ahead, and
     /// its pages are dropped afterwards.
     pub async fn admit(&self, gfid: Gfid, range: Range<u64>) -> bool {
-        let admit = |file: &mut Cached| {
-            if let Some(ranges) = &mut file.draining {
-                ranges.iter().find(|other| other.start < range.end && range.start < other.end)?;
-                ranges.push_back(range.clone());
-            }
-            file.has_pages = true;
-            Some(file.writers > 0)
-        };
+        let mut is_overdue = false;
         loop {
+            let admit = |file: &mut Cached| {
+                if let Some(ranges) = &mut file.draining {
+                    ranges.iter().find(|other| is_overdue && other.start < range.end && range.start < other.end)?;
+                    ranges.push_back(range.clone());
+                }
+                file.has_pages = true;
+                Some(file.writers > 0)
+            };
             let drained = self.0.drained.notified();
             match self.with(gfid, admit) {
-                Some(None) => drained.await,
+                Some(None) => is_overdue = tokio::time::timeout(HOLD, drained).await.is_err(),
                 admitted => return admitted.flatten().unwrap_or(false),
             }
         }
@@ -134,13 +141,23 @@ impl Pages {
         tokio::task::spawn_blocking(tell).map(drop)
     }
 
-    async fn empty(&self, gfid: Gfid) -> Drain {
+    /// For a write that passes the page cache by. A mapping could otherwise read a page just before the
+    /// write, and later write it back whole.
+    pub async fn clear_for(&self, gfid: Gfid, range: Range<u64>) -> Option<Drain> {
+        self.with(gfid, |file| file.has_pages || file.draining.is_some())?.then_some(())?;
+        Some(
+            self.empty(gfid, range.start / PAGE * PAGE..range.end.checked_next_multiple_of(PAGE).unwrap_or(u64::MAX))
+                .await,
+        )
+    }
+
+    async fn empty(&self, gfid: Gfid, range: Range<u64>) -> Drain {
         loop {
             let drained = self.0.drained.notified();
             let begin = |file: &mut Cached| {
                 file.draining
                     .is_none()
-                    .then(|| file.draining = Some(VecDeque::from_iter(file.has_pages.then_some(ALL))))
+                    .then(|| file.draining = Some(VecDeque::from_iter(file.has_pages.then_some(range.clone()))))
             };
             if self.with(gfid, begin) != Some(None) {
                 break;
@@ -162,7 +179,7 @@ impl Cache for Pages {
     }
 
     fn drain(&self, gfid: Gfid) -> BoxFuture<'_, Box<dyn Send>> {
-        self.empty(gfid).map(|drain| Box::new(drain) as _).boxed()
+        self.empty(gfid, ALL).map(|drain| Box::new(drain) as _).boxed()
     }
 
     fn lapse(&self, gfid: Gfid) {

@@ -186,7 +186,7 @@ impl File {
 
     /// Cuts the file short, or extends it with a hole.
     pub async fn set_len(&self, size: u64) -> io::Result<()> {
-        Ok(self.0.client().truncate(self.0.gfid(), size).await?)
+        Ok(self.0.truncate(size).await?)
     }
 
     pub async fn metadata(&self) -> io::Result<Metadata> {

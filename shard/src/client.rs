@@ -19,7 +19,7 @@ use std::sync::{Arc, OnceLock};
 
 use futures::future::{self, BoxFuture};
 use shardvol_wire::brick::Space;
-use shardvol_wire::catalog::{Attach, CatalogClient, Detach, Operation, Volume};
+use shardvol_wire::catalog::{Attach, CatalogClient, Detach, GetVolume, Operation, Volume};
 use shardvol_wire::{Call, ClientId, Gfid, VolumeId};
 use tokio::sync::{Notify, Semaphore, watch};
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -91,6 +91,16 @@ impl Core {
     async fn propose<O: Operation>(&self, operation: O) -> Outcome<O::Reply> {
         Ok(self.catalog().propose(operation).await?)
     }
+    /// The catalog has the last word on a refusal, since the volume may have been promoted a moment ago.
+    async fn is_read_only(&self) -> Outcome<bool> {
+        if !self.replicas().volume().is_read_only() {
+            return Ok(false);
+        }
+        let volume = self.ask(GetVolume { volume: self.volume }).await?;
+        let is_read_only = volume.is_read_only();
+        self.replicas().update(volume);
+        Ok(is_read_only)
+    }
 }
 
 impl Client {
@@ -146,6 +156,10 @@ impl Client {
 
     pub fn volume(&self) -> Arc<Volume> {
         self.core.replicas().volume()
+    }
+
+    pub async fn is_read_only(&self) -> Outcome<bool> {
+        self.core.is_read_only().await
     }
 
     pub async fn space(&self) -> Outcome<Space> {

@@ -63,6 +63,9 @@ impl ClientError {
             Self::Refused { cause: BrickError::NoSpace, .. } | Self::NoRoom => Errno::NOSPC,
             Self::NoQuorum { .. } | Self::OutOfTouch { .. } => Errno::NOTCONN,
             Self::Unreadable { cause: BrickError::Rpc(_) | BrickError::Offline, .. } => Errno::NOTCONN,
+            Self::Catalog(
+                CatalogError::NotStarted { .. } | CatalogError::AtWork { .. } | CatalogError::NoVolume { .. },
+            ) => Errno::NOTCONN,
             Self::Catalog(error) if error.is_transient() => Errno::NOTCONN,
             _ => Errno::IO,
         }

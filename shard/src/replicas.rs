@@ -244,10 +244,19 @@ impl Replicas {
         if version == Version::EMPTY {
             return Ok(Allocation::default());
         }
+        self.ask_any(source, |brick| MapBlocks { brick, shard, version }).await
+    }
+
+    /// The answer of the first brick of a source that gives one.
+    pub async fn ask_any<C: Call<Error = BrickError>>(
+        self: &Arc<Self>,
+        source: &Source,
+        call: impl Fn(BrickId) -> C,
+    ) -> Result<C::Reply, BrickError> {
         let mut failure = None;
         for brick in self.readers(source) {
-            match self.call(brick, &MapBlocks { brick, shard, version }).await {
-                Ok(allocation) => return Ok(allocation),
+            match self.call(brick, &call(brick)).await {
+                Ok(reply) => return Ok(reply),
                 Err(error) => failure = failure.filter(BrickError::may_pass).or(Some(error)),
             }
         }

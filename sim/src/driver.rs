@@ -156,7 +156,7 @@ fn drive(sim: &Sim, slots: &mut [Option<Slot>]) {
         if world.phase == Phase::Over {
             return;
         }
-        if world.phase != Phase::Faults && world.now > world.step_began + PATIENCE {
+        if !world.has_faults() && world.now > world.step_began + PATIENCE {
             let failure = format!("it did not come to rest; the operator last saw: {}", world.history.last_obstacle);
             return world.failures.push(failure);
         }

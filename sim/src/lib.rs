@@ -13,7 +13,9 @@ mod history;
 mod network;
 mod node;
 mod operator;
+mod roles;
 mod scenarios;
+mod snapshots;
 mod workload;
 mod world;
 

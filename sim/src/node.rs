@@ -4,7 +4,7 @@ use std::sync::{Arc, LazyLock};
 
 use shardvol_brick::{Brick, Bricks};
 use shardvol_catalog::{Catalog, Leader};
-use shardvol_georep::{Receiver, Sessions, Workers};
+use shardvol_georep::Replication;
 use shardvol_wire::catalog::{Identify, Node};
 use shardvol_wire::{Authority, Network, Role, Router};
 
@@ -26,14 +26,12 @@ pub async fn start(process: Process, site: usize) -> Running {
     let (dialer, member) = (process.dialer(Role::Node), Arc::new(Member { process: process.clone(), site }));
     let catalog = Catalog::simulated(address(process.host, Network::Site), dialer.clone(), member.clone());
     let catalog = catalog.await.expect("memory does not fail");
-    let (bricks, sessions) = (Bricks::new(dialer.clone()), Sessions::new(catalog.clone()));
-    let (mut own, mut link) = (Router::default(), Router::default());
+    let (bricks, mut own) = (Bricks::new(dialer.clone()), Router::default());
     catalog.serve(&mut own);
     own.on(Role::is_member, &(), |(), _, Identify {}| async { Ok(Node::default()) });
     bricks.serve(&mut own);
-    sessions.serve(&mut own);
-    Workers::new(catalog.clone(), bricks.clone()).serve(&mut own);
-    Receiver::new(catalog.clone(), AUTHORITY.clone()).serve(&mut link);
+    let replication = Replication::start(&catalog, &bricks, AUTHORITY.clone(), &mut own);
+    let link = replication.link.clone();
 
     let open = move |brick: shardvol_wire::catalog::Brick| {
         let disk = process.sim.lock().hosts[process.host].disks.iter().position(|disk| disk.brick == brick.id);
@@ -45,9 +43,9 @@ pub async fn start(process: Process, site: usize) -> Running {
     tokio::spawn(async move { member.follow(&follower).await });
     tokio::spawn(async move {
         let lead = |leader: Leader| {
-            futures::future::join(sessions.run(leader.clone()), shardvol_janitor::tend(leader, dialer.clone()))
+            futures::future::join(replication.lead(leader.clone()), shardvol_janitor::tend(leader, dialer.clone()))
         };
         catalog.while_leading(|leader| futures::FutureExt::map(lead(leader), drop)).await;
     });
-    Running { routers: [Arc::new(own), Arc::new(link)], bricks }
+    Running { routers: [Arc::new(own), link], bricks }
 }

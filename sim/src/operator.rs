@@ -3,21 +3,22 @@
 
 use std::sync::LazyLock;
 
-use shardvol_georep::admin::{CreateSession, FindSession, WaitForSession, Waited};
-use shardvol_shard::internal::Client;
+use shardvol_georep::admin::{CreateSession, FindSessions, Selection, WaitForSession, Waited};
 use shardvol_wire::brick::Changes;
 use shardvol_wire::catalog::{
-    AddNode, Brick, CreateVolume, GetSite, Invite, Kind, ListHoldings, NewInode, Node, Part, Secondary, SessionState,
-    SetOptions, SetSessionState, StartVolume, Volume,
+    AddNode, Admission, Bookmark, Brick, CreateVolume, GetSite, Holding, Invite, Kind, ListHoldings, NewInode, Node,
+    Remote, Session, SessionState, SetOptions, SetSessionState, StartVolume, Volume,
 };
 use shardvol_wire::options::MultiWrite;
-use shardvol_wire::{BrickId, Gfid, InvitationId, Network, NodeId, Role, SessionId, Token, Version, VolumeId};
+use shardvol_wire::{BrickId, InvitationId, Network, NodeId, Role, Token, Version, VolumeId};
 
 use crate::disk::Disk;
+use crate::history::Sighting;
 use crate::network::address;
 use crate::node::AUTHORITY;
-use crate::workload::{FILES, Outcome, SHARD, TEMPLATE, User, VOLUME, Values, copy, open, place, read_all};
-use crate::world::{Phase, Process};
+use crate::workload::{FILES, SHARD, TEMPLATE, User, VOLUME, Values, copy, open, place, read_all};
+use crate::world::{Phase, Process, Roles};
+use crate::{roles, snapshots};
 
 const INVITATION: InvitationId = InvitationId(1);
 static TOKEN: LazyLock<Token> = LazyLock::new(|| Token {
@@ -25,21 +26,35 @@ static TOKEN: LazyLock<Token> = LazyLock::new(|| Token {
     credentials: AUTHORITY.issue(Role::Invited(INVITATION)).expect("a key can be made"),
 });
 
-type Failure = Box<dyn std::error::Error + Send + Sync>;
+pub type Failure = Box<dyn std::error::Error + Send + Sync>;
 
 pub async fn operate(process: Process) {
     let outcome = async {
-        let session = set_up(&process).await?;
+        set_up(&process).await?;
         process.sim.lock().enter(Phase::Faults);
-        let all_are_done = || {
-            let world = process.sim.lock();
-            world.phase == Phase::Calm
-                && (world.writers().start..world.mortals().end).all(|host| world.hosts[host].is_done)
+        let roles = process.sim.lock().plan.roles;
+        let change_roles = async {
+            match roles {
+                Roles::Stay => {}
+                Roles::SwitchOver => roles::keep_switching(&process).await,
+                Roles::FailOver => roles::fail_over(&process).await,
+            }
         };
-        while !all_are_done() {
-            tokio::time::sleep(std::time::Duration::from_millis(100)).await;
+        let (snapshots, ()) = futures::join!(snapshots::keep_taking(&process), change_roles);
+        process.await_calm().await;
+        snapshots::check(&process, &snapshots).await;
+        if roles == Roles::FailOver {
+            roles::fail_back(&process).await?;
+        } else {
+            compare_sites(&process).await?;
         }
-        inspect(&process, session).await
+        if roles == Roles::Stay {
+            snapshots::check_copies(&process, &snapshots).await?;
+        }
+        for site in 0..2 {
+            process.insist(|| check_replicas(&process, site)).await;
+        }
+        Ok::<(), Failure>(())
     };
     let outcome = outcome.await;
     let mut world = process.sim.lock();
@@ -84,23 +99,28 @@ async fn set_up_site(process: &Process, site: usize) -> Result<(), Failure> {
             down: false,
         });
     }
-    let (id, name, reconfigured) = (VolumeId::random(), || VOLUME.to_owned(), Default::default());
+    let name = || VOLUME.to_owned();
     catalog
         .propose(CreateVolume {
-            volume: Volume { id, name: name(), replica, bricks, started: false, reconfigured, primary: None },
+            volume: Volume { id: VolumeId::random(), name: name(), replica, bricks, ..Volume::default() },
         })
         .await?;
     catalog.propose(SetOptions { name: name(), pairs: options(process, replica) }).await?;
     Ok(catalog.propose(StartVolume { name: name() }).await?)
 }
 
-async fn set_up(process: &Process) -> Result<SessionId, Failure> {
+async fn set_up(process: &Process) -> Result<(), Failure> {
     futures::try_join!(set_up_site(process, 0), set_up_site(process, 1))?;
     let (catalog, volume) = (process.catalog(0, Role::Client), || VOLUME.to_owned());
-    process.catalog(1, Role::Node).propose(Invite { id: INVITATION, secondary: Some(volume()) }).await?;
-    let secondary = Secondary { address: address(process.sim.lock().nodes(1).start, Network::Link), volume: volume() };
-    catalog.call(&CreateSession { volume: volume(), secondary: secondary.clone(), token: TOKEN.clone() }).await??;
-    let session = catalog.call(&FindSession { volume: volume(), secondary }).await?;
+    process
+        .catalog(1, Role::Node)
+        .propose(Invite { id: INVITATION, grant: Admission::Session { volume: volume(), is_sending: false } })
+        .await?;
+    let remote = Remote { address: address(process.sim.lock().nodes(1).start, Network::Link), volume: volume() };
+    catalog
+        .call(&CreateSession { volume: volume(), remote, token: TOKEN.clone(), is_sending: true, force: false })
+        .await??;
+    let session = process.session(0).await.id;
 
     let (mut user, plan) = (User::new(process.clone()).await, process.sim.lock().plan);
     for name in FILES.into_iter().chain(["0", TEMPLATE]) {
@@ -114,63 +134,94 @@ async fn set_up(process: &Process) -> Result<SessionId, Failure> {
     if plan.has_session {
         catalog.propose(SetSessionState { session, state: SessionState::Started }).await?;
     }
-    Ok(session)
-}
-
-async fn read_site(process: &Process, client: &Client) -> Values {
-    loop {
-        let read = async { read_all(client, &[open(client, 0).await?, open(client, 1).await?]).await };
-        let outcome: Outcome<Values> = read.await;
-        match outcome {
-            Ok(values) => return values,
-            Err(error) => process.stumble(&error).await,
-        }
+    if plan.roles == Roles::FailOver {
+        process.await_secondary(0).await;
     }
+    Ok(())
 }
 
 impl Process {
-    async fn stumble(&self, obstacle: &(dyn std::error::Error + Sync)) {
-        self.sim.lock().history.last_obstacle = obstacle.to_string();
-        self.pause(300).await;
+    /// Tries until it works.
+    pub async fn insist<T, E: std::fmt::Display, F: Future<Output = Result<T, E>>>(&self, work: impl Fn() -> F) -> T {
+        loop {
+            match work().await {
+                Ok(value) => return value,
+                Err(obstacle) => self.sim.lock().history.last_obstacle = obstacle.to_string(),
+            }
+            self.pause(300).await;
+        }
+    }
+
+    /// All cells of a volume or a snapshot.
+    pub async fn read_site(&self, site: usize, volume: &str) -> Values {
+        let client = self.attach_to(site, volume).await;
+        let values = self
+            .insist(|| async { read_all(&client, &[open(&client, 0).await?, open(&client, 1).await?]).await })
+            .await;
+        let _expires_otherwise = client.detach().await;
+        values
+    }
+
+    /// The same, for the checkers to judge as a read.
+    pub async fn witness_site(&self, site: usize) -> Values {
+        let began = self.sim.lock().history.tick();
+        let (values, history) = (self.read_site(site, VOLUME).await, &mut self.sim.lock().history);
+        let during = began..history.tick();
+        history.reads.push(Sighting { values: values.clone(), host: self.host, during });
+        values
+    }
+
+    pub async fn volume(&self, site: usize) -> VolumeId {
+        let catalog = self.catalog(site, Role::Client);
+        self.insist(|| catalog.call(&GetSite {})).await.volumes[0].id
+    }
+
+    pub async fn session(&self, site: usize) -> Session {
+        let (catalog, all) = (self.catalog(site, Role::Client), FindSessions(Selection { volume: None, remote: None }));
+        self.insist(|| catalog.call(&all)).await.remove(0).1
+    }
+
+    pub async fn await_calm(&self) {
+        let all_are_done = || {
+            let world = self.sim.lock();
+            world.phase == Phase::Calm
+                && (world.writers().start..world.mortals().end).all(|host| world.hosts[host].is_done)
+        };
+        while !all_are_done() {
+            tokio::time::sleep(std::time::Duration::from_millis(100)).await;
+        }
+    }
+
+    /// Starts the session at `site`, and waits until the other has all of its volume.
+    pub async fn await_secondary(&self, site: usize) {
+        let (catalog, session, ticket) =
+            (self.catalog(site, Role::Client), self.session(site).await.id, parking_lot::Mutex::new(None));
+        self.insist(|| catalog.propose(SetSessionState { session, state: SessionState::Started })).await;
+        let wait = || async {
+            let call = WaitForSession { session, ticket: *ticket.lock() };
+            let Waited::Pending { ticket: given, fault } = catalog.call(&call).await?? else {
+                return Ok::<(), Failure>(());
+            };
+            *ticket.lock() = Some(given);
+            Err(format!("the session has not caught up: {fault:?}").into())
+        };
+        self.insist(wait).await;
     }
 }
 
-async fn inspect(process: &Process, session: SessionId) -> Result<(), Failure> {
-    let (user, catalog) = (User::new(process.clone()).await, process.catalog(0, Role::Client));
-    while let Err(error) = catalog.propose(SetSessionState { session, state: SessionState::Started }).await {
-        process.stumble(&error).await;
-    }
-    let secondary = process.attach(1).await;
-    // A rename that was given up may yet arrive, so the primary is read on both sides of the secondary.
+/// A rename that was given up may yet arrive, so the primary is read on both sides of the secondary.
+async fn compare_sites(process: &Process) -> Result<(), Failure> {
     loop {
-        let began = process.sim.lock().history.tick();
-        let before = read_site(process, &user.client).await;
-        user.saw(before.clone(), began);
-        let mut call = WaitForSession { session, ticket: None };
-        loop {
-            match catalog.call(&call).await {
-                Ok(Ok(Waited::Arrived)) => break,
-                Ok(Ok(Waited::Pending { ticket, fault })) => {
-                    call.ticket = Some(ticket);
-                    process.sim.lock().history.last_obstacle = format!("the session has not caught up: {fault:?}");
-                }
-                Ok(Err(error)) => process.stumble(&error).await,
-                Err(error) => process.stumble(&error).await,
-            }
-        }
-        let copy = read_site(process, &secondary).await;
+        let before = process.witness_site(0).await;
+        process.await_secondary(0).await;
+        let copy = process.read_site(1, VOLUME).await;
         if copy == before {
-            break;
-        } else if read_site(process, &user.client).await == before {
+            return Ok(());
+        }
+        if process.read_site(0, VOLUME).await == before {
             return Err(format!("after `wait` the secondary has {copy:?}, and the primary {before:?}").into());
         }
     }
-    for site in 0..2 {
-        while let Err(error) = check_replicas(process, site).await {
-            process.stumble(&*error).await;
-        }
-    }
-    Ok(())
 }
 
 /// Every brick holds the version of each shard that the catalog puts on it.
@@ -178,20 +229,17 @@ async fn check_replicas(process: &Process, site: usize) -> Result<(), Failure> {
     let catalog = process.catalog(site, Role::Node);
     let volume = catalog.call(&GetSite {}).await?.volumes.pop().ok_or("the volume is gone")?;
     for Brick { id: brick, node, .. } in volume.bricks {
-        for holding in
-            catalog.call(&ListHoldings { volume: volume.id, brick, after: (Gfid::default(), Part::Inode) }).await?.0
+        for Holding { shard, rows, .. } in
+            catalog.call(&ListHoldings { volume: volume.id, brick, after: Bookmark::default() }).await?.0
         {
-            let changes = Changes {
-                brick,
-                shard: holding.row.piece(holding.shard),
-                from: Version::EMPTY,
-                to: holding.row.version,
-            };
-            catalog
-                .dialer()
-                .call(&node, &changes)
-                .await
-                .map_err(|error| format!("brick {brick}: {error}; {:?}", holding))?;
+            for row in rows {
+                let changes = Changes { brick, shard: row.piece(shard), from: Version::EMPTY, to: row.version };
+                catalog
+                    .dialer()
+                    .call(&node, &changes)
+                    .await
+                    .map_err(|error| format!("brick {brick}: {error}; {row:?}"))?;
+            }
         }
     }
     Ok(())

@@ -5,7 +5,7 @@ use shardvol_wire::Call;
 use shardvol_wire::brick::{Append, CatchUp, Commit};
 use shardvol_wire::catalog::{Command, Paused};
 
-use crate::world::{Event, HostId, Phase, Plan, Time, World};
+use crate::world::{Event, HostId, Phase, Plan, Roles, Time, World};
 
 /// How long a step waits for its event, unless it says otherwise.
 const PATIENCE: Time = 30_000;
@@ -63,8 +63,8 @@ impl World {
     }
 
     pub fn witness(&mut self, host: HostId, event: &Event) {
-        let is_awaited =
-            |step: &&mut Step| self.phase == Phase::Faults && step.event.is_some_and(|matches| matches(event));
+        let has_faults = self.has_faults();
+        let is_awaited = |step: &&mut Step| has_faults && step.event.is_some_and(|matches| matches(event));
         if let Some(step) = self.script.front_mut().filter(is_awaited) {
             match step.skip.checked_sub(1) {
                 Some(skip) => step.skip = skip,
@@ -75,7 +75,7 @@ impl World {
 
     pub fn follow_script(&mut self) {
         match self.script.front() {
-            _ if self.phase != Phase::Faults => {}
+            _ if !self.has_faults() => {}
             Some(step) if self.now < self.step_began + step.time => {}
             Some(step) => {
                 self.history.missed_steps += usize::from(step.event.is_some());
@@ -103,7 +103,7 @@ fn revive(world: &mut World, _: HostId) {
     world.revive_all();
 }
 
-fn random_faults(world: &mut World) -> Vec<Step> {
+pub fn random_faults(world: &mut World) -> Vec<Step> {
     let mut steps = Vec::new();
     for _ in 0..world.pick(1..6) {
         let is_work =
@@ -125,6 +125,8 @@ fn three_nodes(plan: &mut Plan) {
 
 pub static SCENARIOS: &[Scenario] = &[
     Scenario { name: "random-faults", plan: as_it_comes, script: random_faults },
+    Scenario { name: "failover-and-failback", plan: |plan| plan.roles = Roles::FailOver, script: random_faults },
+    Scenario { name: "switchovers", plan: |plan| plan.roles = Roles::SwitchOver, script: random_faults },
     Scenario {
         name: "power-cut-of-the-site",
         plan: as_it_comes,
@@ -340,10 +342,15 @@ pub static SCENARIOS: &[Scenario] = &[
 ];
 
 impl Scenario {
-    /// Nine seeds in ten run random faults, and the tenth takes the other scenarios in turn.
+    /// Of ten seeds, six run random faults, two add a failover and one switchovers. The last takes the others in turn.
     pub fn of(seed: u64) -> &'static Self {
-        let others = SCENARIOS.len() as u64 - 1;
-        &SCENARIOS[if seed % 10 == 9 { 1 + (seed / 10 % others) as usize } else { 0 }]
+        let others = SCENARIOS.len() as u64 - 3;
+        &SCENARIOS[match seed % 10 {
+            0..6 => 0,
+            6 | 7 => 1,
+            8 => 2,
+            _ => 3 + (seed / 10 % others) as usize,
+        }]
     }
 }
 

@@ -19,9 +19,9 @@ pub const FILES: [&str; 2] = ["a", "b"];
 pub const TEMPLATE: &str = "template";
 const FIRST_VALUE: u64 = 1;
 pub const SHARD: u64 = 4 << 20;
-const CELL: usize = BLOCK / 2;
-const CELLS: usize = 8;
-const START: u64 = SHARD - (CELLS / 2 * CELL) as u64;
+pub const CELL: usize = BLOCK / 2;
+pub const CELLS: usize = 8;
+pub const START: u64 = SHARD - (CELLS / 2 * CELL) as u64;
 pub const MARKER: Cell = FILES.len() * CELLS;
 
 pub type Outcome<T = ()> = Result<T, ClientError>;
@@ -40,10 +40,14 @@ impl Process {
     }
 
     pub async fn attach(&self, site: usize) -> Client {
+        self.attach_to(site, VOLUME).await
+    }
+
+    pub async fn attach_to(&self, site: usize, volume: &str) -> Client {
         let write = format!("{:x}", self.pick(0..4096)).parse().unwrap_or_default();
         let preferences = Preferences { write, read: None };
         loop {
-            match Client::attach_preferring(self.catalog(site, Role::Client), VOLUME, preferences.clone()).await {
+            match Client::attach_preferring(self.catalog(site, Role::Client), volume, preferences.clone()).await {
                 Ok(client) => return client,
                 Err(_) => self.pause(200).await,
             }
@@ -280,7 +284,7 @@ pub async fn observe(process: Process) {
         {
             let history = &mut process.sim.lock().history;
             let during = began..history.tick();
-            history.states.extend((history.switches == switches).then_some(Sighting {
+            history.states.extend((history.switches == switches && history.promoted.is_none()).then_some(Sighting {
                 values,
                 host: process.host,
                 during,

@@ -82,6 +82,8 @@ pub enum Event<'a> {
 pub enum Phase {
     Setup,
     Faults,
+    /// More faults, while only the operator works.
+    Aftermath,
     /// All faults have ended, and everything must come to rest.
     Calm,
     Over,
@@ -97,6 +99,16 @@ pub struct Plan {
     pub closes_files: bool,
     /// Otherwise each writer only writes, syncs and reads a file of its own.
     pub roams: bool,
+    pub roles: Roles,
+    pub takes_snapshots: bool,
+}
+
+/// What the operator does with the two sites' roles.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Roles {
+    Stay,
+    SwitchOver,
+    FailOver,
 }
 
 pub struct World {
@@ -130,6 +142,8 @@ impl World {
             truncates: true,
             closes_files: true,
             roams: true,
+            roles: Roles::Stay,
+            takes_snapshots: rng.random_ratio(1, 3),
         };
         adjust(&mut plan);
         let sizes = [3 + usize::from(plan.has_spares), if rng.random_ratio(1, 8) { 3 } else { 1 }];
@@ -163,6 +177,10 @@ impl World {
             failures: Vec::new(),
             rng,
         }
+    }
+
+    pub fn has_faults(&self) -> bool {
+        matches!(self.phase, Phase::Faults | Phase::Aftermath)
     }
 
     pub fn nodes(&self, site: usize) -> Range<HostId> {
@@ -224,7 +242,7 @@ impl Environment for Process {
 
     fn delay(&self) -> Duration {
         let mut world = self.sim.lock();
-        if world.phase != Phase::Faults || world.chance(80) {
+        if !world.has_faults() || world.chance(80) {
             return Duration::ZERO;
         }
         let longest = if world.chance(2) { 1500 } else { 6 };

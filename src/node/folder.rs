@@ -41,6 +41,11 @@ impl NodeFolder {
         self.0.join("catalog")
     }
 
+    /// The programs that snapshot schedules may run.
+    pub fn hooks(&self) -> PathBuf {
+        self.0.join("hooks")
+    }
+
     pub fn settings(&self) -> PathBuf {
         self.0.join("node.toml")
     }

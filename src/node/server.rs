@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use anyhow::{Context, Result, bail};
 use shardvol_brick::{Brick, Bricks};
 use shardvol_catalog::{Catalog, Member};
-use shardvol_georep::{Receiver, Sessions, Workers};
+use shardvol_georep::Replication;
 use shardvol_wire::catalog::Node;
 use shardvol_wire::config::{ConfigError, SiteFile, resolve};
 use shardvol_wire::{Authority, Credentials, Dialer, Network, Router, listen};
@@ -41,19 +41,20 @@ pub async fn serve(folder: &NodeFolder) -> Result<()> {
     let member = Member::start(&folder.catalog(), node.clone(), authority.clone(), dialer.clone()).await?;
     let catalog = &member.catalog;
 
-    let (bricks, sessions) = (Bricks::new(dialer.clone()), Sessions::new(catalog.clone()));
-    let (mut site, mut link) = (Router::default(), Router::default());
+    let (bricks, mut site) = (Bricks::new(dialer.clone()), Router::default());
     member.serve(&mut site);
     bricks.serve(&mut site);
-    sessions.serve(&mut site);
-    Workers::new(catalog.clone(), bricks.clone()).serve(&mut site);
-    Receiver::new(catalog.clone(), authority).serve(&mut link);
+    let replication = Replication::start(catalog, &bricks, authority, &mut site);
     tokio::spawn(site.serve(site_port.clone()));
-    tokio::spawn(link.serve(link_port.clone()));
+    tokio::spawn(replication.link.clone().accept(link_port.clone()));
     output::print(&format!("The node listens on {}, and for other sites on {}.", node.address, node.link))?;
 
     let lead = async |leader: shardvol_catalog::Leader| {
-        tokio::join!(sessions.run(leader.clone()), shardvol_janitor::tend(leader, dialer.clone()));
+        tokio::join!(
+            replication.lead(leader.clone()),
+            super::schedules::keep(&leader, folder.hooks()),
+            shardvol_janitor::tend(leader.clone(), dialer.clone())
+        );
     };
     let open_brick = |brick: shardvol_wire::catalog::Brick| Brick::open(brick.id, brick.path);
     tokio::spawn(shardvol_janitor::keep_bricks(catalog.clone(), bricks, open_brick));

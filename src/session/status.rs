@@ -3,17 +3,17 @@
 use anyhow::Result;
 use indicatif::HumanBytes;
 use serde_json::{Value, json};
-use shardvol_georep::admin::{ListSessions, SessionStatus};
-use shardvol_wire::Network;
-use shardvol_wire::catalog::{CatalogError, GetSite, SessionState, Volume};
+use shardvol_georep::admin::{ListSessions, Selection, SessionStatus};
+use shardvol_wire::catalog::{CatalogError, SessionState};
 use shardvol_wire::config::short_address;
+use shardvol_wire::{Network, Timestamp};
 
 use crate::cli::Globals;
 use crate::output;
 
 /// A session that is further behind than this is working through a backlog.
 const BACKLOG_S: f64 = 10.0;
-const HEADINGS: [&str; 10] = [
+const HEADINGS: &[&str] = &[
     "PRIMARY NODE",
     "PRIMARY VOL",
     "PRIMARY BRICK",
@@ -23,43 +23,54 @@ const HEADINGS: [&str; 10] = [
     "LAST_SYNCED",
     "LAG",
     "BEHIND",
+    "RATE",
+];
+const DETAILS: &[&str] = &[
+    "ENTRY",
+    "DATA",
+    "META",
+    "FAILURES",
+    "CHECKPOINT TIME",
+    "CHECKPOINT COMPLETED",
+    "CHECKPOINT COMPLETION TIME",
     "SENT",
 ];
 
-pub async fn show(globals: &Globals, list: ListSessions, detail: bool) -> Result<String> {
-    let sessions = globals.site()?.call(&list).await?;
-    if sessions.is_empty() && list.secondary.is_some() {
+pub async fn show(globals: &Globals, selection: Selection, detail: bool) -> Result<String> {
+    let sessions = globals.site()?.call(&ListSessions(selection.clone())).await?;
+    if sessions.is_empty() && selection.remote.is_some() {
         return Err(CatalogError::NoSession.into());
     }
     if globals.json {
         return Ok(output::json(sessions.iter().map(as_json)));
     }
     if sessions.is_empty() {
-        let volumes = globals.site()?.call(&GetSite {}).await?.volumes;
-        let fed = |volume: &Volume| {
-            Some(format!(
-                "\n{} is a secondary of {}; its session's status is at that site",
-                volume.name,
-                volume.primary.as_ref()?.name
-            ))
-        };
-        return Ok(format!("No active geo-replication sessions{}", volumes.iter().filter_map(fed).collect::<String>()));
+        return Ok("No active geo-replication sessions".to_owned());
     }
     let table = output::table(
-        &HEADINGS[..HEADINGS.len() - usize::from(!detail)],
+        &[HEADINGS, if detail { DETAILS } else { &[] }].concat(),
         &sessions.iter().flat_map(rows).collect::<Vec<_>>(),
     );
     let fault = |session: &SessionStatus| {
-        Some(format!("\n\n{} to {} is Faulty: {}", session.volume, session.secondary, session.fault.as_ref()?))
+        let [primary, secondary] = ends(session);
+        Some(format!("\n\n{primary} to {secondary} is Faulty: {}", session.fault.as_ref()?))
     };
     Ok(table + &sessions.iter().filter_map(fault).collect::<String>())
+}
+
+/// The primary and the secondary.
+fn ends(session: &SessionStatus) -> [String; 2] {
+    let (here, there) = (session.volume.clone(), session.remote.to_string());
+    if session.is_sending { [here, there] } else { [there, here] }
 }
 
 fn status(session: &SessionStatus) -> &'static str {
     match session.state {
         SessionState::Created => "Created",
         SessionState::Stopped => "Stopped",
+        SessionState::Paused => "Paused",
         SessionState::Started if session.fault.is_some() => "Faulty",
+        SessionState::Started if !session.is_sending => "Passive",
         SessionState::Started if session.is_connected => "Active",
         SessionState::Started => "Initializing...",
     }
@@ -74,35 +85,61 @@ fn crawl(session: &SessionStatus) -> &'static str {
     }
 }
 
-fn rows(session: &SessionStatus) -> impl Iterator<Item = Vec<String>> {
-    session.bricks.iter().map(move |(brick, sent)| {
-        vec![
-            short_address(&brick.node, Network::Site).to_owned(),
-            session.volume.clone(),
-            brick.path.clone(),
-            session.secondary.to_string(),
-            status(session).to_owned(),
-            crawl(session).to_owned(),
-            session.synced.map_or("N/A".to_owned(), |(_, time)| output::local_time(time)),
-            format!("{:.1} s", session.lag_seconds),
-            HumanBytes(session.bytes_behind).to_string(),
-            HumanBytes(*sent).to_string(),
-        ]
-    })
+/// A secondary knows none of its primary's bricks, and has one row.
+fn rows(session: &SessionStatus) -> Vec<Vec<String>> {
+    let ([_, secondary], checkpoint, behind) = (ends(session), session.checkpoint, session.behind);
+    let time = |time: Option<Timestamp>| time.map_or("N/A".to_owned(), output::local_time);
+    let row = |node: &str, volume: &str, path: &str, sent: u64| {
+        let mut row = [node, volume, path, &secondary, status(session), crawl(session)].map(str::to_owned).to_vec();
+        row.extend([time(session.synced.map(|(_, time)| time)), format!("{:.1} s", session.lag_seconds)]);
+        row.extend([HumanBytes(behind.bytes).to_string(), format!("{}/s", HumanBytes(session.bytes_per_second))]);
+        row.extend([behind.names, behind.shards, behind.attributes, session.failures].map(|count| count.to_string()));
+        let completed = checkpoint.map_or("N/A", |checkpoint| if checkpoint.reached.is_some() { "Yes" } else { "No" });
+        row.extend([
+            time(checkpoint.map(|checkpoint| checkpoint.time)),
+            completed.to_owned(),
+            time(checkpoint.and_then(|checkpoint| checkpoint.reached)),
+        ]);
+        row.push(HumanBytes(sent).to_string());
+        row
+    };
+    if !session.is_sending {
+        return vec![row(
+            short_address(&session.remote.address, Network::Link),
+            &session.remote.volume,
+            "N/A",
+            session.bytes_sent,
+        )];
+    }
+    session
+        .bricks
+        .iter()
+        .map(|(brick, sent)| row(short_address(&brick.node, Network::Site), &session.volume, &brick.path, *sent))
+        .collect()
 }
 
 fn as_json(session: &SessionStatus) -> Value {
     let bricks = session.bricks.iter().map(|(brick, sent)| json!({ "brick": brick.to_string(), "bytes_sent": sent }));
+    let ([primary, secondary], checkpoint) = (ends(session), session.checkpoint);
     json!({
-        "primary": session.volume,
-        "secondary": session.secondary.to_string(),
+        "primary": primary,
+        "secondary": secondary,
+        "role": if session.is_sending { "primary" } else { "secondary" },
         "status": status(session),
         "crawl_status": crawl(session),
         "fault": session.fault.as_ref().map(ToString::to_string),
         "cut": session.synced.map(|(cut, _)| cut),
         "last_synced": session.synced.and_then(|(_, time)| output::json_time(time)),
         "lag_seconds": session.lag_seconds,
-        "bytes_behind": session.bytes_behind,
+        "bytes_behind": session.behind.bytes,
+        "entry": session.behind.names,
+        "data": session.behind.shards,
+        "meta": session.behind.attributes,
+        "failures": session.failures,
+        "checkpoint_time": checkpoint.and_then(|checkpoint| output::json_time(checkpoint.time)),
+        "checkpoint_completed": checkpoint.map(|checkpoint| checkpoint.reached.is_some()),
+        "checkpoint_completion_time": checkpoint.and_then(|checkpoint| output::json_time(checkpoint.reached?)),
+        "bytes_per_second": session.bytes_per_second,
         "bytes_sent": session.bytes_sent,
         "bricks": bricks.collect::<Vec<_>>(),
     })

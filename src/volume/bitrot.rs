@@ -5,6 +5,7 @@ use indicatif::HumanBytes;
 use serde_json::json;
 use shardvol_wire::catalog::{BrickHealth, GetHealth, Inspect, SetOptions, Volume};
 
+use super::find;
 use crate::cli::{Globals, Usage, keyword};
 use crate::output;
 
@@ -22,8 +23,8 @@ pub async fn run(globals: &Globals, name: String, words: &[String]) -> Result<St
         ("scrub", [word]) => match keyword(word, &["ondemand", "status", "pause", "resume"], "a scrub command")? {
             "pause" => (SCRUB, "off"),
             "resume" => (SCRUB, "on"),
-            "status" => return status(globals, &find(globals, name).await?).await,
-            _ => return start(globals, &find(globals, name).await?).await.context("volume bitrot: failed"),
+            "status" => return status(globals, &find(&globals.site()?, &name).await?).await,
+            _ => return start(globals, &find(&globals.site()?, &name).await?).await.context("volume bitrot: failed"),
         },
         (action, _) => {
             return Err(Usage(format!("`{action}` takes other words; see `shardvol volume bitrot --help`")).into());
@@ -32,10 +33,6 @@ pub async fn run(globals: &Globals, name: String, words: &[String]) -> Result<St
     let pairs = vec![(key.to_owned(), value.to_owned())];
     globals.site()?.propose(SetOptions { name, pairs }).await.context("volume bitrot: failed")?;
     Ok("volume bitrot: success".to_owned())
-}
-
-async fn find(globals: &Globals, name: String) -> Result<Volume> {
-    Ok(super::volumes(globals, Some(name)).await?.remove(0))
 }
 
 async fn start(globals: &Globals, volume: &Volume) -> Result<String> {

@@ -77,8 +77,7 @@ pub async fn create(globals: &Globals, name: &str, Layout { replica, bricks: nam
             down: false,
         });
     }
-    let (id, name, reconfigured) = (VolumeId::random(), name.to_owned(), Default::default());
-    let mut volume = Volume { id, name, replica, bricks, started: false, reconfigured, primary: None };
+    let mut volume = Volume { id: VolumeId::random(), name: name.to_owned(), replica, bricks, ..Volume::default() };
     info.check_new(&volume)?;
     let is_spread = |set: &[Brick]| BTreeSet::from_iter(set.iter().map(|brick| &brick.node)).len() == set.len();
     ensure!(

@@ -1,21 +1,22 @@
 //! What the tests share: sites of real processes, sessions between them, and ways to compare.
 
 mod machine;
+mod pair;
 mod processes;
 mod site;
 mod tree;
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::{Command, Output};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use rand::{RngCore, SeedableRng};
-use serde_json::Value;
 
 pub use self::machine::{Disk, copy_tree, in_namespaces, nft};
+pub use self::pair::Pair;
 pub use self::site::{Site, free_address};
 pub use self::tree::{assert_same_tree, data_runs, xattr};
 
@@ -110,54 +111,5 @@ pub struct Raise<'a>(pub &'a AtomicBool);
 impl Drop for Raise<'_> {
     fn drop(&mut self) {
         self.0.store(true, Ordering::Relaxed);
-    }
-}
-
-/// A primary and a secondary, both mounted, with a started session.
-pub struct Pair {
-    pub primary: Site,
-    pub secondary: Site,
-    pub near: PathBuf,
-    pub far: PathBuf,
-}
-
-impl Pair {
-    /// A replica-3 primary and a single secondary.
-    pub fn new() -> Self {
-        Self::of(Site::with_volume(3, 1), Site::with_volume(1, 1))
-    }
-
-    pub fn of(primary: Site, secondary: Site) -> Self {
-        let (near, far) = (primary.mount(), secondary.mount());
-        let pair = Self { primary, secondary, near, far };
-        pair.session(&format!("create --token {}", pair.secondary.run("volume geo-replication vol token")));
-        pair.session("start");
-        pair
-    }
-
-    pub fn session_command(&self, words: &str) -> Command {
-        self.primary.command(&format!("volume geo-replication vol {}::vol {words}", self.secondary.nodes[0].link))
-    }
-
-    #[track_caller]
-    pub fn session(&self, words: &str) -> String {
-        succeeds(&mut self.session_command(words))
-    }
-
-    pub fn status(&self) -> Value {
-        serde_json::from_str::<Value>(&self.session("status --json")).unwrap()[0].take()
-    }
-
-    /// Waits for the session, and returns the bytes that it has sent so far.
-    #[track_caller]
-    pub fn sync(&self) -> usize {
-        self.session("wait");
-        self.status()["bytes_sent"].as_u64().unwrap() as usize
-    }
-
-    #[track_caller]
-    pub fn assert_synced(&self) {
-        self.session("wait");
-        assert_same_tree(&self.near, &self.far);
     }
 }

@@ -95,5 +95,6 @@ fn a_silent_clients_locks_are_freed_and_it_may_not_write_afterwards() {
     eventually("the lock is free", || try_lock(&taker, F_WRLCK, 0, 0));
     site.processes.signal(&silent, Signal::CONT);
     assert_eq!(lost.write_all_at(b"late", 0).unwrap_err().raw_os_error(), Some(nix::libc::EIO));
+    assert_eq!(lost.set_len(9).unwrap_err().raw_os_error(), Some(nix::libc::EIO));
     assert_eq!(taker.metadata().unwrap().len(), 0);
 }

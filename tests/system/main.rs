@@ -4,11 +4,14 @@
 
 mod api;
 mod bricks;
+mod cases;
 mod crashes;
 mod demo;
+mod failover;
 mod faults;
 mod files;
 mod harness;
+mod link;
 mod locks;
 mod mistakes;
 mod model;
@@ -17,7 +20,10 @@ mod nbd;
 mod posix;
 mod programs;
 mod replication;
+mod runbook;
+mod sessions;
 mod sharing;
+mod snapshots;
 mod space;
 mod sparse;
 mod writes;

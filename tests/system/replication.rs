@@ -160,3 +160,39 @@ fn a_cut_is_one_instant_for_two_clients_that_never_sync() {
     let pair = Pair::of(Site::with_volume(3, 2), Site::with_volume(3, 1));
     check_order(&pair, [&pair.near, &pair.primary.mount()], true);
 }
+
+#[test]
+fn a_large_file_that_is_shifted_in_place_travels_as_a_delta() {
+    let (pair, mut data) = (Pair::small(), noise(1, if is_full_size() { 128 } else { 16 } * MIB));
+    pair.primary.run(&format!("volume set vol features.shard-block-size {}", data.len() / 2));
+    write_at(pair.near.join("image"), 0, &data);
+    data.rotate_right(8);
+    let cost = pair.cost_of(|| write_at(pair.near.join("image"), 0, &data));
+    println!("{cost} bytes travelled for {}", data.len());
+    assert!(cost < data.len() / 20);
+    assert_holds(pair.far.join("image"), &data);
+}
+
+#[test]
+fn clones_travel_as_clones_and_text_is_compressed() {
+    let pair = Pair::small();
+    write_at(pair.near.join("template"), 0, &noise(1, 2 * SHARD));
+    let cost = pair.cost_of(|| {
+        shell(&pair.near, "cp template a; cp a b; cp b c");
+        write_at(pair.near.join("b"), 5, b"changed");
+    });
+    assert!(cost < 20_000 && pair.secondary.stored(0) < 4 * SHARD, "{cost}");
+    // The source of these is new too.
+    let cost = pair.cost_of(|| {
+        write_at(pair.near.join("new"), 0, &noise(2, SHARD));
+        shell(&pair.near, "cp new d; cp d e; rm template");
+    });
+    assert!(cost < SHARD + SHARD / 20, "{cost}");
+    pair.assert_synced();
+    for (compression, least, most) in [("on", 0, MIB / 2), ("off", MIB, 2 * MIB)] {
+        pair.session(&format!("config compression {compression}"));
+        let cost = pair.cost_of(|| drop(shell(&pair.near, &format!("seq 200000 >{compression}"))));
+        assert!((least..most).contains(&cost), "{cost}");
+    }
+    pair.assert_synced();
+}

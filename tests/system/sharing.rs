@@ -122,10 +122,63 @@ fn a_shared_mapping_and_another_mounts_writes_to_its_page_both_last() {
                 assert_eq!(mapper.store_and_load(200, 0), 200);
             }
         });
-        (1..200).for_each(|offset| file.write_all_at(&[1], offset).unwrap());
+        (1..40).for_each(|offset| file.write_all_at(&[1], offset).unwrap());
     });
     drop(mapper);
-    assert_eq!(fs::read(&other).unwrap()[..200], [&[200][..], &[1; 199]].concat());
+    assert_eq!(fs::read(&other).unwrap()[..40], [&[200][..], &[1; 39]].concat());
+}
+
+#[test]
+fn a_write_lasts_while_the_same_mount_stores_into_its_page() {
+    let site = Site::with_volume(1, 1);
+    let path = site.mount().join("file");
+    write_at(&path, 0, &[0; 4096]);
+    let (mut mapper, file, is_done) = (Mapper::new(&path), open(&path), AtomicBool::new(false));
+    std::thread::scope(|scope| {
+        let _stops_the_mapper = Raise(&is_done);
+        scope.spawn(|| {
+            while !is_done.load(Ordering::Relaxed) {
+                mapper.store_and_load(200, 0);
+            }
+        });
+        for round in 1..=u8::MAX {
+            file.write_all_at(&vec![round; MIB / 4], 1).and_then(|()| file.sync_all()).unwrap();
+            assert_eq!(byte_at(&file, 1), round);
+        }
+    });
+}
+
+#[test]
+fn a_file_can_be_opened_while_another_mount_keeps_replacing_it() {
+    let (site, is_done) = (Site::with_volume(1, 1), AtomicBool::new(false));
+    let (writer, reader) = (site.mount(), site.mount());
+    let replace = || {
+        fs::write(writer.join("new"), "whole")
+            .and_then(|()| fs::rename(writer.join("new"), writer.join("file")))
+            .unwrap()
+    };
+    replace();
+    std::thread::scope(|scope| {
+        let _stops_the_reader = Raise(&is_done);
+        scope.spawn(|| {
+            while !is_done.load(Ordering::Relaxed) {
+                assert_holds(reader.join("file"), b"whole");
+            }
+        });
+        (0..150).for_each(|_| replace());
+    });
+}
+
+#[test]
+fn a_write_takes_away_capabilities_that_were_set_after_the_open() {
+    let site = Site::with_volume(1, 1);
+    let (mount, capabilities) = (site.mount(), [&[0, 0, 0, 2, 1][..], &[0; 15]].concat());
+    let file = open(mount.join("program"));
+    file.write_all_at(b"a", 0).unwrap();
+    setxattr(mount.join("program"), "security.capability", &capabilities, XattrFlags::empty()).unwrap();
+    file.write_all_at(b"b", 0).unwrap();
+    assert_eq!(xattr(&mount.join("program"), "security.capability"), Err(rustix::io::Errno::NODATA));
+    assert_eq!(shell(&mount, "findmnt --noheadings --output FSTYPE ."), "fuse.shardvol");
 }
 
 #[test]

@@ -10,12 +10,13 @@ use quinn::{ReadError, ReadExactError, RecvStream, SendStream, VarInt};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use crate::Call;
 use crate::endpoint::connection_error;
 use crate::rpc::{RpcError, within};
 use crate::transport::Frames;
 
 /// Twice the largest read, which is the largest message.
-const MAX_MESSAGE: usize = 16 << 20;
+pub const MAX_MESSAGE: usize = 16 << 20;
 /// How long one message may take to leave or to arrive.
 const PATIENCE: Duration = Duration::from_secs(120);
 
@@ -42,6 +43,7 @@ pub struct Channel {
     stream: Stream,
     address: Arc<str>,
     traffic: u64,
+    patience: Duration,
 }
 
 enum Stream {
@@ -52,16 +54,70 @@ enum Stream {
 
 impl Channel {
     pub(crate) fn new((send, receive): (SendStream, RecvStream), address: Arc<str>) -> Self {
-        Self { stream: Stream::Quic(send, receive), address, traffic: 0 }
+        Self { stream: Stream::Quic(send, receive), address, traffic: 0, patience: PATIENCE }
     }
 
     pub fn simulated(frames: Box<dyn Frames>, address: &str) -> Self {
-        Self { stream: Stream::Simulated(frames, Bytes::new()), address: address.into(), traffic: 0 }
+        Self {
+            stream: Stream::Simulated(frames, Bytes::new()),
+            address: address.into(),
+            traffic: 0,
+            patience: PATIENCE,
+        }
     }
 
     /// Bytes sent and received so far.
     pub fn traffic(&self) -> u64 {
         self.traffic
+    }
+
+    /// Lets messages take long, where a slow link or a limit may hold them up. A dead peer is still noticed.
+    pub fn be_patient(&mut self) {
+        self.patience = Duration::from_hours(6);
+    }
+
+    /// Begins an exchange of several messages.
+    pub async fn request<C: Call>(&mut self, call: &C) -> Result<(), RpcError> {
+        self.send_after(&C::METHOD.to_le_bytes(), call).await
+    }
+
+    /// Makes the one call of a stream.
+    pub async fn call<C: Call>(mut self, call: &C) -> Result<C::Reply, C::Error> {
+        within(C::DEADLINE, &self.address.clone(), async {
+            self.request(call).await?;
+            self.finish();
+            let reply: Result<C::Reply, C::Error> = self.receive().await?;
+            self.drain().await;
+            Ok(reply)
+        })
+        .await?
+    }
+
+    /// Passes all that arrives on either stream to the other, until `far` has ended or either breaks.
+    pub async fn splice(self, far: Self) {
+        async fn pass(mut from: RecvStream, mut to: SendStream) -> Option<()> {
+            while let Some(chunk) = from.read_chunk(usize::MAX, true).await.ok()? {
+                to.write_chunk(chunk.bytes).await.ok()?;
+            }
+            Some(())
+        }
+        match (self.stream, far.stream) {
+            (Stream::Quic(answer, asked), Stream::Quic(ask, answered)) => {
+                let outward = async {
+                    pass(asked, ask).await;
+                    std::future::pending().await
+                };
+                tokio::select! { biased; _ = pass(answered, answer) => {} () = outward => {} }
+            }
+            (Stream::Simulated(mut near, _), Stream::Simulated(mut far, _)) => loop {
+                tokio::select! {
+                    biased;
+                    frame = far.receive() => if let Some(frame) = frame { near.send(frame) } else { return },
+                    frame = near.receive() => if let Some(frame) = frame { far.send(frame) } else { return },
+                }
+            },
+            _ => {}
+        }
     }
 
     pub async fn send<T: Serialize + Sync>(&mut self, message: &T) -> Result<(), RpcError> {
@@ -86,7 +142,7 @@ impl Channel {
                 return Ok(());
             }
         };
-        within(PATIENCE, &self.address, async {
+        within(self.patience, &self.address, async {
             match send.write_chunk(frame).await {
                 // A peer that stops listening has put its reason on the other half of the stream.
                 Ok(()) | Err(quinn::WriteError::Stopped(_)) => Ok(()),
@@ -112,7 +168,7 @@ impl Channel {
     pub(crate) async fn fill(&mut self, buffer: &mut [u8]) -> Result<(), RpcError> {
         self.traffic += buffer.len() as u64;
         let address = &*self.address;
-        within(PATIENCE, address, async {
+        within(self.patience, address, async {
             let receive = match &mut self.stream {
                 Stream::Quic(_, receive) => receive,
                 Stream::Simulated(frames, rest) => {

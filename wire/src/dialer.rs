@@ -2,18 +2,19 @@
 
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use quinn::{Connection, Endpoint};
+use tokio::task::JoinSet;
 
 use crate::channel::unreachable;
 use crate::endpoint::{bind, client_config, connection_error};
 use crate::identity::SERVER_NAME;
 use crate::rpc::within;
 use crate::transport::Transport;
-use crate::{Call, Channel, Credentials, IdentityError, Network, Role, RpcError};
+use crate::{Call, Channel, Credentials, IdentityError, Network, Role, Router, RpcError};
 
 /// The outcome of the last attempt to connect, and when it ended.
 type Slot = tokio::sync::Mutex<Option<(Instant, Result<Kept, RpcError>)>>;
@@ -22,6 +23,8 @@ struct Kept {
     connection: Connection,
     /// How many packets had arrived when a call was first made with no more of them since.
     heard: (u64, Instant),
+    /// It takes the calls that come the other way.
+    _answering: JoinSet<()>,
 }
 
 impl Kept {
@@ -43,6 +46,8 @@ pub struct Dialer(Way);
 #[derive(Clone)]
 enum Way {
     Quic(Arc<Quic>),
+    /// Over a connection that the other side has made.
+    Back(Connection),
     Simulated(Arc<dyn Transport>),
 }
 
@@ -52,6 +57,7 @@ struct Quic {
     /// By the local address that they are bound to.
     endpoints: Mutex<HashMap<IpAddr, Endpoint>>,
     slots: Mutex<HashMap<String, Arc<Slot>>>,
+    answerer: OnceLock<(Arc<Router>, Role)>,
 }
 
 impl Dialer {
@@ -61,6 +67,7 @@ impl Dialer {
             handshake: Duration::from_secs(if network == Network::Site { 2 } else { 5 }),
             endpoints: Mutex::default(),
             slots: Mutex::default(),
+            answerer: OnceLock::new(),
         }))))
     }
 
@@ -68,10 +75,21 @@ impl Dialer {
         Self(Way::Simulated(transport))
     }
 
+    pub(crate) fn back(connection: Connection) -> Self {
+        Self(Way::Back(connection))
+    }
+
+    /// Lets those that it dials call back over the same connection, in this role.
+    pub fn answer_with(&self, router: Arc<Router>, role: Role) {
+        if let Way::Quic(quic) = &self.0 {
+            quic.answerer.get_or_init(|| (router, role));
+        }
+    }
+
     /// A dialer of the same process, for another port and identity.
     pub fn sibling(&self, network: Network, credentials: &Credentials) -> Result<Self, IdentityError> {
         match &self.0 {
-            Way::Quic(_) => Self::new(network, credentials),
+            Way::Quic(_) | Way::Back(_) => Self::new(network, credentials),
             Way::Simulated(transport) => {
                 Ok(Self::simulated(transport.sibling(network, Role::of(&credentials.certificate))))
             }
@@ -93,34 +111,27 @@ impl Dialer {
 
     /// Makes one call. If it is cancelled, the server may still carry it out.
     pub async fn call<C: Call>(&self, address: &str, call: &C) -> Result<C::Reply, C::Error> {
-        within(C::DEADLINE, address, async {
-            let mut channel = self.open(address, call).await?;
-            channel.finish();
-            let reply: Result<C::Reply, C::Error> = channel.receive().await?;
-            channel.drain().await;
-            Ok(reply)
-        })
-        .await?
+        within(C::DEADLINE, address, async { Ok(self.channel(address).await?.call(call).await) }).await?
     }
 
     /// Sends `call` and leaves the stream open, for an exchange of several messages.
     pub async fn open<C: Call>(&self, address: &str, call: &C) -> Result<Channel, RpcError> {
         within(C::DEADLINE, address, async {
             let mut channel = self.channel(address).await?;
-            channel.send_after(&C::METHOD.to_le_bytes(), call).await?;
+            channel.request(call).await?;
             Ok(channel)
         })
         .await
     }
 
-    pub(crate) async fn channel(&self, address: &str) -> Result<Channel, RpcError> {
-        match &self.0 {
-            Way::Quic(quic) => {
-                let streams = quic.connection(address).await?.open_bi().await;
-                Ok(Channel::new(streams.map_err(|cause| connection_error(address, &cause))?, address.into()))
-            }
-            Way::Simulated(transport) => Ok(Channel::simulated(transport.open(address), address)),
-        }
+    /// A stream on which nothing has been said yet.
+    pub async fn channel(&self, address: &str) -> Result<Channel, RpcError> {
+        let connection = match &self.0 {
+            Way::Quic(quic) => quic.connection(address).await?,
+            Way::Back(connection) => connection.clone(),
+            Way::Simulated(transport) => return Ok(Channel::simulated(transport.open(address), address)),
+        };
+        Ok(Channel::new(connection.open_bi().await.map_err(|cause| connection_error(address, &cause))?, address.into()))
     }
 }
 
@@ -140,7 +151,15 @@ impl Quic {
         let outcome = tokio::time::timeout(self.handshake, self.connect(address))
             .await
             .unwrap_or_else(|_| Err(RpcError::no_answer(address)));
-        let kept = outcome.clone().map(|connection| Kept { connection, heard: (0, Instant::now()) });
+        let kept = outcome.clone().map(|connection| {
+            let answer =
+                |(router, role): &(Arc<Router>, Role)| router.clone().serve_streams(Some(*role), connection.clone());
+            Kept {
+                _answering: self.answerer.get().map(answer).into_iter().collect(),
+                connection,
+                heard: (0, Instant::now()),
+            }
+        });
         *slot = Some((Instant::now(), kept));
         outcome
     }

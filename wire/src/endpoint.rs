@@ -19,6 +19,8 @@ const MAX_PACKET: u16 = 6400;
 const SOCKET_BUFFER: usize = 4 << 20;
 /// Enough for one stream to fill 1 Gbit/s over 60 ms.
 const STREAM_WINDOW: u32 = 8 << 20;
+/// Enough for one shard to fill 300 Mbit/s over 100 ms.
+const LINK_STREAM_WINDOW: u32 = 4 << 20;
 /// Bounds what one peer can make us buffer.
 const CONNECTION_WINDOW: u32 = 64 << 20;
 const MAX_CALLS: u32 = 1024;
@@ -52,7 +54,7 @@ impl Network {
     fn transport(self) -> Arc<TransportConfig> {
         let (keep_alive_s, idle_ms) = match self {
             Self::Site => (2, 10_000),
-            Self::Link => (5, 20_000),
+            Self::Link => (3, 12_000),
         };
         let mut discovery = quinn::MtuDiscoveryConfig::default();
         discovery.upper_bound(MAX_PACKET);
@@ -68,6 +70,14 @@ impl Network {
             .max_idle_timeout(Some(VarInt::from_u32(idle_ms).into()));
         if self == Self::Site {
             transport.initial_rtt(Duration::from_millis(10));
+        } else {
+            // With room for all shards that can be on their way, a small call never waits behind them.
+            let window = (crate::settings::MAX_JOBS as u32 + 4) * LINK_STREAM_WINDOW;
+            transport
+                .stream_receive_window(LINK_STREAM_WINDOW.into())
+                .receive_window(window.into())
+                .send_window(window.into())
+                .congestion_controller_factory(Arc::new(crate::congestion::Factory));
         }
         Arc::new(transport)
     }

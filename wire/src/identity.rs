@@ -31,7 +31,7 @@ pub enum Role {
     Client,
     /// May redeem one token, and nothing else.
     Invited(InvitationId),
-    /// Another site, which may feed one session.
+    /// The other end of one session.
     Remote(SessionId),
 }
 

@@ -69,7 +69,7 @@ random_ids! {
     ClientId,
     /// One grant of a lease. A client counts up from a random one.
     LeaseId,
-    /// A geo-replication session, at both sites.
+    /// One end of a geo-replication session.
     SessionId,
     /// A one-time token.
     InvitationId,
@@ -80,6 +80,8 @@ uuids! {
     Gfid,
     /// A volume, whatever its name.
     VolumeId,
+    /// A snapshot, at every site that has it.
+    SnapshotId,
     /// A change to the catalog, so that a retry acts once.
     RequestId,
 }
@@ -107,9 +109,41 @@ impl Gfid {
 impl RequestId {
     /// The request of one token's holder. It cannot pick an id that fetches another's reply.
     pub fn of(self, invitation: InvitationId) -> Self {
-        let hash = blake3::Hasher::new().update(self.as_bytes()).update(&invitation.0.to_le_bytes()).finalize();
-        Self::from_slice(&hash.as_bytes()[..16]).unwrap_or(self)
+        Self(derive(self.0, invitation.0))
     }
+}
+
+impl VolumeId {
+    /// The id under which clients see one of its snapshots.
+    pub fn view(self, snapshot: SnapshotId) -> Self {
+        Self(mix(self.0, snapshot.0))
+    }
+
+    /// The inverse of `view`.
+    pub fn snapshot_of(self, view: Self) -> SnapshotId {
+        SnapshotId(mix(self.0, view.0))
+    }
+
+    /// An id for a snapshot that every node must name alike. Each `number` is used once.
+    pub fn snapshot(self, number: Generation) -> SnapshotId {
+        SnapshotId(derive(self.0, number.0))
+    }
+
+    /// The GFID that a file of the source has in this clone. Their pieces lie on the same bricks.
+    pub fn adopt(self, gfid: Gfid) -> Gfid {
+        if gfid == Gfid::ROOT { gfid } else { Gfid(mix(self.0, gfid.0)) }
+    }
+}
+
+fn mix(a: Uuid, b: Uuid) -> Uuid {
+    Uuid::from_u128(a.as_u128() ^ b.as_u128())
+}
+
+/// An id that tells nothing of those that it is made from.
+fn derive(id: Uuid, number: u64) -> Uuid {
+    let mut bytes = [0; 16];
+    blake3::Hasher::new().update(id.as_bytes()).update(&number.to_le_bytes()).finalize_xof().fill(&mut bytes);
+    Uuid::from_bytes(bytes)
 }
 
 /// A shard of a volume. It prints as the name of its pieces.
@@ -182,6 +216,10 @@ pub struct Timestamp {
 }
 
 impl Timestamp {
+    pub fn plus(self, time: Duration) -> Self {
+        Self { seconds: self.seconds.saturating_add_unsigned(time.as_secs()), ..self }
+    }
+
     pub fn now() -> Self {
         environment::now().into()
     }

@@ -296,7 +296,7 @@ pub fn parse_bool(text: &str) -> Option<bool> {
 }
 
 /// Reads `64MB`, `64M`, `64MiB` or `64 mb`. All units are binary, as in Gluster.
-fn parse_size(text: &str) -> Option<u64> {
+pub(crate) fn parse_size(text: &str) -> Option<u64> {
     let text = text.to_ascii_lowercase();
     let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
     let shift = match unit.trim() {

@@ -2,15 +2,15 @@
 //!
 //! A handler runs to its end even when the caller gives up, so it need not be safe to cancel.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::pin::Pin;
 use std::sync::Arc;
 
-use quinn::{Endpoint, Incoming};
+use quinn::{Connection, Endpoint, Incoming};
 use rustls::pki_types::CertificateDer;
 
 use crate::channel::{DENIED, UNKNOWN_METHOD};
-use crate::{Call, Channel, Role, RpcError};
+use crate::{Call, Channel, Dialer, Role, RpcError, SessionId};
 
 type Served = Pin<Box<dyn Future<Output = Result<(), RpcError>> + Send>>;
 
@@ -23,6 +23,8 @@ struct Route {
 #[derive(Default)]
 pub struct Router {
     routes: HashMap<u16, Route>,
+    /// The newest connection from each node of another site.
+    callers: parking_lot::Mutex<BTreeMap<(SessionId, String), Connection>>,
 }
 
 impl Router {
@@ -70,10 +72,22 @@ impl Router {
 
     /// Answers calls until the endpoint is closed.
     pub async fn serve(self, endpoint: Endpoint) {
-        let router = Arc::new(self);
+        Arc::new(self).accept(endpoint).await;
+    }
+
+    /// The same, for a router that has other users.
+    pub async fn accept(self: Arc<Self>, endpoint: Endpoint) {
         while let Some(incoming) = endpoint.accept().await {
-            tokio::spawn(router.clone().serve_connection(incoming));
+            tokio::spawn(self.clone().serve_connection(incoming));
         }
+    }
+
+    /// The addresses from which a session's other end has dialled this port, each with a way to call back.
+    pub fn callers(&self, session: SessionId) -> Vec<(String, Dialer)> {
+        let mut callers = self.callers.lock();
+        callers.retain(|_, connection| connection.close_reason().is_none());
+        let own = callers.iter().filter(|((of, _), _)| *of == session);
+        own.map(|((_, address), connection)| (address.clone(), Dialer::back(connection.clone()))).collect()
     }
 
     async fn serve_connection(self: Arc<Self>, incoming: Incoming) {
@@ -84,6 +98,14 @@ impl Router {
         };
         let chain = connection.peer_identity().and_then(|any| any.downcast::<Vec<CertificateDer>>().ok());
         let role = chain.and_then(|chain| Role::of(chain.first()?));
+        if let Some(Role::Remote(session)) = role {
+            self.callers.lock().insert((session, address.to_string()), connection.clone());
+        }
+        self.serve_streams(role, connection).await;
+    }
+
+    pub(crate) async fn serve_streams(self: Arc<Self>, role: Option<Role>, connection: Connection) {
+        let address: Arc<str> = connection.remote_address().to_string().into();
         while let Ok(streams) = connection.accept_bi().await {
             let (router, channel) = (self.clone(), Channel::new(streams, address.clone()));
             tokio::spawn(async move {

@@ -51,7 +51,7 @@ impl Leader {
     pub(super) async fn watch_bricks(self) {
         loop {
             sleep(TICK).await;
-            for volume in self.site().volumes.values().map(|state| &state.volume) {
+            for volume in self.site().hosts().map(|state| &state.volume) {
                 let min_free_percent = volume.options().min_free_percent;
                 for brick in &volume.bricks {
                     let heard = self.count_tick(brick.id);
@@ -84,9 +84,10 @@ impl Leader {
             let page = self.lagging(volume.id, after).await?;
             let Some(last) = page.last() else { break };
             after = Some(last.shard);
-            for lagging in page.iter().filter(|lagging| lagging.open.is_none()) {
-                lagging.row.laggards.iter().for_each(|laggard| add(laggard.brick, lagging.shard));
-            }
+            let closed = page.iter().filter(|lagging| lagging.open.is_none());
+            let pairs =
+                closed.flat_map(|lagging| lagging.row.laggards.iter().map(|laggard| (laggard.brick, lagging.shard)));
+            pairs.collect::<BTreeSet<_>>().into_iter().for_each(|(brick, shard)| add(brick, shard));
         }
         // Only its writer knows what a brick that is down has missed of an open shard.
         for opened in self.state().await.all_open(volume.id).await?.into_iter().map(|open| open.opened) {
@@ -96,13 +97,13 @@ impl Leader {
             };
             opened.bricks.iter().filter(may_lack).for_each(|brick| add(*brick, opened.shard));
         }
-        let pulses = self.0.pulses.lock();
+        let (host, pulses) = (site.host(volume.id)?, self.0.pulses.lock());
         let health = volume.bricks.iter().map(|brick| BrickHealth {
             brick: brick.clone(),
             pulse: pulses.0.get(&brick.id).and_then(|heard| heard.pulse.clone()),
             to_heal: counts.get(&brick.id).copied().unwrap_or(0),
             entries: lacked.remove(&brick.id).into_iter().flatten().collect(),
-            scrub: state.scrubs.get(&brick.id).cloned().unwrap_or_default(),
+            scrub: host.scrubs.get(&brick.id).cloned().unwrap_or_default(),
         });
         Ok(health.collect())
     }

@@ -1,11 +1,11 @@
-//! The leader's slow work: ending files that have neither a name nor a user, and dropping rows
-//! that no cut sees.
+//! The leader's slow work: ending files that have neither a name nor a user, dropping rows
+//! that no cut sees and snapshots whose time is up, and finishing what a command has begun.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use shardvol_wire::catalog::{Destroy, Order, Prune};
-use shardvol_wire::{Gfid, VolumeId};
+use shardvol_wire::catalog::{Advance, DeleteSnapshot, Destroy, Order, Prune};
+use shardvol_wire::{Gfid, Timestamp, VolumeId};
 use tokio::time::{Instant, sleep};
 
 use super::{Answer, Leader};
@@ -30,6 +30,15 @@ impl Leader {
 
     async fn tend(&self, volume: VolumeId) -> Outcome {
         self.drop_stray_cut(volume).await?;
+        while self.site().volume(volume)?.work.is_some() {
+            self.propose(Advance { volume }).await?;
+        }
+        let site = self.site();
+        for snapshot in site.volume(volume)?.snapshots.values() {
+            if snapshot.expires.is_some_and(|time| time <= Timestamp::now()) && !site.uses(volume, snapshot) {
+                self.propose(DeleteSnapshot { volume, snapshot: snapshot.id }).await?;
+            }
+        }
         while self.site().volume(volume)?.unpruned.is_some() {
             self.propose(Prune { volume }).await?;
         }

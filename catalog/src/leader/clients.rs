@@ -114,7 +114,7 @@ impl Leader {
         }
         let orders = self.0.clients.lock().0.get(&client).map(|presence| presence.orders.iter().cloned().collect());
         let site = self.site();
-        let volume = site.volume(volume)?.volume.clone();
+        let volume = site.describe(volume)?;
         Ok(Orders { reign: self.reign(), volume, nodes: site.addresses(), orders: orders.unwrap_or_default() })
     }
 

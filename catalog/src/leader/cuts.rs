@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use shardvol_wire::catalog::{BeginCut, CatalogError, CompleteCut, Cut, DropCut, Leased, Order};
-use shardvol_wire::{ClientId, CutId, Gfid, LeaseId, SessionId, VolumeId};
+use shardvol_wire::catalog::{BeginCut, CatalogError, CompleteCut, Cut, DropCut, Leased, Order, Purpose, UseShown};
+use shardvol_wire::{ClientId, CutId, Gfid, LeaseId, VolumeId};
 use tokio::sync::{Mutex, watch};
 use tokio::time::Instant;
 
@@ -55,15 +55,22 @@ impl Leader {
         tokio::select! {
             biased;
             _ = written.wait_for(|written| *written) => {}
-            _ = site.wait_for(|site| site.volume(volume).is_ok_and(|state| state.changed > since)) => {}
+            _ = site.wait_for(|site| site.volume(volume).is_ok_and(|state| state.has_changed_since(since))) => {}
         }
     }
 
-    /// Takes a cut and makes it the session's target, unless the volume is as at `since`.
-    pub async fn cut(&self, volume: VolumeId, session: SessionId, since: CutId) -> Outcome<Option<Cut>> {
+    /// Takes a cut and puts it to its purpose, unless the volume is as at `since`.
+    pub async fn cut(&self, volume: VolumeId, purpose: Purpose, since: CutId) -> Outcome<Option<Cut>> {
         let turns = self.turns(volume);
         let mut pause = turns.cutter.pause.lock().await;
         turns.cutter.written.send_replace(false);
+        let site = self.site();
+        if site.volume(volume)?.volume.primary.is_some() {
+            if !site.volume(volume)?.has_changed_since(since) {
+                return Ok(None);
+            }
+            return self.propose(UseShown { volume, purpose }).await.map(Some);
+        }
         let mut unfinished = Unfinished(Some(&turns.cutter.written));
 
         if self
@@ -99,7 +106,9 @@ impl Leader {
         pause.patience =
             if answers.is_ok() { pause.patience / 2 } else { pause.patience * 2 }.clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
         let (notes, resumes): (Vec<_>, Vec<_>) = answers.map_err(|_| CatalogError::CutDropped)?.into_iter().unzip();
-        let Some(cut) = self.propose(BeginCut { volume, since, paused, notes: notes.concat() }).await? else {
+        let is_lasting = matches!(purpose, Purpose::Snapshot(_));
+        let Some(cut) = self.propose(BeginCut { volume, since, paused, notes: notes.concat(), is_lasting }).await?
+        else {
             unfinished.0 = None;
             return Ok(None);
         };
@@ -114,7 +123,7 @@ impl Leader {
             self.propose(DropCut { volume, cut: cut.id }).await?;
             return Err(CatalogError::CutDropped);
         }
-        self.propose(CompleteCut { volume, cut, session }).await?;
+        self.propose(CompleteCut { volume, cut, purpose }).await?;
         unfinished.0 = None;
         Ok(Some(cut))
     }

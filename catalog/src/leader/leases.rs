@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use shardvol_wire::catalog::{
-    Abandon, Acquire, CatalogError, FindLock, Grant, Leased, Lock, Order, Publish, Stage, TakeLease,
+    Abandon, Acquire, CatalogError, FindLock, Grant, Leased, Lock, Order, Publish, Stage, Standing, TakeLease,
 };
 use shardvol_wire::{ClientId, Gfid, LeaseId, VolumeId};
 use tokio::time::{Instant, timeout_at};
@@ -59,6 +59,9 @@ impl Leader {
             return Err(CatalogError::Expired);
         }
         self.state().await.file(volume, gfid).await?;
+        if write {
+            self.state().await.check_writable(volume)?;
+        }
         // A client asks only once it has let go of its earlier leases on the file. Waiting for it
         // to answer their recall would wait for this very call.
         let own = self.state().await.writer(volume, gfid).await?.filter(|writer| writer.client == client);
@@ -175,7 +178,7 @@ impl Leader {
     }
 
     /// Shows a secondary's staged cut, once nobody reads an older state of a file that it changes.
-    pub(crate) async fn switch(&self, stage: Stage) -> Outcome {
+    pub(crate) async fn switch(&self, stage: Stage) -> Outcome<Standing> {
         let volume = self.state().await.staging(stage)?;
         let (turns, deadline) = (self.turns(volume), Instant::now() + SWITCH_PATIENCE);
         let _gate = turns.gate.write().await;

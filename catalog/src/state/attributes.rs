@@ -1,7 +1,7 @@
 //! Commands on an inode's attributes, xattrs and ACLs.
 
 use shardvol_wire::catalog::{
-    ACCESS_ACL, DEFAULT_ACL, FsError, Inode, Kind, MAX_NAME, MAX_XATTR, NewInode, Part, SetAttributes, SetXattr,
+    ACCESS_ACL, DEFAULT_ACL, FsError, Inode, Kind, MAX_NAME, MAX_XATTR, NewInode, Part, Place, SetAttributes, SetXattr,
 };
 use shardvol_wire::{Gfid, VolumeId, encode};
 
@@ -36,7 +36,7 @@ impl State {
         self.put_row(&(volume, gfid, Part::Inode), &inode).await.map(|()| inode)
     }
 
-    pub(super) fn new_inode(&self, volume: VolumeId, new: NewInode, parent: Gfid) -> Outcome<Inode> {
+    pub(super) fn new_inode(&self, volume: VolumeId, new: NewInode, Place { parent, name }: Place) -> Outcome<Inode> {
         let (NewInode { kind, mode, uid, gid, target, device, .. }, now) = (new, self.now);
         let is_directory = kind == Kind::Directory;
         Ok(Inode {
@@ -50,7 +50,8 @@ impl State {
             mtime: now,
             ctime: now,
             shard_size: if kind == Kind::File { self.site.volume(volume)?.volume.options().shard_size } else { 0 },
-            parent: is_directory.then_some(parent),
+            parent,
+            name,
             target,
             device,
             blocks: 0,

@@ -7,15 +7,17 @@ use super::{Outcome, State};
 
 impl State {
     pub(super) async fn set_condition(&mut self, SetCondition { volume, brick, full, down }: SetCondition) -> Outcome {
-        let bricks = self.volume_mut(volume)?.volume.bricks.iter_mut();
-        bricks.filter(|other| other.id == brick).for_each(|brick| (brick.full, brick.down) = (full, down));
+        for volume in self.site.family(volume)? {
+            let bricks = self.volume_mut(volume)?.volume.bricks.iter_mut();
+            bricks.filter(|other| other.id == brick).for_each(|brick| (brick.full, brick.down) = (full, down));
+        }
         Ok(())
     }
 
     /// Closed shards need no mark: a brick serves only the exact version, and audits itself.
     pub(super) async fn check_stamp(&mut self, CheckStamp { volume, brick, stamp }: CheckStamp) -> Outcome<u64> {
         let known = self.site.volume(volume)?.stamps.get(&brick).copied().unwrap_or(0);
-        if stamp < known {
+        for volume in self.site.family(volume)?.into_iter().filter(|_| stamp < known) {
             self.forget_arrivals(volume).await?;
             for ((_, shard), _) in self.store.scan(OPEN.under(&volume), usize::MAX).await? {
                 self.lacks(Lacks { volume, shard, brick, version: None }).await?;
@@ -31,7 +33,7 @@ impl State {
     }
 
     pub(super) async fn inspect(&mut self, Inspect { name, scrub }: Inspect) -> Outcome {
-        let state = self.volume_mut(self.site.named(&name)?.volume.id)?;
+        let state = self.volume_mut(self.site.host(self.site.named(&name)?.volume.id)?.volume.id)?;
         *if scrub { &mut state.scrubs_asked } else { &mut state.audits_asked } += 1;
         Ok(())
     }

@@ -38,7 +38,8 @@ impl State {
                     row.piece(ShardId { gfid: template, index }),
                     ShardId { gfid, index: ShardIndex(index.0 - first.0 + indexes.start) },
                 );
-                clones.push((shard, Shard { origin, lender: (piece != shard).then_some(piece), ..row }));
+                let cloned = Some((ShardId { gfid: template, index }, row.label()));
+                clones.push((shard, Shard { origin, cloned, lender: (piece != shard).then_some(piece), ..row }));
             }
         }
         let mut freed = 0;

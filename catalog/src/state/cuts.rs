@@ -1,16 +1,22 @@
-//! Commands on a primary's cuts and on the sessions that carry them.
+//! Commands that take cuts, for sessions and for snapshots.
 
-use shardvol_wire::catalog::{
-    AddSession, BeginCut, CatalogError, CompleteCut, Cut, DropCut, MoveSession, Session, SetSessionState, Unpin,
-};
-use shardvol_wire::{CutId, SessionId, VolumeId};
+use shardvol_wire::catalog::{BeginCut, CatalogError, CompleteCut, Cut, DropCut, Purpose, Session, Snapshot, UseShown};
+use shardvol_wire::{CutId, VolumeId};
 
 use super::{Outcome, State};
 
 impl State {
     pub(super) async fn begin_cut(&mut self, command: BeginCut) -> Outcome<Option<Cut>> {
-        let BeginCut { volume, since, paused, notes } = command;
-        if self.writers(volume).await?.iter().any(|(_, writer)| writer.abandoned || !paused.contains(&writer.client)) {
+        let BeginCut { volume, since, paused, notes, is_lasting } = command;
+        let state = self.site.volume(volume)?;
+        if state.inbound.is_some()
+            || state.work.is_some()
+            || self
+                .writers(volume)
+                .await?
+                .iter()
+                .any(|(_, writer)| writer.abandoned || !paused.contains(&writer.client))
+        {
             return Err(CatalogError::CutDropped);
         }
         for note in notes {
@@ -23,6 +29,9 @@ impl State {
         if self.site.volume(volume)?.changed <= since {
             return Ok(None);
         }
+        if is_lasting {
+            self.doubt_open(volume).await?;
+        }
         let time = self.now;
         let state = self.volume_mut(volume)?;
         let id = state.epoch;
@@ -33,11 +42,40 @@ impl State {
         Ok(Some(Cut { id, time }))
     }
 
-    pub(super) async fn complete_cut(&mut self, CompleteCut { volume, cut, session }: CompleteCut) -> Outcome {
+    pub(super) async fn complete_cut(&mut self, CompleteCut { volume, cut, purpose }: CompleteCut) -> Outcome {
         self.volume_mut(volume)?.pending.take().filter(|pending| *pending == cut.id).ok_or(CatalogError::CutDropped)?;
-        let (_, session) = self.session_mut(session)?;
-        session.pinned = true;
-        if session.target.replace(cut).is_some() { Err(CatalogError::Superseded) } else { Ok(()) }
+        self.put_to_use(volume, cut, purpose)
+    }
+
+    pub(super) async fn use_shown(&mut self, UseShown { volume, purpose }: UseShown) -> Outcome<Cut> {
+        let state = self.site.volume(volume)?;
+        let cut =
+            Cut { id: state.shown(), time: state.inbound.ok_or(CatalogError::CutDropped)?.taken.unwrap_or(self.now) };
+        self.put_to_use(volume, cut, purpose).map(|()| cut)
+    }
+
+    fn put_to_use(&mut self, volume: VolumeId, cut: Cut, purpose: Purpose) -> Outcome {
+        match purpose {
+            Purpose::Snapshot(snapshot) => self.add_snapshot(volume, Snapshot { cut, ..snapshot }),
+            Purpose::Session(session) => {
+                let (state, Session { position, .. }) = self.site.session(session)?;
+                if state.next_shared(position.id).is_some_and(|snapshot| snapshot.id < cut.id) {
+                    return Err(CatalogError::CutDropped);
+                }
+                self.aim(session, cut)
+            }
+        }
+    }
+
+    /// Takes a cut of a volume that nobody writes, and so needs no pause.
+    pub(super) async fn cut_at_rest(&mut self, volume: VolumeId) -> Outcome<Cut> {
+        self.check_no_writers(volume).await?;
+        if let Some(cut) = self.site.volume(volume)?.pending {
+            self.drop_cut(DropCut { volume, cut }).await?;
+        }
+        let (time, state) = (self.now, self.volume_mut(volume)?);
+        state.epoch.0 += 1;
+        Ok(Cut { id: CutId(state.epoch.0 - 1), time })
     }
 
     pub(super) async fn drop_cut(&mut self, DropCut { volume, cut }: DropCut) -> Outcome {
@@ -45,47 +83,5 @@ impl State {
             Some(cut) => self.forget_cut(volume, cut).await,
             None => Ok(()),
         }
-    }
-
-    fn session_mut(&mut self, id: SessionId) -> Outcome<(VolumeId, &mut Session)> {
-        let volume = self.site.session(id)?.0.volume.id;
-        Ok((volume, self.volume_mut(volume)?.sessions.get_mut(&id).ok_or(CatalogError::NoSession)?))
-    }
-
-    pub(super) async fn add_session(&mut self, AddSession { volume, session }: AddSession) -> Outcome {
-        let state = self.volume_mut(volume)?;
-        state.check_new_session(&session.secondary)?;
-        state.sessions.insert(session.id, session);
-        Ok(())
-    }
-
-    pub(super) async fn set_session_state(&mut self, SetSessionState { session, state }: SetSessionState) -> Outcome {
-        self.session_mut(session)?.1.state = state;
-        Ok(())
-    }
-
-    pub(super) async fn move_session(&mut self, command: MoveSession) -> Outcome {
-        let MoveSession { session, position, keep, links, traffic } = command;
-        let (volume, session) = self.session_mut(session)?;
-        session.links = links;
-        session.traffic.add(&traffic);
-        let forgotten = match session.target.take() {
-            Some(target) if target.id == position => Some(std::mem::replace(&mut session.position, target)),
-            _ if session.position.id != position => return Err(CatalogError::UnknownPosition),
-            target if keep => {
-                session.target = target;
-                None
-            }
-            target => target,
-        };
-        match forgotten {
-            Some(cut) => self.forget_cut(volume, cut.id).await,
-            None => Ok(()),
-        }
-    }
-
-    pub(super) async fn unpin(&mut self, Unpin { session }: Unpin) -> Outcome {
-        self.session_mut(session)?.1.pinned = false;
-        Ok(())
     }
 }

@@ -70,7 +70,7 @@ impl State {
             new.gid = parent.gid;
             new.mode |= if new.kind == Kind::Directory { SET_GID } else { 0 };
         }
-        let (umask, mut inode) = (new.umask, self.new_inode(volume, new, at.parent)?);
+        let (umask, mut inode) = (new.umask, self.new_inode(volume, new, at.clone())?);
         inode.links -= u32::from(is_nameless);
         self.inherit(volume, at.parent, gfid, inode, umask).await
     }
@@ -83,6 +83,7 @@ impl State {
         if inode.links == 1 {
             self.set_row(&orphan_key(volume, gfid), None).await?;
         }
+        self.change_inode(volume, gfid, |inode| (inode.parent, inode.name) = (at.parent, at.name.clone())).await?;
         self.add_name(volume, &at, Child { gfid, kind: inode.kind }).await
     }
 
@@ -104,7 +105,7 @@ impl State {
     }
 
     pub(super) async fn is_empty(&mut self, volume: VolumeId, directory: Gfid) -> Outcome<bool> {
-        let entries = || TREE.under(&(volume, directory, Part::Entry(Vec::new())));
+        let entries = |volume| TREE.under(&(volume, directory, Part::Entry(Vec::new())));
         Ok(self.rows(volume, entries, 1).await?.is_empty())
     }
 
@@ -123,7 +124,7 @@ impl State {
             let mut ancestor = to.parent;
             while ancestor != Gfid::ROOT {
                 refuse_if(ancestor == child.gfid, FsError::Invalid)?;
-                ancestor = self.inode(volume, ancestor).await?.parent.unwrap_or(Gfid::ROOT);
+                ancestor = self.inode(volume, ancestor).await?.parent;
             }
         }
         if other != swapped {
@@ -134,7 +135,8 @@ impl State {
         }
         for (child, _, to) in moves {
             self.add_name(volume, to, child).await?;
-            self.change_inode(volume, child.gfid, |inode| inode.parent = inode.parent.and(Some(to.parent))).await?;
+            self.change_inode(volume, child.gfid, |inode| (inode.parent, inode.name) = (to.parent, to.name.clone()))
+                .await?;
         }
         Ok([child].iter().chain(&other).map(|child| child.gfid).collect())
     }
@@ -154,7 +156,7 @@ impl State {
     /// Ends all rows of an inode.
     async fn erase(&mut self, volume: VolumeId, gfid: Gfid) -> Outcome {
         self.outdate(volume, gfid);
-        for (part, _) in self.rows(volume, || TREE.under(&(volume, gfid)), usize::MAX).await? {
+        for (part, _) in self.rows(volume, |volume| TREE.under(&(volume, gfid)), usize::MAX).await? {
             self.set_row(&(volume, gfid, part), None).await?;
         }
         Ok(())

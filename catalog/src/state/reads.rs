@@ -1,11 +1,14 @@
 //! What clients and the leader ask of the tree.
 
-use shardvol_wire::catalog::{Child, FsError, Kind, Part, SHARD_PAGE, Shard};
-use shardvol_wire::{Gfid, ShardIndex, VolumeId};
+use shardvol_wire::catalog::{Child, FsError, Inode, Kind, Part, SHARD_PAGE, Shard};
+use shardvol_wire::{CutId, Gfid, ShardIndex, VolumeId};
 
 use super::tables::{RESERVED, TREE};
 use super::tree::{PAGE, parse};
 use super::{Outcome, State};
+
+/// More names than this do not fit into a path of Linux.
+const MAX_DEPTH: usize = 2048;
 
 impl State {
     pub async fn reserved(&mut self, volume: VolumeId) -> Outcome<u64> {
@@ -13,7 +16,7 @@ impl State {
     }
 
     pub async fn next_shard(&mut self, volume: VolumeId, gfid: Gfid, from: ShardIndex) -> Outcome<Option<ShardIndex>> {
-        let span = || TREE.under(&(volume, gfid)).from(&(volume, gfid, Part::Shard(from)));
+        let span = |volume| TREE.under(&(volume, gfid)).from(&(volume, gfid, Part::Shard(from)));
         Ok(match self.rows(volume, span, 1).await?.first() {
             Some((Part::Shard(index), _)) => Some(*index),
             _ => None,
@@ -30,8 +33,13 @@ impl State {
         if self.inode(volume, gfid).await?.kind != Kind::Directory {
             return Err(FsError::NotDirectory.into());
         }
-        let last = (volume, gfid, Part::Entry(after));
-        let span = || TREE.under(&(volume, gfid, Part::Entry(Vec::new()))).after(Some(&last));
+        let span = |volume| {
+            TREE.under(&(volume, gfid, Part::Entry(Vec::new()))).after(Some(&(
+                volume,
+                gfid,
+                Part::Entry(after.clone()),
+            )))
+        };
         let mut entries = Vec::new();
         for (part, value) in self.rows(volume, span, limit).await? {
             if let Part::Entry(name) = part {
@@ -48,7 +56,7 @@ impl State {
 
     pub async fn xattrs(&mut self, volume: VolumeId, gfid: Gfid) -> Outcome<Vec<Vec<u8>>> {
         self.inode(volume, gfid).await?;
-        let rows = self.rows(volume, || TREE.under(&(volume, gfid, Part::Xattr(Vec::new()))), usize::MAX).await?;
+        let rows = self.rows(volume, |volume| TREE.under(&(volume, gfid, Part::Xattr(Vec::new()))), usize::MAX).await?;
         Ok(rows
             .into_iter()
             .filter_map(|(part, _)| if let Part::Xattr(name) = part { Some(name) } else { None })
@@ -66,8 +74,8 @@ impl State {
         gfid: Gfid,
         indexes: std::ops::Range<u64>,
     ) -> Outcome<Vec<(ShardIndex, Shard)>> {
-        let edge = |index| (volume, gfid, Part::Shard(ShardIndex(index)));
-        let span = || TREE.under(&volume).from(&edge(indexes.start)).before(&edge(indexes.end));
+        let edge = |volume, index| (volume, gfid, Part::Shard(ShardIndex(index)));
+        let span = |volume| TREE.under(&volume).from(&edge(volume, indexes.start)).before(&edge(volume, indexes.end));
         let mut shards = Vec::new();
         for (part, value) in self.rows(volume, span, usize::MAX).await? {
             if let Part::Shard(index) = part {
@@ -77,10 +85,24 @@ impl State {
         Ok(shards)
     }
 
+    /// The names that lead to an inode at a cut, by the last that it was given.
+    pub async fn path_at(&mut self, volume: VolumeId, mut gfid: Gfid, cut: CutId) -> Outcome<Vec<Vec<u8>>> {
+        let mut names = Vec::new();
+        while gfid != Gfid::ROOT
+            && names.len() < MAX_DEPTH
+            && let Some(inode) = self.row_at::<Inode>(&(volume, gfid, Part::Inode), cut).await?
+        {
+            names.push(inode.name);
+            gfid = inode.parent;
+        }
+        names.reverse();
+        Ok(names)
+    }
+
     /// The next files that have no name.
     pub async fn orphans(&mut self, volume: VolumeId, after: Gfid) -> Outcome<Vec<Gfid>> {
         let last = (volume, Gfid::ROOT, Part::Orphan(after));
-        let rows = self.rows(volume, || TREE.under(&(volume, Gfid::ROOT)).after(Some(&last)), PAGE).await?;
+        let rows = self.rows(volume, |volume| TREE.under(&(volume, Gfid::ROOT)).after(Some(&last)), PAGE).await?;
         Ok(rows
             .into_iter()
             .filter_map(|(part, _)| if let Part::Orphan(gfid) = part { Some(gfid) } else { None })

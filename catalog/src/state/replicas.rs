@@ -4,11 +4,12 @@
 use std::collections::BTreeSet;
 
 use shardvol_wire::catalog::{Bookmark, CatalogError, Healed, Holding, Lacks, Laggard, MoveReplica, Part, Shard};
-use shardvol_wire::{BrickId, ShardId, Version, VolumeId, encode};
+use shardvol_wire::{BrickId, CutId, Gfid, ShardId, Version, VolumeId, encode};
 
 use super::tables::{LAGGING, LOANS, Lineage, OPEN, OpenShardState, TREE};
 use super::tree::{NOW, PAGE, parse, shard_key, value_at};
 use super::{Outcome, State};
+use crate::state::tables::ARRIVED;
 
 /// A shard that has a laggard.
 pub struct Lagging {
@@ -23,16 +24,25 @@ pub(super) fn set_lagging(laggards: &mut Vec<Laggard>, brick: BrickId, holds: Ve
     laggards.push(Laggard { brick, holds });
 }
 
+/// A shard as these cuts see it, with each value once.
+fn rows_at(lineage: &Lineage, cuts: impl IntoIterator<Item = CutId>) -> Outcome<Vec<Shard>> {
+    let mut values: Vec<_> = cuts.into_iter().filter_map(|cut| value_at(lineage, cut)).collect();
+    values.dedup();
+    values.into_iter().map(parse).collect()
+}
+
 impl State {
     /// Keeps the indexes of a shard's row true, and tells bricks of what it has let go.
     pub(super) fn index_shard(&mut self, volume: VolumeId, shard: ShardId, old: &Lineage, new: &Lineage) -> Outcome {
         let newest = |lineage| value_at(lineage, NOW).map(parse::<Shard>).transpose();
         let (before, after) = (newest(old)?, newest(new)?);
-        let lags = |row: &Option<Shard>| row.as_ref().is_some_and(|row| !row.laggards.is_empty());
-        match (lags(&before), lags(&after)) {
-            (false, true) => self.store.put(LAGGING, &(volume, shard), &()),
-            (true, false) => self.store.delete(LAGGING, &(volume, shard)),
-            _ => {}
+        let state = self.site.volume(volume)?;
+        let cuts: BTreeSet<_> = state.lasting().into_iter().chain(state.pinned()).collect();
+        let lags = |rows: Vec<Shard>| rows.iter().any(|row| !row.laggards.is_empty());
+        if lags(rows_at(new, cuts)?) {
+            self.store.put(LAGGING, &(volume, shard), &());
+        } else if lags(rows_at(old, old.iter().map(|(born, _)| *born))?) {
+            self.store.delete(LAGGING, &(volume, shard));
         }
         if let Some(before) = before
             && after.is_none_or(|after| (after.origin, after.lender) != (before.origin, before.lender))
@@ -52,7 +62,42 @@ impl State {
     /// The rows that may read from a piece: the shard's own, and those of its clones.
     pub(super) async fn users_of(&mut self, volume: VolumeId, piece: ShardId) -> Outcome<Vec<(VolumeId, ShardId)>> {
         let loans = self.store.scan(LOANS.under(&piece), usize::MAX).await?;
-        Ok(loans.into_iter().map(|((_, volume, shard), ())| (volume, shard)).chain([(volume, piece)]).collect())
+        Ok(loans
+            .into_iter()
+            .map(|((_, volume, shard), ())| (volume, shard))
+            .chain(self.site.family(volume)?.into_iter().map(|volume| (volume, piece)))
+            .collect())
+    }
+
+    /// Of the volumes on these bricks, the one that is writing a piece, if any is.
+    pub(super) async fn writer_of(&mut self, volume: VolumeId, piece: ShardId) -> Outcome<VolumeId> {
+        for other in self.site.family(volume)?.into_iter().filter(|other| *other != volume) {
+            if self.store.get(OPEN, &(other, piece)).await?.is_some()
+                || self.store.get(ARRIVED, &(other, piece)).await?.is_some()
+            {
+                return Ok(other);
+            }
+        }
+        Ok(volume)
+    }
+
+    /// Only their writers know which bricks hold the versions at which open shards stand. Before those go
+    /// into a snapshot, each brick is made to prove it.
+    pub(super) async fn doubt_open(&mut self, volume: VolumeId) -> Outcome {
+        for OpenShardState { opened, .. } in self.all_open(volume).await? {
+            let Some(newest) = self.row_at::<Shard>(&shard_key(volume, opened.shard), NOW).await? else { continue };
+            let doubt = |row: &mut Shard| {
+                if row.version == newest.version && row.version.generation == opened.generation {
+                    row.laggards = row
+                        .bricks
+                        .iter()
+                        .map(|brick| Laggard { brick: *brick, holds: opened.base_on(*brick) })
+                        .collect();
+                }
+            };
+            self.amend(volume, opened.shard, doubt).await?;
+        }
+        Ok(())
     }
 
     /// Changes every value of a shard's row.
@@ -78,6 +123,7 @@ impl State {
     }
 
     pub(super) async fn lacks(&mut self, Lacks { volume, shard: piece, brick, version }: Lacks) -> Outcome {
+        let volume = self.writer_of(volume, piece).await?;
         if let Some(mut open) = self.store.get(OPEN, &(volume, piece)).await? {
             if version == Some(open.opened.base)
                 || version.is_some_and(|version| version.generation == open.opened.generation)
@@ -100,6 +146,7 @@ impl State {
                 }
             };
             self.amend(volume, shard, mark).await?;
+            self.want_if_lost(volume, shard).await?;
         }
         Ok(())
     }
@@ -110,10 +157,11 @@ impl State {
         MoveReplica { volume, shard, from, to, copied }: MoveReplica,
     ) -> Outcome {
         let is_open = self.store.get(OPEN, &(volume, shard)).await?.is_some();
-        let row = self.row_at::<Shard>(&shard_key(volume, shard), NOW).await?.filter(|row| {
+        let rows = rows_at(&self.lineage(&shard_key(volume, shard)).await?, self.site.volume(volume)?.lasting())?;
+        let row = rows.iter().rfind(|row| row.bricks.contains(&from)).filter(|row| {
             let loses_nothing = (row.version, row.lender) == (copied.version, copied.lender)
                 || row.laggards.iter().any(|laggard| laggard.brick == from);
-            !is_open && loses_nothing && row.bricks.contains(&from) && !row.bricks.contains(&to)
+            !is_open && loses_nothing && !row.bricks.contains(&to)
         });
         row.ok_or(CatalogError::Superseded)?;
         self.forget_arrival(volume, shard).await?;
@@ -124,21 +172,39 @@ impl State {
             {
                 row.bricks[place] = to;
                 row.laggards.retain(|laggard| laggard.brick != from);
-                let descends =
-                    (row.origin, row.lender) == (copied.origin, copied.lender) && row.version >= copied.version;
+                let descends = row.descends_from(&copied);
                 set_lagging(&mut row.laggards, to, if descends { copied.version } else { Version::EMPTY });
             }
         };
         self.amend(volume, shard, replace).await
     }
 
-    pub(crate) async fn lagging(&mut self, volume: VolumeId, after: Option<ShardId>) -> Outcome<Vec<Lagging>> {
-        let (span, mut found) = (LAGGING.under(&volume).after(after.map(|shard| (volume, shard)).as_ref()), Vec::new());
-        for (key @ (_, shard), ()) in self.store.scan(span, PAGE).await? {
-            let (row, open) = (self.row_at(&shard_key(volume, shard), NOW).await?, self.store.get(OPEN, &key).await?);
-            found.extend(row.map(|row| Lagging { shard, row, open }));
+    /// Snapshots come first, so that each catch-up can build on the one before.
+    pub(crate) async fn lagging(&mut self, volume: VolumeId, mut after: Option<ShardId>) -> Outcome<Vec<Lagging>> {
+        let (mut snapshots, mut found) = (self.site.volume(volume)?.lasting(), Vec::new());
+        snapshots.retain(|cut| *cut != NOW);
+        loop {
+            let page = self
+                .store
+                .scan(LAGGING.under(&volume).after(after.map(|shard| (volume, shard)).as_ref()), PAGE)
+                .await?;
+            for (key @ (_, shard), ()) in page.iter().copied() {
+                let (lineage, open) =
+                    (self.lineage(&shard_key(volume, shard)).await?, self.store.get(OPEN, &key).await?);
+                let (kept, newest) = (rows_at(&lineage, snapshots.iter().copied())?, rows_at(&lineage, [NOW])?.pop());
+                let newest = newest.filter(|row| open.is_some() || kept.last() != Some(row)).map(|row| Lagging {
+                    shard,
+                    row,
+                    open,
+                });
+                let all = kept.into_iter().map(|row| Lagging { shard, row, open: None }).chain(newest);
+                found.extend(all.filter(|lagging| !lagging.row.laggards.is_empty()));
+                after = Some(shard);
+            }
+            if !found.is_empty() || page.len() < PAGE {
+                return Ok(found);
+            }
         }
-        Ok(found)
     }
 
     pub(crate) async fn all_open(&mut self, volume: VolumeId) -> Outcome<Vec<OpenShardState>> {
@@ -149,22 +215,28 @@ impl State {
         &mut self,
         volume: VolumeId,
         brick: BrickId,
-        (gfid, part): Bookmark,
+        after: Bookmark,
     ) -> Outcome<(Vec<Holding>, Option<Bookmark>)> {
-        let (page, mut found) =
-            (self.store.scan(TREE.under(&volume).after(Some(&(volume, gfid, part))), PAGE).await?, Vec::new());
+        let mut rest = self.site.family(volume)?.into_iter().filter(|volume| *volume >= after.0);
+        let Some(volume) = rest.next() else { return Ok((Vec::new(), None)) };
+        let (cuts, mut found) = (self.site.volume(volume)?.lasting(), Vec::new());
+        let page =
+            self.store.scan(TREE.under(&volume).after(Some(&after).filter(|after| after.0 == volume)), PAGE).await?;
         for ((_, gfid, part), lineage) in &page {
-            let (Part::Shard(index), Some(value)) = (part, value_at(lineage, NOW)) else { continue };
-            let (shard, mut row) = (ShardId { gfid: *gfid, index: *index }, parse::<Shard>(value)?);
-            if row.bricks.contains(&brick) {
-                let open = self.store.get(OPEN, &(volume, shard)).await?;
-                row.version = open
-                    .as_ref()
-                    .filter(|open| !open.staged && row.lender.is_none())
-                    .map_or(row.version, |open| open.reported);
-                found.push(Holding { shard, row, is_open: open.is_some() });
+            let Part::Shard(index) = *part else { continue };
+            let (shard, mut rows) = (ShardId { gfid: *gfid, index }, rows_at(lineage, cuts.iter().copied())?);
+            let open = self.store.get(OPEN, &(volume, shard)).await?;
+            if let Some((row, open)) = rows
+                .last_mut()
+                .zip(open.as_ref())
+                .filter(|(row, open)| row.version.generation == open.opened.generation)
+            {
+                row.version = open.reported;
             }
+            rows.retain(|row| row.bricks.contains(&brick));
+            found.extend((!rows.is_empty()).then_some(Holding { volume, shard, rows, is_open: open.is_some() }));
         }
-        Ok((found, page.get(PAGE - 1).map(|((_, gfid, part), _)| (*gfid, part.clone()))))
+        let next_volume = rest.next().map(|volume| (volume, Gfid::default(), Part::Inode));
+        Ok((found, page.get(PAGE - 1).map(|(key, _)| key.clone()).or(next_volume)))
     }
 }

@@ -4,7 +4,7 @@ use shardvol_wire::catalog::{Collected, Retention, Shard};
 use shardvol_wire::{BrickId, ShardId, Version, VolumeId};
 
 use super::tables::{ARRIVED, DROPPED, OPEN};
-use super::tree::{NOW, PAGE, parse, shard_key, value_at};
+use super::tree::{PAGE, parse, shard_key, value_at};
 use super::{Outcome, State};
 
 /// The versions of a row that `brick` may hold and must keep.
@@ -23,7 +23,9 @@ impl State {
                 let row = value_at(&lineage, cut).map(parse::<Shard>).transpose()?;
                 Ok(row.iter().filter(|row| row.piece(user) == shard).flat_map(|row| needed(row, brick)).collect())
             };
-            retention.versions.extend(needed_at(NOW)?);
+            for cut in self.site.volume(volume)?.lasting() {
+                retention.versions.extend(needed_at(cut)?);
+            }
             for cut in self.site.volume(volume)?.pinned() {
                 passing.extend(needed_at(cut)?);
             }
@@ -33,6 +35,7 @@ impl State {
         retention.versions.extend(passing);
         retention.versions.sort_unstable();
         retention.versions.dedup();
+        let volume = self.writer_of(volume, shard).await?;
         if let Some((_, arrived)) = self.store.get(ARRIVED, &(volume, shard)).await? {
             retention.versions.extend(needed(&arrived, brick));
         }

@@ -1,13 +1,17 @@
 //! The part of the state that is small, and that every node keeps in memory.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use shardvol_wire::catalog::{CatalogError, Node, Scrub, Secondary, Session, SiteInfo, Volume};
-use shardvol_wire::{BrickId, ClientId, CutId, Generation, InvitationId, NodeId, SessionId, Timestamp, VolumeId};
+use shardvol_wire::catalog::{
+    Admission, Album, CatalogError, Cut, Node, Schedule, Scrub, Session, SiteInfo, Snapshot, Volume,
+};
+use shardvol_wire::{
+    BrickId, ClientId, CutId, Generation, InvitationId, NodeId, SessionId, SnapshotId, Timestamp, VolumeId,
+};
 
-use super::Cursor;
+use super::{Cursor, NOW, Outcome, Work};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Site {
@@ -19,14 +23,17 @@ pub struct Site {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Invitation {
-    pub secondary: Option<String>,
+    pub grant: Admission,
     pub made: Timestamp,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Default, Debug, Serialize, Deserialize)]
 pub struct VolumeState {
     pub volume: Volume,
     pub sessions: BTreeMap<SessionId, Session>,
+    pub snapshots: BTreeMap<SnapshotId, Snapshot>,
+    pub schedules: BTreeMap<String, Schedule>,
+    pub work: Option<Work>,
     /// The cut that will be the first to see what is written now.
     pub(crate) epoch: CutId,
     /// The first cut that sees the tree's latest change.
@@ -35,6 +42,8 @@ pub struct VolumeState {
     pub(crate) pending: Option<CutId>,
     /// Where pruning goes on.
     pub(crate) unpruned: Option<Cursor>,
+    /// A snapshot has gone, so pruning also tells bricks which pieces to look at.
+    pub(super) is_releasing: bool,
     pub(super) inbound: Option<Inbound>,
     /// The last stamp that each brick is known to have stored.
     pub(super) stamps: BTreeMap<BrickId, u64>,
@@ -45,27 +54,57 @@ pub struct VolumeState {
     pub scrubs: BTreeMap<BrickId, Scrub>,
 }
 
-/// A secondary's side of its session.
+/// What a secondary has that a primary has not.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Inbound {
+    /// The session that feeds it. It may have been deleted.
+    pub session: SessionId,
     pub sender: Generation,
-    /// The primary's cut that readers see.
-    pub position: CutId,
     /// The primary's cut that all staged rows belong to.
     pub staging: Option<CutId>,
+    /// When the cut that readers see was taken, and when it came to be shown.
+    pub taken: Option<Timestamp>,
+    pub shown_since: Option<Timestamp>,
 }
 
 impl VolumeState {
-    /// Checks that a session to `secondary` could be added.
-    pub fn check_new_session(&self, secondary: &Secondary) -> Result<(), CatalogError> {
-        let name = self.volume.name.clone();
-        if self.inbound.is_some() {
-            Err(CatalogError::Cascade { name })
-        } else if self.sessions.values().any(|session| session.leads_to(secondary)) {
-            Err(CatalogError::SessionExists { primary: name, secondary: secondary.to_string() })
-        } else {
-            Ok(())
-        }
+    pub(super) fn check_started(&self) -> Outcome {
+        if self.volume.started { Ok(()) } else { Err(CatalogError::NotStarted { name: self.volume.name.clone() }) }
+    }
+
+    pub(super) fn check_idle(&self) -> Outcome {
+        if self.work.is_some() { Err(CatalogError::AtWork { name: self.volume.name.clone() }) } else { Ok(()) }
+    }
+
+    /// Whether what clients see may differ from the cut.
+    pub fn has_changed_since(&self, cut: CutId) -> bool {
+        self.changed.min(self.shown()) > cut
+    }
+
+    /// Those that have not been deleted, oldest first.
+    pub fn live_snapshots(&self) -> Vec<&Snapshot> {
+        let mut snapshots: Vec<_> = self.snapshots.values().filter(|snapshot| !snapshot.is_doomed()).collect();
+        snapshots.sort_by_key(|snapshot| (snapshot.cut.id, &snapshot.name));
+        snapshots
+    }
+
+    /// The first snapshot after `cut` that a session must stop at.
+    pub fn next_shared(&self, cut: CutId) -> Option<Cut> {
+        self.live_snapshots()
+            .into_iter()
+            .find(|snapshot| snapshot.is_shared && snapshot.cut.id > cut)
+            .map(|snapshot| snapshot.cut)
+    }
+
+    /// The session that feeds a secondary.
+    pub fn feeder(&self) -> Option<&Session> {
+        self.sessions.get(&self.inbound?.session)
+    }
+
+    /// The cuts whose data is kept whole and healed, oldest first.
+    pub(super) fn lasting(&self) -> Vec<CutId> {
+        let cuts = self.snapshots.values().map(|snapshot| snapshot.cut.id).chain([NOW]);
+        BTreeSet::from_iter(cuts).into_iter().collect()
     }
 
     /// The cut at which clients read. On a secondary, the epoch's own rows are the staged ones.
@@ -73,7 +112,7 @@ impl VolumeState {
         CutId(self.epoch.0 - u64::from(self.inbound.is_some()))
     }
 
-    /// The cuts whose data bricks must keep.
+    /// The cuts whose data bricks must keep for a while.
     pub(super) fn pinned(&self) -> impl Iterator<Item = CutId> {
         let targets = self.sessions.values().filter(|session| session.pinned).filter_map(|session| session.target);
         targets.map(|cut| cut.id).chain(self.pending).chain(self.inbound.map(|_| self.shown()))
@@ -82,7 +121,11 @@ impl VolumeState {
     /// The cuts whose rows the tree must keep.
     pub(super) fn retained(&self) -> impl Iterator<Item = CutId> {
         let of_sessions = self.sessions.values().flat_map(|session| [Some(session.position), session.target]);
-        of_sessions.flatten().map(|cut| cut.id).chain(self.pinned())
+        of_sessions
+            .flatten()
+            .map(|cut| cut.id)
+            .chain(self.pinned())
+            .chain(self.snapshots.values().map(|snapshot| snapshot.cut.id))
     }
 }
 
@@ -96,16 +139,87 @@ impl Site {
         found.map(Arc::as_ref).ok_or_else(|| CatalogError::NoVolume { name: name.to_owned() })
     }
 
-    /// A session that leaves this site, and its volume.
+    /// This site's end of a session, and its volume.
     pub fn session(&self, id: SessionId) -> Result<(&VolumeState, &Session), CatalogError> {
         let found = self.volumes.values().find_map(|state| Some((state.as_ref(), state.sessions.get(&id)?)));
         found.ok_or(CatalogError::NoSession)
     }
 
     /// The volume that a session from another site feeds.
-    pub fn fed_by(&self, session: SessionId) -> Result<&VolumeState, CatalogError> {
-        let fed = |volume: &Volume| volume.primary.as_ref().is_some_and(|primary| primary.session == session);
-        self.volumes.values().find(|state| fed(&state.volume)).map(Arc::as_ref).ok_or(CatalogError::NoSession)
+    pub fn fed_by(&self, session: SessionId) -> Outcome<(&VolumeState, &Session)> {
+        let (state, session) = self.session(session)?;
+        if session.is_sending || state.work.is_some() { Err(CatalogError::Superseded) } else { Ok((state, session)) }
+    }
+
+    /// What a client sees under an id: a volume, or one of its snapshots.
+    pub(crate) fn viewed(&self, id: VolumeId) -> Outcome<(&VolumeState, Option<&Snapshot>)> {
+        self.volume(id).map(|state| (state, None)).or_else(|error| {
+            let mut found = self
+                .volumes
+                .values()
+                .filter_map(|state| Some((&**state, Some(state.snapshots.get(&state.volume.id.snapshot_of(id))?))));
+            found.next().ok_or(error)
+        })
+    }
+
+    /// Whose rows a client reads, and at which cut.
+    pub(super) fn view(&self, id: VolumeId) -> Outcome<(VolumeId, CutId)> {
+        match self.viewed(id)? {
+            (state, Some(snapshot)) => Ok((state.volume.id, snapshot.cut.id)),
+            (state, None) if state.volume.started => Ok((id, state.shown())),
+            (state, None) => state.check_idle().map(|()| (id, state.shown())),
+        }
+    }
+
+    /// What a client is told of a volume or a snapshot.
+    pub(crate) fn describe(&self, id: VolumeId) -> Outcome<Volume> {
+        let (state, snapshot) = self.viewed(id)?;
+        let volume = state.volume.clone();
+        Ok(match snapshot {
+            Some(snapshot) => Volume {
+                id,
+                name: format!("{}@{}", volume.name, snapshot.name),
+                started: true,
+                is_frozen: true,
+                ..volume
+            },
+            None => volume,
+        })
+    }
+
+    /// The volume that owns a volume's bricks.
+    pub(crate) fn host(&self, id: VolumeId) -> Outcome<&VolumeState> {
+        self.volume(self.volume(id)?.volume.host.unwrap_or(id))
+    }
+
+    /// The volumes that share a volume's bricks, itself included.
+    pub(super) fn family(&self, id: VolumeId) -> Outcome<Vec<VolumeId>> {
+        let host = self.host(id)?.volume.id;
+        Ok(self
+            .volumes
+            .iter()
+            .filter(|(id, state)| state.volume.host.unwrap_or(**id) == host)
+            .map(|(id, _)| *id)
+            .collect())
+    }
+
+    /// The volumes whose bricks are in service. Clones use theirs.
+    pub fn hosts(&self) -> impl Iterator<Item = &VolumeState> {
+        self.volumes
+            .values()
+            .map(Arc::as_ref)
+            .filter(|state| state.volume.host.is_none() && state.work != Some(Work::Purge))
+    }
+
+    pub(crate) fn albums(&self) -> Vec<Album> {
+        let album = |state: &Arc<VolumeState>| Album {
+            volume: state.volume.clone(),
+            snapshots: state.live_snapshots().into_iter().cloned().collect(),
+            schedules: state.schedules.clone(),
+        };
+        let mut albums: Vec<_> = self.volumes.values().map(album).collect();
+        albums.sort_by(|a, b| a.volume.name.cmp(&b.volume.name));
+        albums
     }
 
     pub fn addresses(&self) -> Vec<String> {

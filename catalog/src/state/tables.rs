@@ -2,11 +2,12 @@
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use shardvol_wire::catalog::{Closed, Label, Lock, Opened, Part, Shard};
+use shardvol_wire::catalog::{Closed, Have, Label, Lock, Opened, Part, Shard};
 use shardvol_wire::{BrickId, ClientId, CutId, Generation, Gfid, LeaseId, RequestId, ShardId, Version, VolumeId};
 
 use super::Site;
 use crate::raft::Applied;
+use crate::state::replicas::set_lagging;
 use crate::store::Table;
 
 pub(super) type RowKey = (VolumeId, Gfid, Part);
@@ -32,14 +33,18 @@ pub(super) const WRITERS: Table<(VolumeId, Gfid), Writer> = Table::new(9);
 pub(super) const OPEN: Table<(VolumeId, ShardId), OpenShardState> = Table::new(10);
 /// Shards that a brick may no longer need, with the log entry that said so.
 pub(super) const DROPPED: Table<(BrickId, ShardId), u64> = Table::new(11);
-/// On a secondary: the shards that have arrived since its last cut, for whichever cut it was.
-pub(super) const ARRIVED: Table<(VolumeId, ShardId), (Label, Shard)> = Table::new(12);
+/// On a secondary: what has arrived of each shard since its last cut, for whichever cut it was.
+pub(super) const ARRIVED: Table<(VolumeId, ShardId), (Have, Shard)> = Table::new(12);
 
 /// An index of the rows that have a value which reads from another shard's piece, by that piece.
 pub(super) const LOANS: Table<(ShardId, VolumeId, ShardId), ()> = Table::new(13);
 pub(super) const LOCKS: Table<(VolumeId, Gfid), Vec<Lock>> = Table::new(14);
 /// The sum of the reserved blocks of a volume's inodes.
 pub(super) const RESERVED: Table<VolumeId, u64> = Table::new(15);
+/// On a secondary: the rows that are damaged, until a cut has brought them anew.
+pub(super) const WANTED: Table<RowKey, ()> = Table::new(16);
+/// How often `ARRIVED` has been written.
+pub(super) const ARRIVALS: Table<VolumeId, u64> = Table::new(17);
 
 /// A write lease.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -58,6 +63,7 @@ pub(crate) struct Writer {
 pub struct OpenShardState {
     pub opened: Opened,
     pub origin: Generation,
+    pub cloned: Option<(ShardId, Label)>,
     /// The newest version that is known to be durable on a quorum, and its blocks.
     pub reported: Version,
     pub blocks: u32,
@@ -71,5 +77,11 @@ impl OpenShardState {
     pub(super) fn as_reported(&self) -> Closed {
         let Opened { shard, generation, ref laggards, .. } = self.opened;
         Closed { shard, generation, version: self.reported, blocks: self.blocks, laggards: laggards.clone() }
+    }
+    /// The shard's row, were it closed so.
+    pub(super) fn row(&self, Closed { version, blocks, mut laggards, .. }: Closed) -> Option<Shard> {
+        self.doubted.iter().for_each(|brick| set_lagging(&mut laggards, *brick, Version::EMPTY));
+        let (bricks, origin, cloned) = (self.opened.bricks.clone(), self.origin, self.cloned);
+        (version != Version::EMPTY).then_some(Shard { bricks, version, origin, laggards, blocks, lender: None, cloned })
     }
 }

@@ -12,15 +12,7 @@ pub(crate) fn volume(replica: usize, capacities: &[u64]) -> Volume {
         Brick { id, node, path, capacity: *capacity, full: false, down: false }
     };
     let (bricks, name) = (capacities.iter().enumerate().map(brick).collect(), "test".to_owned());
-    Volume {
-        id: VolumeId::random(),
-        name,
-        replica,
-        bricks,
-        started: false,
-        reconfigured: Default::default(),
-        primary: None,
-    }
+    Volume { id: VolumeId::random(), name, replica, bricks, ..Volume::default() }
 }
 
 const CLIENT: ClientId = ClientId(1);
@@ -50,35 +42,21 @@ impl Bench {
         bench
     }
 
-    async fn primary() -> Self {
-        let mut bench = Self::new().await;
-        let session = Session {
-            id: SESSION,
-            secondary: Secondary { address: "far:1".to_owned(), volume: "far".to_owned() },
-            links: Vec::new(),
-            credentials: Authority::create().unwrap().issue(Role::Remote(SESSION)).unwrap(),
-            state: SessionState::Started,
-            position: Cut::default(),
-            target: None,
-            pinned: false,
-            traffic: Traffic::default(),
-        };
-        bench.run(AddSession { volume: bench.volume, session }).await.unwrap();
+    async fn with_session(is_sending: bool) -> Self {
+        let (mut bench, named) = (Self::new().await, Remote { address: "far:1".to_owned(), volume: "far".to_owned() });
+        let credentials = Authority::create().unwrap().issue(Role::Remote(SESSION)).unwrap();
+        let peer = Peer { named, session: SESSION, volume: VolumeId::random(), links: Vec::new(), credentials };
+        let session = Box::new(Session::new(SESSION, peer, is_sending));
         bench
-    }
-
-    async fn secondary() -> Self {
-        let mut bench = Self::new().await;
-        let (invitation, secondary) = (InvitationId(1), "test".to_owned());
-        let primary = Primary { session: SESSION, volume: VolumeId::random(), name: "near".to_owned() };
-        bench.run(Invite { id: invitation, secondary: Some(secondary.clone()) }).await.unwrap();
-        bench.run(Pair { invitation, secondary, primary }).await.unwrap();
+            .run(AddSession { name: "test".to_owned(), session, token: None, force: false, dry_run: false })
+            .await
+            .unwrap();
         bench
     }
 
     async fn begin_stage(&mut self, to: u64) -> Stage {
         let sender = self.run(Resume { session: SESSION }).await.unwrap().sender;
-        let stage = Stage { session: SESSION, sender, from: CutId(0), to: CutId(to) };
+        let stage = Stage { session: SESSION, sender, from: CutId(0), to: Cut { id: CutId(to), ..Cut::default() } };
         assert!(self.run(BeginStage { stage }).await.unwrap());
         stage
     }
@@ -105,18 +83,19 @@ impl Bench {
     }
 
     async fn begin_cut(&mut self, notes: Vec<Progress>) -> Outcome<Option<Cut>> {
-        self.run(BeginCut { volume: self.volume, since: self.position, paused: vec![CLIENT], notes }).await
+        self.run(BeginCut { volume: self.volume, since: self.position, paused: vec![CLIENT], notes, is_lasting: false })
+            .await
     }
 
     /// Takes a cut, moves the session to it, and returns the names that differed.
     async fn sync(&mut self) -> Vec<(String, bool)> {
         let (volume, cut) = (self.volume, self.begin_cut(Vec::new()).await.unwrap().unwrap());
-        self.run(CompleteCut { volume, cut, session: SESSION }).await.unwrap();
+        self.run(CompleteCut { volume, cut, purpose: Purpose::Session(SESSION) }).await.unwrap();
         self.create(at(&format!("after cut {}", cut.id)), Kind::File).await;
         let (cuts, cursor) = ((self.position, cut.id), Cursor::after(self.position));
         let (differences, _) = self.state.differences(volume, cuts, &cursor).await.unwrap();
-        let (links, traffic) = Default::default();
-        self.run(MoveSession { session: SESSION, position: cut.id, keep: false, links, traffic }).await.unwrap();
+        let peer = Standing { peer_cut: cut.id, ..Standing::default() };
+        self.run(MoveSession { session: SESSION, peer, keep: false, traffic: Traffic::default() }).await.unwrap();
         self.position = cut.id;
         let name = |row: Difference| match row.part {
             Part::Entry(name) => Some((String::from_utf8(name).unwrap(), row.new.is_some())),
@@ -175,7 +154,7 @@ async fn a_file_has_at_most_65000_names() {
 
 #[tokio::test]
 async fn two_cuts_differ_by_state_and_not_by_what_happened_between() {
-    let mut bench = Bench::primary().await;
+    let mut bench = Bench::with_session(true).await;
     let volume = bench.volume;
     bench.create(at("a"), Kind::File).await;
     assert_eq!(bench.sync().await, [("a".to_owned(), true)]);
@@ -189,7 +168,7 @@ async fn two_cuts_differ_by_state_and_not_by_what_happened_between() {
 
 #[tokio::test]
 async fn recovery_takes_back_what_a_cut_noted_and_no_brick_got() {
-    let mut bench = Bench::primary().await;
+    let mut bench = Bench::with_session(true).await;
     let (volume, (file, opened)) = (bench.volume, bench.open().await);
     bench.run(Report { progress: progress(file, &opened, 2) }).await.unwrap();
     bench.begin_cut(vec![progress(file, &opened, 9)]).await.unwrap();
@@ -211,10 +190,10 @@ async fn recovery_takes_back_what_a_cut_noted_and_no_brick_got() {
 
 #[tokio::test]
 async fn a_cut_in_transit_pins_its_data_until_it_is_unpinned() {
-    let mut bench = Bench::primary().await;
+    let mut bench = Bench::with_session(true).await;
     let (volume, (file, opened)) = (bench.volume, bench.open().await);
     let cut = bench.begin_cut(vec![progress(file, &opened, 2)]).await.unwrap().unwrap();
-    bench.run(CompleteCut { volume, cut, session: SESSION }).await.unwrap();
+    bench.run(CompleteCut { volume, cut, purpose: Purpose::Session(SESSION) }).await.unwrap();
     bench.run(Report { progress: progress(file, &opened, 5) }).await.unwrap();
     for expected in [[false, true, false, true, true], [false, false, false, true, true]] {
         let retention = bench.state.retention(volume, BrickId(0), opened.shard).await.unwrap();
@@ -228,33 +207,37 @@ async fn a_cut_in_transit_pins_its_data_until_it_is_unpinned() {
 
 #[tokio::test]
 async fn a_shard_that_arrived_for_a_cut_that_was_given_up_is_the_start_for_the_next() {
-    let (mut bench, shard) = (Bench::secondary().await, ShardId { gfid: Gfid::random(), index: ShardIndex(0) });
+    let (mut bench, shard) = (Bench::with_session(false).await, ShardId { gfid: Gfid::random(), index: ShardIndex(0) });
     let label = |sequence| Label { origin: Generation(7), version: Version::new(Generation(7), sequence) };
     let mut starts = Vec::new();
-    for (to, label) in [(1, label(3)), (2, label(3)), (3, label(5)), (4, Label { origin: Generation(9), ..label(6) })] {
-        let stage = bench.begin_stage(to).await;
-        match bench.run(OpenStaged { stage, shard, label, fresh: true }).await.unwrap() {
-            Staging::Done => starts.push("done".to_owned()),
-            Staging::Open { opened, since, .. } => {
-                let Opened { generation, base, .. } = *opened;
-                starts.push(format!("{:?} on {}", since.map(|since| since.sequence), base.sequence));
-                let closed = Closed {
-                    shard,
-                    generation,
-                    blocks: 1,
-                    version: Version::new(generation, to),
-                    laggards: Vec::new(),
-                };
-                bench.run(StageShard { stage, label, closed }).await.unwrap();
-            }
-        }
+    let tries =
+        [(label(3), 0), (label(3), 0), (label(5), 9), (label(5), 0), (Label { origin: Generation(9), ..label(6) }, 0)];
+    for (to, (label, edge)) in (1..).zip(tries) {
+        let (stage, offer) = (
+            bench.begin_stage(to).await,
+            Offer { shard, label, from: None, shard_size: 4 << 20, file_size: 0, kin: None, path: Vec::new() },
+        );
+        let Staging::Open(intake) = bench.run(OpenStaged { stage, offer }).await.unwrap() else {
+            starts.push("done".to_owned());
+            continue;
+        };
+        let Intake { opened: Opened { generation, base, .. }, have, .. } = *intake;
+        starts.push(format!(
+            "{} to block {}, then {}, on {}",
+            have.below.sequence, have.edge, have.above.sequence, base.sequence
+        ));
+        let closed =
+            Closed { shard, generation, blocks: 1, version: Version::new(generation, to), laggards: Vec::new() };
+        let have = if edge == 0 { Have::all_of(label) } else { Have { edge, below: label.version, ..have } };
+        bench.run(StageShard { stage, have, closed }).await.unwrap();
     }
-    assert_eq!(starts, ["None on 0", "done", "Some(3) on 1", "None on 0"]);
+    let nothing = "0 to block 0, then 0, on 0";
+    assert_eq!(starts, [nothing, "done", "3 to block 0, then 3, on 1", "5 to block 9, then 3, on 3", nothing]);
 }
 
 #[tokio::test]
 async fn a_secondary_shows_only_the_rows_of_a_published_cut() {
-    let mut bench = Bench::secondary().await;
+    let mut bench = Bench::with_session(false).await;
     assert_eq!(bench.run(bench.creation(at("a"), Kind::File)).await, Err(FsError::ReadOnly.into()));
 
     let mut stages = Vec::new();

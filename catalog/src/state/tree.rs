@@ -5,7 +5,7 @@
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use shardvol_wire::catalog::{Inode, Part, Prune};
+use shardvol_wire::catalog::{Inode, Part, Prune, Row, Shard};
 use shardvol_wire::{CutId, Gfid, Message, ShardId, VolumeId, decode, encode};
 
 use super::tables::{BORN, BirthKey, COVERING, Lineage, RESERVED, RowKey, TREE};
@@ -20,7 +20,7 @@ pub(crate) const PAGE: usize = 512;
 pub const NOW: CutId = CutId(u64::MAX);
 
 /// A place in a walk over the rows that cuts changed.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Cursor(CutId, Gfid, Part);
 
 impl Cursor {
@@ -83,22 +83,47 @@ impl State {
         value_at(&self.lineage(key).await?, cut).map(parse).transpose()
     }
 
+    pub(crate) async fn value(&mut self, key: &RowKey, cut: CutId) -> Outcome<Option<Bytes>> {
+        Ok(value_at(&self.lineage(key).await?, cut).cloned())
+    }
+
+    /// The next rows that a retained cut sees, and where to go on.
+    pub(crate) async fn walk(
+        &mut self,
+        volume: VolumeId,
+        cut: CutId,
+        after: Option<(Gfid, Part)>,
+    ) -> Outcome<(Vec<Row>, Option<(Gfid, Part)>)> {
+        let page = self
+            .store
+            .scan(TREE.under(&volume).after(after.map(|(gfid, part)| (volume, gfid, part)).as_ref()), PAGE)
+            .await?;
+        let row = |((_, gfid, part), lineage): &(RowKey, Lineage)| {
+            Some(Row { gfid: *gfid, part: part.clone(), value: Some(value_at(lineage, cut)?.clone()) })
+        };
+        Ok((
+            page.iter().filter_map(row).collect(),
+            page.get(PAGE - 1).map(|((_, gfid, part), _)| (*gfid, part.clone())),
+        ))
+    }
+
     /// A row as clients see it.
     pub(super) async fn row<T: Message>(&mut self, key: &RowKey) -> Outcome<Option<T>> {
-        self.row_at(key, self.site.volume(key.0)?.shown()).await
+        let (volume, cut) = self.site.view(key.0)?;
+        self.row_at(&(volume, key.1, key.2.clone()), cut).await
     }
 
     /// At least the first `limit` rows of a span, as clients see them.
     pub(super) async fn rows(
         &mut self,
         volume: VolumeId,
-        span: impl Fn() -> Span<RowKey, Lineage>,
+        span: impl Fn(VolumeId) -> Span<RowKey, Lineage>,
         limit: usize,
     ) -> Outcome<Vec<(Part, Bytes)>> {
-        let (shown, mut rows, mut last) = (self.site.volume(volume)?.shown(), Vec::new(), None);
+        let ((volume, shown), mut rows, mut last) = (self.site.view(volume)?, Vec::new(), None);
         let step = limit.clamp(16, PAGE);
         loop {
-            let mut page = self.store.scan(span().after(last.as_ref()), step).await?;
+            let mut page = self.store.scan(span(volume).after(last.as_ref()), step).await?;
             rows.extend(
                 page.iter().filter_map(|(key, lineage)| Some((key.2.clone(), value_at(lineage, shown)?.clone()))),
             );
@@ -205,10 +230,19 @@ impl State {
     pub(super) async fn prune(&mut self, Prune { volume }: Prune) -> Outcome {
         let Some(cursor) = self.site.volume(volume)?.unpruned.clone() else { return Ok(()) };
         let page = self.store.scan(COVERING.under(&volume).after(Some(&cursor.key(volume))), PAGE).await?;
-        self.volume_mut(volume)?.unpruned = Cursor::following(&page);
+        let state = self.volume_mut(volume)?;
+        state.unpruned = Cursor::following(&page);
+        let is_releasing = state.is_releasing;
+        state.is_releasing &= state.unpruned.is_some();
         for ((_, _, gfid, part), ()) in page {
             let key = (volume, gfid, part);
             let lineage = self.lineage(&key).await?;
+            if let (true, Part::Shard(index)) = (is_releasing, &key.2) {
+                for value in lineage.iter().rev().skip(1).filter_map(|(_, value)| value.as_ref()) {
+                    let row: Shard = parse(value)?;
+                    self.note_dropped(row.piece(ShardId { gfid, index: *index }), &row.bricks);
+                }
+            }
             self.save(&key, &lineage, &lineage).await?;
         }
         Ok(())

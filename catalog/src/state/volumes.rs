@@ -1,17 +1,17 @@
 //! Commands on the site's layout: nodes, tokens, volumes, options and attached clients.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use shardvol_wire::catalog::{
-    AddNode, Attach, CatalogError, CreateVolume, Detach, Enrol, FsError, Invite, Kind, Leased, NewInode, Part,
-    SetOptions, StartVolume, Volume,
+    AddNode, Admission, Attach, CatalogError, CreateVolume, Detach, Enrol, FsError, Invite, Kind, Leased, NewInode,
+    Part, Place, SetOptions, StartVolume, StopVolume, Volume,
 };
-use shardvol_wire::{CutId, Gfid, InvitationId};
+use shardvol_wire::{CutId, Gfid, InvitationId, VolumeId};
 
 use super::site::Invitation;
 use super::tables::WRITERS;
 use super::{Outcome, State, VolumeState};
+use crate::Work;
 
 /// A day: long enough to carry a token to another site.
 const TOKEN_LIFE_S: i64 = 24 * 60 * 60;
@@ -25,58 +25,69 @@ impl State {
         Ok(())
     }
 
-    pub(super) async fn invite(&mut self, Invite { id, secondary }: Invite) -> Outcome {
-        if let Some(name) = &secondary {
-            self.site.named(name)?;
+    pub(super) async fn invite(&mut self, Invite { id, grant }: Invite) -> Outcome {
+        if let Admission::Session { volume, .. } = &grant {
+            self.site.named(volume)?;
         }
         let made = self.now;
         let invitations = &mut self.site_mut().invitations;
         invitations.retain(|_, earlier| made.seconds - earlier.made.seconds <= TOKEN_LIFE_S);
-        invitations.insert(id, Invitation { secondary, made });
+        invitations.insert(id, Invitation { grant, made });
         Ok(())
     }
 
     pub(super) async fn enrol(&mut self, Enrol { id }: Enrol) -> Outcome {
-        self.spend(id, None)
+        self.spend(id, &Admission::Node)
     }
 
-    pub(super) fn spend(&mut self, id: InvitationId, secondary: Option<&str>) -> Outcome {
+    pub(super) fn spend(&mut self, id: InvitationId, grant: &Admission) -> Outcome {
         let now = self.now;
-        let fits = |token: &Invitation| {
-            token.secondary.as_deref() == secondary && now.seconds - token.made.seconds <= TOKEN_LIFE_S
-        };
+        let fits = |token: &Invitation| token.grant == *grant && now.seconds - token.made.seconds <= TOKEN_LIFE_S;
         self.site_mut().invitations.remove(&id).filter(fits).map(drop).ok_or(CatalogError::BadToken)
     }
 
     pub(super) async fn create_volume(&mut self, CreateVolume { volume }: CreateVolume) -> Outcome {
         self.site.info().check_new(&volume)?;
-        let (id, epoch) = (volume.id, CutId(1));
-        let volume = Volume { started: false, reconfigured: BTreeMap::new(), primary: None, ..volume };
-        let sessions = BTreeMap::new();
-        let state = VolumeState {
-            volume,
-            sessions,
-            epoch,
-            changed: epoch,
-            pending: None,
-            unpruned: None,
-            inbound: None,
-            stamps: BTreeMap::new(),
-            created: self.now,
-            audits_asked: 0,
-            scrubs_asked: 0,
-            scrubs: BTreeMap::new(),
-        };
-        self.site_mut().volumes.insert(id, Arc::new(state));
-        let root = NewInode::new(Kind::Directory, 0o755);
-        let root = self.new_inode(id, root, Gfid::ROOT)?;
+        let Volume { id, name, replica, bricks, .. } = volume;
+        self.add_volume(Volume { id, name, replica, bricks, ..Volume::default() }, None);
+        let root =
+            self.new_inode(id, NewInode::new(Kind::Directory, 0o755), Place { parent: Gfid::ROOT, name: Vec::new() })?;
         self.put_row(&(id, Gfid::ROOT, Part::Inode), &root).await
     }
 
+    pub(super) fn add_volume(&mut self, volume: Volume, work: Option<Work>) {
+        let state = VolumeState {
+            volume,
+            work,
+            epoch: CutId(1),
+            changed: CutId(1),
+            created: self.now,
+            ..VolumeState::default()
+        };
+        self.site_mut().volumes.insert(state.volume.id, Arc::new(state));
+    }
+
     pub(super) async fn start_volume(&mut self, StartVolume { name }: StartVolume) -> Outcome {
-        let id = self.site.named(&name)?.volume.id;
-        let was_started = std::mem::replace(&mut self.volume_mut(id)?.volume.started, true);
-        if was_started { Err(CatalogError::AlreadyStarted { name }) } else { Ok(()) }
+        let state = self.volume_mut(self.site.named(&name)?.volume.id)?;
+        if state.volume.started {
+            return Err(CatalogError::AlreadyStarted { name });
+        }
+        (state.volume.started, state.volume.was_started) = (true, true);
+        state.check_idle()
+    }
+
+    /// Its clients detach by themselves when they hear of it.
+    pub(super) async fn stop_volume(&mut self, StopVolume { name }: StopVolume) -> Outcome {
+        let state = self.site.named(&name)?;
+        state.check_started()?;
+        let volume = state.volume.id;
+        self.check_no_writers(volume).await?;
+        self.volume_mut(volume)?.volume.started = false;
+        Ok(())
+    }
+
+    pub(super) async fn check_no_writers(&mut self, volume: VolumeId) -> Outcome {
+        if self.store.scan(WRITERS.under(&volume), 1).await?.is_empty() { Ok(()) } else { Err(CatalogError::Busy) }
     }
 
     pub(super) async fn set_options(&mut self, SetOptions { name, pairs }: SetOptions) -> Outcome {
@@ -103,7 +114,16 @@ impl State {
     }
 
     pub(super) async fn attach(&mut self, Attach { client, volume: name }: Attach) -> Outcome<Volume> {
-        let volume = self.site.named(&name)?.volume.clone();
+        let volume = match name.split_once('@') {
+            Some((volume, snapshot)) => {
+                let state = self.site.named(volume)?;
+                let found = state.live_snapshots().into_iter().find(|found| found.name == snapshot);
+                self.site.describe(
+                    state.volume.id.view(found.ok_or(CatalogError::NoSnapshot { name: snapshot.to_owned() })?.id),
+                )?
+            }
+            None => self.site.named(&name)?.volume.clone(),
+        };
         if !volume.started {
             return Err(CatalogError::NotStarted { name });
         }

@@ -9,7 +9,6 @@ use shardvol_wire::catalog::{
 };
 use shardvol_wire::{BLOCK, BrickId, Generation, Gfid, ShardId, Version, VolumeId, encode};
 
-use super::replicas::set_lagging;
 use super::tables::{OPEN, OpenShardState, WRITERS, Writer};
 use super::tree::{NOW, shard_key};
 use super::{Outcome, State};
@@ -115,7 +114,7 @@ impl State {
         crowded: &[BrickId],
     ) -> Outcome<Opened> {
         let generation = self.next_generation().await?;
-        let Shard { bricks, version: base, origin, laggards, blocks, lender } = match row {
+        let Shard { bricks, version: base, origin, laggards, blocks, lender, cloned } = match row {
             Some(row) => row,
             None => {
                 let bricks = place(&self.site.volume(volume)?.volume, shard, crowded);
@@ -126,6 +125,7 @@ impl State {
                     laggards: Vec::new(),
                     blocks: 0,
                     lender: None,
+                    cloned: None,
                 }
             }
         };
@@ -133,7 +133,15 @@ impl State {
         self.store.put(
             OPEN,
             &(volume, shard),
-            &OpenShardState { opened: opened.clone(), origin, reported: base, blocks, staged, doubted: Vec::new() },
+            &OpenShardState {
+                opened: opened.clone(),
+                origin,
+                cloned,
+                reported: base,
+                blocks,
+                staged,
+                doubted: Vec::new(),
+            },
         );
         Ok(opened)
     }
@@ -195,11 +203,7 @@ impl State {
     }
 
     pub(super) async fn set_shard(&mut self, volume: VolumeId, open: &OpenShardState, closed: Closed) -> Outcome {
-        let Closed { shard, version, blocks, mut laggards, .. } = closed;
-        open.doubted.iter().for_each(|brick| set_lagging(&mut laggards, *brick, Version::EMPTY));
-        let row =
-            Shard { bricks: open.opened.bricks.clone(), version, origin: open.origin, laggards, blocks, lender: None };
-        self.put_shard(volume, shard, (version != Version::EMPTY).then_some(row)).await
+        self.put_shard(volume, closed.shard, open.row(closed)).await
     }
 
     /// Closes a file's open shards: at `closed`, and those not listed where they were last reported.

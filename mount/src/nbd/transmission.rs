@@ -13,7 +13,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::time::timeout;
 
 use super::handshake::{CONTEXT, Terms};
-use super::{Connection, MAX_PAYLOAD, NbdError};
+use super::{Connection, MAX_PAYLOAD, MAX_SHARE, NbdError};
 
 const REQUEST_MAGIC: u32 = 0x2560_9513;
 const SIMPLE_MAGIC: u32 = 0x6744_6698;
@@ -69,7 +69,7 @@ enum Done {
 struct Failure(Errno, String);
 
 /// A header, a body, and the room that they take.
-type Reply = (Vec<u8>, Vec<u8>, OwnedSemaphorePermit);
+type Reply = (Vec<u8>, Vec<u8>, [OwnedSemaphorePermit; 2]);
 
 impl From<ClientError> for Failure {
     fn from(error: ClientError) -> Self {
@@ -208,11 +208,17 @@ async fn take_requests(
     room: &Arc<Semaphore>,
     replies: mpsc::Sender<Reply>,
 ) -> Result<(), NbdError> {
-    while let Some(request) = Request::receive(&mut peer).await? {
+    let share = Arc::new(Semaphore::new(MAX_SHARE));
+    loop {
+        let request =
+            tokio::select! { biased; () = replies.closed() => None, request = Request::receive(&mut peer) => request? };
+        let Some(request) = request else { break };
         let length = if request.has_payload() && request.length <= MAX_PAYLOAD { request.length } else { 0 };
-        let (Ok(slot), Ok(room)) =
-            (replies.clone().reserve_owned().await, room.clone().acquire_many_owned(length).await)
-        else {
+        let (Ok(slot), Ok(own), Ok(shared)) = (
+            replies.clone().reserve_owned().await,
+            share.clone().acquire_many_owned(length).await,
+            room.clone().acquire_many_owned(length).await,
+        ) else {
             break;
         };
         let mut data = Vec::new();
@@ -225,7 +231,7 @@ async fn take_requests(
         let terms = terms.clone();
         tokio::spawn(async move {
             let (header, body) = request.reply(terms.is_structured, request.carry_out(&terms, data).await);
-            slot.send((header, body, room));
+            slot.send((header, body, [own, shared]));
         });
     }
     Ok(())

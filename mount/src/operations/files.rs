@@ -6,14 +6,13 @@
 use std::collections::HashSet;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use fuser::{Errno, FileHandle, FopenFlags, INodeNo, LockOwner, WriteFlags};
 use parking_lot::Mutex;
 use rustix::fs::{FallocateFlags, OFlags};
 use shardvol_shard::internal::{Cache, Handle};
-use shardvol_wire::Gfid;
 use shardvol_wire::catalog::{AttributeChange, FsError, Inode, NewInode, SET_GID, SET_UID};
+use shardvol_wire::{Gfid, Timestamp};
 
 use super::{Answer, Name, Operations, Shown, stale};
 
@@ -25,8 +24,8 @@ pub(crate) struct OpenFile {
     pub handle: Handle,
     writes: bool,
     is_direct: bool,
-    /// It had xattrs when it was opened, and has not been written yet.
-    may_have_capabilities: AtomicBool,
+    /// The ctime at which it was last seen to have no capabilities.
+    unprivileged: Mutex<Option<Timestamp>>,
     /// The processes that have written since they last closed it. The kernel may name none.
     writers: Mutex<HashSet<Option<u64>>>,
 }
@@ -44,33 +43,38 @@ fn writes(flags: OFlags) -> bool {
 }
 
 impl Operations {
-    fn keep(&self, (handle, inode): (Handle, Inode), flags: OFlags) -> (FileHandle, FopenFlags) {
+    fn keep(&self, handle: Handle, flags: OFlags) -> (FileHandle, FopenFlags) {
         let writes = writes(flags);
         let is_direct = self.settings.direct_io.unwrap_or(writes || flags.contains(OFlags::DIRECT));
         let mut reply = FopenFlags::empty();
         reply.set(FopenFlags::FOPEN_DIRECT_IO, is_direct);
         reply.set(FopenFlags::FOPEN_KEEP_CACHE, self.pages.open(handle.gfid(), writes));
-        let may_have_capabilities = (inode.xattr_names > 0).into();
+
         (
-            self.files.add(OpenFile { handle, writes, is_direct, may_have_capabilities, writers: Mutex::default() }),
+            self.files.add(OpenFile {
+                handle,
+                writes,
+                is_direct,
+                unprivileged: Mutex::default(),
+                writers: Mutex::default(),
+            }),
             reply,
         )
     }
 
     pub async fn open(&self, number: INodeNo, flags: OFlags) -> Answer<(FileHandle, FopenFlags)> {
-        if writes(flags) && self.client.volume().is_read_only() {
+        if writes(flags) && self.client.is_read_only().await? {
             return Err(Errno::EROFS.into());
         }
-        Ok(self.keep(self.client.open_with_attributes(self.inodes.gfid(number)?).await.map_err(stale)?, flags))
+        Ok(self.keep(self.client.open(self.inodes.gfid(number)?).await.map_err(stale)?, flags))
     }
 
     /// The kernel takes the one link of a file with no name away by itself.
     pub async fn create(&self, name: Name, new: NewInode, flags: OFlags) -> Answer<(Shown, (FileHandle, FopenFlags))> {
         match self.client.create_and_open(self.place(name)?, new).await {
-            Ok((handle, inode)) => Ok((
-                self.entry((handle.gfid(), Inode { links: 1, ..inode.clone() }))?,
-                self.keep((handle, inode), flags),
-            )),
+            Ok((handle, inode)) => {
+                Ok((self.entry((handle.gfid(), Inode { links: 1, ..inode }))?, self.keep(handle, flags)))
+            }
             // Another mount was first. The kernel looks the name up again, and checks its permissions.
             Err(error) if error == FsError::Exists.into() && !flags.contains(OFlags::EXCL) => Err(Errno::ESTALE.into()),
             Err(error) => Err(error.into()),
@@ -97,17 +101,18 @@ impl Operations {
             file.writers.lock().insert(writer.map(|writer| writer.0));
         }
         // The kernel takes privileges away by itself only for a write through the page cache.
-        if file.is_direct
-            && file.may_have_capabilities.swap(false, Ordering::Relaxed)
-            && self.client.xattr(gfid, CAPABILITIES.into()).await.is_ok()
-        {
-            self.client.set_xattr(gfid, CAPABILITIES.into(), None, None).await?;
+        if file.is_direct && !is_mapped {
+            self.drop_capabilities(&file).await?;
         }
         if how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
             self.drop_set_ids(gfid).await?;
         }
         // The kernel's idea of the end may be older than another client's append.
-        file.handle.write((is_mapped || !flags.contains(OFlags::APPEND)).then_some(offset), &data).await?;
+        let at = (is_mapped || !flags.contains(OFlags::APPEND)).then_some(offset);
+        let range = offset..at.map_or(u64::MAX, |at| at.saturating_add(data.len() as u64));
+        let cleared = if file.is_direct && !is_mapped { self.pages.clear_for(gfid, range).await } else { None };
+        file.handle.write(at, &data).await?;
+        drop(cleared);
         if !file.is_direct {
             self.pages.note_written(gfid);
         }
@@ -116,6 +121,16 @@ impl Operations {
             file.handle.sync().await?;
         } else if flags.contains(OFlags::DIRECT) && self.client.options().strict_o_direct {
             file.handle.confirm().await?;
+        }
+        Ok(())
+    }
+
+    async fn drop_capabilities(&self, file: &OpenFile) -> Answer {
+        let (gfid, Inode { xattr_names, ctime, .. }) =
+            (file.handle.gfid(), self.client.attributes(file.handle.gfid()).await?);
+        let may_have = xattr_names > 0 && file.unprivileged.lock().replace(ctime) != Some(ctime);
+        if may_have && self.client.xattr(gfid, CAPABILITIES.into()).await.is_ok() {
+            self.client.set_xattr(gfid, CAPABILITIES.into(), None, None).await?;
         }
         Ok(())
     }

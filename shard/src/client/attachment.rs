@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::OptionFuture;
-use shardvol_wire::catalog::{Attach, CatalogError, LEASE_TIME, Order, Poll, StillOpen, WATCH_TIME};
+use shardvol_wire::catalog::{Attach, CatalogError, Detach, LEASE_TIME, Order, Poll, StillOpen, WATCH_TIME};
 use shardvol_wire::{ClientId, Gfid};
 use tokio::time::{Instant, sleep, timeout};
 
@@ -60,6 +60,11 @@ impl Core {
             }
             was_answered = reply.is_ok() || (was_answered && is_answered);
             match reply {
+                Ok(reply) if !reply.volume.started => {
+                    tracing::warn!("the volume has been stopped");
+                    self.attach_anew(client).await;
+                    after = 0;
+                }
                 Ok(reply) if reply.reign >= reign => {
                     self.standing.send_replace(Standing { reign: reply.reign, ..Standing::new(client, asked) });
                     self.catalog.learn(reply.nodes);
@@ -77,7 +82,8 @@ impl Core {
                     }
                 }
                 Err(CatalogError::Expired) => {
-                    self.attach_anew().await;
+                    tracing::warn!("the client was out of touch for too long and has lost its leases");
+                    self.attach_anew(client).await;
                     after = 0;
                 }
                 Ok(_) | Err(_) => sleep(RETRY_PAUSE).await,
@@ -116,8 +122,7 @@ impl Core {
         }
     }
 
-    async fn attach_anew(&self) {
-        tracing::warn!("the client was out of touch for too long and has lost its leases");
+    async fn attach_anew(&self, client: ClientId) {
         self.standing.send_modify(|standing| standing.valid_until = Instant::now());
         self.ledger.lock().lose_all();
         for file in
@@ -126,6 +131,7 @@ impl Core {
             file.record_loss(ClientError::LocksLost);
         }
         self.forget_all().await;
+        let _expires_otherwise = self.catalog.propose(Detach { client }).await;
         loop {
             let (client, asked) = (ClientId::random(), Instant::now());
             match self.catalog.propose(Attach { client, volume: self.replicas().volume().name.clone() }).await {
@@ -133,7 +139,11 @@ impl Core {
                     self.standing.send_replace(Standing::new(client, asked));
                     return;
                 }
-                Ok(_) => tracing::error!("another volume has taken this one's name"),
+                Ok(_) => {
+                    tracing::error!("another volume has taken this one's name");
+                    let _expires_otherwise = self.catalog.propose(Detach { client }).await;
+                }
+                Err(CatalogError::NotStarted { .. }) => {}
                 Err(error) => tracing::warn!(%error, "cannot attach again yet"),
             }
             sleep(LEASE_TIME / 10).await;
@@ -147,8 +157,10 @@ impl Core {
             Order::Pause { question } => self.pause_for_cut(client, question).await,
             Order::ListOpen { question, mut files } => {
                 // Queued writes could never be committed to a file that has been ended.
+                self.known.lock().disownings += 1;
+                let is_claimed = |gfid: &Gfid| self.known.lock().is_claimed(*gfid);
                 let is_used = |gfid: &Gfid| self.files.lock().is_used(*gfid);
-                files.retain(|gfid| is_used(gfid) || self.ledger.lock().has(*gfid));
+                files.retain(|gfid| is_claimed(gfid) || is_used(gfid) || self.ledger.lock().has(*gfid));
                 self.ask(StillOpen { client, question, files }).await
             }
         };

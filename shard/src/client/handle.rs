@@ -101,10 +101,14 @@ impl Handle {
         self.client.core.allocate(&self.file, range, keep_size, self.known_losses).await
     }
 
+    pub async fn truncate(&self, size: u64) -> Outcome {
+        self.client.core.truncate(&self.file, |_| size, self.known_losses).await
+    }
+
     /// Adds a hole to a file that is shorter than `size`.
     pub async fn extend(&self, size: u64) -> Outcome {
         if self.stat().await?.size < size {
-            self.client.core.truncate(&self.file, |now| now.max(size)).await?;
+            self.client.core.truncate(&self.file, |now| now.max(size), self.known_losses).await?;
         }
         Ok(())
     }

@@ -164,7 +164,7 @@ impl Core {
         self.edit(file, Edit::Reserve(&range), known_losses).await?;
         let note = self.ledger.lock().note(file.gfid, Stage::Reported);
         let Some(note) = note.filter(|note| keep_size || range.end <= note.progress.written.size) else {
-            return self.truncate(file, |size| if keep_size { size } else { size.max(range.end) }).await;
+            return self.truncate(file, |size| if keep_size { size } else { size.max(range.end) }, known_losses).await;
         };
         // A lease that has ended meanwhile has told the catalog by itself, or has recorded a loss.
         let reported = self.report(&note).await;

@@ -19,6 +19,8 @@ pub(super) struct Known {
     /// Counts the times that anything was forgotten, and says when all was.
     clock: u64,
     cleared: u64,
+    /// Counts the times that the catalog has been told which removed files are not in use.
+    pub disownings: u64,
 }
 
 /// Each part comes with the time until which it may be used.
@@ -28,6 +30,8 @@ struct Memory {
     names: BTreeMap<Vec<u8>, (Option<Gfid>, Instant)>,
     /// Its names are being read, so they are likely to be looked up in order.
     listed: Option<Instant>,
+    /// It has been looked up, and may be opened even if its name goes meanwhile.
+    claimed: Option<Instant>,
     forgotten: Option<(u64, Instant)>,
 }
 
@@ -68,6 +72,17 @@ impl Known {
 
     pub fn note_listed(&mut self, gfid: Gfid) {
         self.inodes.entry(gfid).or_default().listed = Some(Instant::now() + WATCH_TIME);
+    }
+
+    pub fn is_claimed(&self, gfid: Gfid) -> bool {
+        self.inodes.get(&gfid).is_some_and(|memory| memory.claimed > Some(Instant::now()))
+    }
+
+    /// It is too late if the file may have been disowned while it was looked up.
+    pub fn claim(&mut self, gfid: Gfid, disownings: u64) {
+        if disownings == self.disownings {
+            self.inodes.entry(gfid).or_default().claimed = Some(Instant::now() + WATCH_TIME);
+        }
     }
 
     fn admit(&mut self, asked: Asked, stat: &Stat) -> Option<&mut Memory> {
@@ -124,6 +139,7 @@ impl Known {
             let ends = [
                 memory.stat.as_ref().map(|(_, until)| *until),
                 memory.listed,
+                memory.claimed,
                 memory.forgotten.map(|(_, until)| until),
             ];
             !memory.names.is_empty() || ends.iter().any(|until| *until > Some(now))

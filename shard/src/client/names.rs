@@ -56,7 +56,9 @@ impl Core {
 
 impl Client {
     pub async fn lookup(&self, at: Place) -> Outcome<(Gfid, Inode)> {
+        let disownings = self.core.known.lock().disownings;
         let stat = self.core.lookup(at).await?;
+        self.core.known.lock().claim(stat.gfid, disownings);
         Ok((stat.gfid, self.current(stat).await?))
     }
 
@@ -109,14 +111,14 @@ impl Client {
     }
 
     pub async fn open(&self, gfid: Gfid) -> Outcome<Handle> {
-        Ok(self.open_with_attributes(gfid).await?.0)
-    }
-
-    pub async fn open_with_attributes(&self, gfid: Gfid) -> Outcome<(Handle, Inode)> {
         let handle = Handle::new(self.clone(), gfid);
-        let inode = self.core.fetch_stat(gfid).await?.inode;
-        // With no name and no other handle, the file may be ended at any moment.
-        if inode.links == 0 && !handle.is_shared() { Err(FsError::NotFound.into()) } else { Ok((handle, inode)) }
+        let is_claimed = self.core.known.lock().is_claimed(gfid);
+        // With no name, no other handle and no claim, the file may be ended at any moment.
+        if self.core.fetch_stat(gfid).await?.inode.links == 0 && !handle.is_shared() && !is_claimed {
+            Err(FsError::NotFound.into())
+        } else {
+            Ok(handle)
+        }
     }
 
     pub async fn link(&self, at: Place, gfid: Gfid) -> Outcome {
@@ -152,7 +154,7 @@ impl Client {
     }
 
     pub async fn truncate(&self, gfid: Gfid, size: u64) -> Outcome {
-        self.core.truncate(&self.core.use_file(gfid), |_| size).await
+        self.core.truncate(&self.core.use_file(gfid), |_| size, u64::MAX).await
     }
 
     pub async fn xattr(&self, gfid: Gfid, name: Vec<u8>) -> Outcome<Vec<u8>> {

@@ -46,7 +46,7 @@ impl Core {
 
     /// Enters an edit under a write lease, whichever lease it takes.
     pub(super) async fn edit(&self, file: &Arc<File>, edit: Edit<'_>, known_losses: u64) -> Outcome {
-        if self.replicas().volume().is_read_only() {
+        if self.is_read_only().await? {
             return Err(FsError::ReadOnly.into());
         }
         let mut turn = file.turn.lock().await;
@@ -180,9 +180,15 @@ impl Core {
         Ok(lease)
     }
 
-    pub(super) async fn truncate(&self, file: &Arc<File>, resize: impl FnOnce(u64) -> u64) -> Outcome {
+    pub(super) async fn truncate(
+        &self,
+        file: &Arc<File>,
+        resize: impl FnOnce(u64) -> u64,
+        known_losses: u64,
+    ) -> Outcome {
         let mut turn = file.turn.lock().await;
         let lease = self.lease_for_one_command(file, &mut turn).await?;
+        file.check_losses(known_losses)?;
         let size = resize(lease.inode.size);
         let trimmed = if size < lease.inode.size { self.trim_last_shard(lease, size).await? } else { None };
         self.propose(Truncate { file: lease.file, size, trimmed }).await?;

@@ -62,9 +62,13 @@ impl Processes {
 
     /// Runs `shardvol WORDS FOLDER`, and waits for the line that says it is ready.
     pub fn start(&self, words: &str, folder: &Path) {
+        self.start_under(words, folder, &[]);
+    }
+
+    pub fn start_under(&self, words: &str, folder: &Path, variables: &[(&str, &str)]) {
         let log = File::options().append(true).create(true).open(log_of(folder)).unwrap();
         let mut command = Command::new(SHARDVOL);
-        command.args(words.split_whitespace()).arg(folder).arg("--exit-with-parent");
+        command.args(words.split_whitespace()).arg(folder).arg("--exit-with-parent").envs(variables.iter().copied());
         if rustix::process::geteuid().is_root() {
             command.gid(self.group(folder));
         }
@@ -76,6 +80,13 @@ impl Processes {
 
     pub fn signal(&self, folder: &Path, signal: Signal) {
         kill_process(Pid::from_child(&self.children.lock().unwrap()[folder]), signal).unwrap();
+    }
+
+    pub fn await_end(&self, folder: &Path) {
+        super::eventually("the process has ended", || {
+            self.children.lock().unwrap().get_mut(folder).unwrap().try_wait().unwrap().is_some()
+        });
+        self.kill(folder);
     }
 
     pub fn kill(&self, folder: &Path) {

@@ -106,6 +106,18 @@ impl Site {
         self.processes.kill(&self.nodes[at].folder);
     }
 
+    /// Starts all nodes of a site that has been killed. Its mounts stay gone.
+    pub fn restart(&self) {
+        self.processes.kill_all();
+        (0..self.nodes.len()).for_each(|at| self.start_node(at));
+    }
+
+    /// Unmounts as a user would.
+    pub fn unmount(&self, mount: &Path) {
+        succeeds(command("umount").arg(mount));
+        self.processes.await_end(mount);
+    }
+
     /// Mounts `vol` once more, as a client of its own.
     pub fn mount(&self) -> PathBuf {
         self.mount_with("")
@@ -116,10 +128,17 @@ impl Site {
     }
 
     pub fn mount_as(&self, source: &str, options: &str) -> PathBuf {
+        self.mount_under(source, options, &[])
+    }
+
+    pub fn mount_under(&self, source: &str, options: &str, variables: &[(&str, &str)]) -> PathBuf {
         let dir = (0..).map(|at| self.path(&format!("mount{at}"))).find(|dir| !log_of(dir).exists()).unwrap();
         fs::create_dir(&dir).unwrap();
-        self.processes
-            .start(&format!("mount {options} --foreground --config {} {source}", self.config().display()), &dir);
+        self.processes.start_under(
+            &format!("mount {options} --foreground --config {} {source}", self.config().display()),
+            &dir,
+            variables,
+        );
         dir
     }
 

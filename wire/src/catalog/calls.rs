@@ -1,5 +1,6 @@
 //! The calls that the catalog's leader answers, and the two that any node does.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -9,6 +10,7 @@ use super::{
     Bookmark, BrickHealth, CatalogError, Child, Command, Holding, Inode, Leased, Lock, Node, Place, Progress, Pulse,
     Retention, Shard, SiteInfo, Stage, Volume,
 };
+use crate::catalog::{Admission, Schedule, Snapshot, Standing};
 use crate::{Authority, BrickId, ClientId, CutId, Gfid, LeaseId, RequestId, ShardId, ShardIndex, Token, VolumeId};
 
 /// How long a client may trust its leases after it sent a poll that was answered. The catalog
@@ -37,10 +39,10 @@ requests! {
     /// Logs a command. The reply is that command's, encoded.
     200: Propose { request: RequestId, author: Option<ClientId>, command: Command } => Bytes, 3;
     201: GetSite {} => SiteInfo, 3;
+    206: GetVolume { volume: VolumeId } => Volume, 3;
     /// Adds the node at `address` to the pool. The reply says whether it is new.
     202: Probe { address: String } => Result<bool, CatalogError>, 60;
-    /// Makes a token: for a node to join, or for a session into the volume `secondary`.
-    203: MakeToken { secondary: Option<String> } => Token, 3;
+    203: MakeToken { grant: Admission } => Token, 3;
     /// Asks any node who it is.
     204: Identify {} => Node, 3;
     /// Redeems a node's token, at any node.
@@ -84,7 +86,17 @@ requests! {
     /// The next shards that a brick should hold, and where to go on.
     235: ListHoldings { volume: VolumeId, brick: BrickId, after: Bookmark } => (Vec<Holding>, Option<Bookmark>), 3;
     /// Moves a secondary to the staged cut.
-    232: Switch { stage: Stage } => (), 20;
+    232: Switch { stage: Stage } => Standing, 20;
+    240: TakeSnapshot { volume: VolumeId, snapshot: Snapshot } => (), 90;
+    /// Each volume with its snapshots, oldest first, and its schedules.
+    241: ListSnapshots {} => Vec<Album>, 3;
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Album {
+    pub volume: Volume,
+    pub snapshots: Vec<Snapshot>,
+    pub schedules: BTreeMap<String, Schedule>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

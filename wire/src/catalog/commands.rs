@@ -2,6 +2,7 @@
 //!
 //! These are stored in the Raft log, so a new command goes at the end of the list.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
@@ -9,9 +10,10 @@ use serde::{Deserialize, Serialize};
 use super::{
     Closed, Cut, Inode, Kind, Laggard, Lock, Node, Opened, Row, Scrub, Session, SessionState, Shard, Traffic, Volume,
 };
+use crate::catalog::{Handing, Have, Offer, Part, Purpose, Schedule, Snapshot, Stage, Staging, Standing};
 use crate::{
     BrickId, ClientId, CutId, Generation, Gfid, InvitationId, LeaseId, Message, SessionId, ShardId, ShardIndex,
-    Timestamp, Version, VolumeId,
+    SnapshotId, Timestamp, Version, VolumeId,
 };
 
 /// A command with a typed reply.
@@ -48,12 +50,17 @@ macro_rules! commands {
 
 commands! {
     AddNode { node: Node } => ();
-    /// Records a token: for a node to join, or for a session into the volume `secondary`.
-    Invite { id: InvitationId, secondary: Option<String> } => ();
+    /// Records a token.
+    Invite { id: InvitationId, grant: Admission } => ();
     /// Spends a node's token.
     Enrol { id: InvitationId } => ();
     CreateVolume { volume: Volume } => ();
     StartVolume { name: String } => ();
+    StopVolume { name: String } => ();
+    /// Begins to drop a stopped volume's rows. The reply is the volume to `Advance`.
+    DeleteVolume { name: String } => VolumeId;
+    /// Does a step of a promotion, a restore, a clone or a deletion. The reply says whether it is done.
+    Advance { volume: VolumeId } => bool;
     SetOptions { name: String, pairs: Vec<(String, String)> } => ();
     SetCondition { volume: VolumeId, brick: BrickId, full: bool, down: bool } => ();
     /// Takes the vote on open shards from a brick whose stamp is behind. The reply is the catalog's.
@@ -114,34 +121,66 @@ commands! {
     Collected { brick: BrickId, shards: Vec<(ShardId, u64)> } => ();
 
     /// Logs a cut, if `paused` are all the writers. Nothing is logged if the tree is as at `since`.
-    BeginCut { volume: VolumeId, since: CutId, paused: Vec<ClientId>, notes: Vec<Progress> } => Option<Cut>;
-    /// Says that all of a cut is durable, and makes it the session's target.
-    CompleteCut { volume: VolumeId, cut: Cut, session: SessionId } => ();
+    BeginCut { volume: VolumeId, since: CutId, paused: Vec<ClientId>, notes: Vec<Progress>, is_lasting: bool } => Option<Cut>;
+    /// Says that all of a cut is durable, and makes it a session's target or a snapshot.
+    CompleteCut { volume: VolumeId, cut: Cut, purpose: Purpose } => ();
+    /// The same for the cut that a secondary shows.
+    UseShown { volume: VolumeId, purpose: Purpose } => Cut;
     /// Forgets a cut that will never be complete.
     DropCut { volume: VolumeId, cut: CutId } => ();
     /// Goes on dropping the rows that only forgotten cuts could see.
     Prune { volume: VolumeId } => ();
-    AddSession { volume: VolumeId, session: Session } => ();
+    DeleteSnapshot { volume: VolumeId, snapshot: SnapshotId } => ();
+    /// Begins to put a stopped volume back. The reply names the snapshot that keeps its present state.
+    RestoreSnapshot { volume: VolumeId, snapshot: SnapshotId } => String;
+    /// Begins to make the volume `clone` on the same bricks.
+    CloneSnapshot { volume: VolumeId, snapshot: SnapshotId, clone: VolumeId, name: String } => ();
+    SetSchedule { volume: VolumeId, name: String, schedule: Option<Schedule> } => ();
+    /// Records that a schedule's run begins or has ended.
+    RunSchedule { volume: VolumeId, name: String, is_running: bool, failure: Option<String> } => ();
+
+    /// Adds one end of a session, and spends the token if there is one. `force` lets a volume that has data
+    /// become a secondary. The reply is the volume, and the snapshot that keeps that data.
+    AddSession { name: String, session: Box<Session>, token: Option<InvitationId>, force: bool, dry_run: bool } => (VolumeId, Option<String>);
+    /// Forgets one end of a session. A secondary stays one.
+    RemoveSession { session: SessionId } => ();
     SetSessionState { session: SessionId, state: SessionState } => ();
+    /// Sets one setting, or puts its default back.
+    ConfigureSession { session: SessionId, key: String, value: Option<String> } => ();
+    ReachCheckpoint { session: SessionId, time: Timestamp } => ();
+    /// Makes the next shared snapshot the session's target, if there is one.
+    AimAtSnapshot { session: SessionId } => Option<Cut>;
     /// Records what the secondary has said of itself, and lets go of the target unless `keep`.
-    MoveSession { session: SessionId, position: CutId, keep: bool, links: Vec<String>, traffic: Traffic } => ();
+    MoveSession { session: SessionId, peer: Standing, keep: bool, traffic: Traffic } => ();
     /// Lets bricks drop the data of the session's target.
     Unpin { session: SessionId } => ();
 
-    /// Spends a session's token, and makes the empty volume `secondary` read-only.
-    Pair { invitation: InvitationId, secondary: String, primary: super::Primary } => ();
+    /// Begins to make a secondary writable. The reply is when the cut that it shows was taken, if it has one.
+    Promote { volume: VolumeId } => Option<Timestamp>;
+    /// The same, at the word of a primary that has given its role up.
+    TakeOver { session: SessionId, term: u64 } => ();
+    /// Moves a switchover on, if the session is still in `term`.
+    SetHanding { session: SessionId, term: u64, handing: Handing } => ();
+    /// Makes a writable volume the secondary of its writable peer, if the session is still in `term`. The reply
+    /// names the snapshot that keeps what only this one had.
+    Demote { session: SessionId, term: u64, peer: Standing } => Option<String>;
+
     /// Fences the session's earlier senders.
-    Resume { session: SessionId } => Resumed;
+    Resume { session: SessionId } => Standing;
+    /// Takes in the primary's settings, link addresses and shared snapshots.
+    Mirror { session: SessionId, sender: Generation, mirrored: Mirrored } => ();
+    /// Says that these rows are wrong, so that the primary sends them whole.
+    Want { session: SessionId, rows: Vec<(Gfid, Part)> } => ();
     /// Undoes some of what was staged for another cut. The reply says whether `stage` can begin.
     BeginStage { stage: Stage } => bool;
     /// Writes rows that no reader sees yet.
     StageRows { stage: Stage, rows: Vec<Row> } => ();
-    /// Starts a generation that no reader sees yet: on what has arrived of the shard since the last
-    /// cut, or else on the visible shard, or on nothing if `fresh`.
-    OpenStaged { stage: Stage, shard: ShardId, label: Label, fresh: bool } => Staging;
-    StageShard { stage: Stage, label: Label, closed: Closed } => ();
+    /// Starts a generation that no reader sees yet, on the best of what the secondary has.
+    OpenStaged { stage: Stage, offer: Offer } => Staging;
+    /// Records what has durably arrived of a shard. With all of it, the generation ends.
+    StageShard { stage: Stage, have: Have, closed: Closed } => ();
     /// Makes all that is staged visible. Only the leader proposes it, once readers have let go.
-    Publish { stage: Stage } => ();
+    Publish { stage: Stage } => Standing;
 }
 
 impl Command {
@@ -168,6 +207,15 @@ impl Command {
                 | SetOptions(_)
                 | Inspect(_)
                 | SetSessionState(_)
+                | StopVolume(_)
+                | DeleteVolume(_)
+                | Advance(_)
+                | DeleteSnapshot(_)
+                | RestoreSnapshot(_)
+                | CloneSnapshot(_)
+                | SetSchedule(_)
+                | ConfigureSession(_)
+                | Promote(_)
                 | Attach(_)
                 | Detach(_)
                 | Create(_)
@@ -186,6 +234,39 @@ impl Command {
                 | Abandon(_)
         )
     }
+    /// The session whose other end may propose it.
+    pub fn is_for_peer_of(&self) -> Option<SessionId> {
+        match self {
+            Self::Resume(Resume { session })
+            | Self::Mirror(Mirror { session, .. })
+            | Self::Want(Want { session, .. })
+            | Self::RemoveSession(RemoveSession { session })
+            | Self::TakeOver(TakeOver { session, .. })
+            | Self::Demote(Demote { session, .. })
+            | Self::SetHanding(SetHanding { session, handing: Handing::Asked, .. }) => Some(*session),
+            Self::StageRows(StageRows { stage, .. }) => Some(stage.session),
+            _ => None,
+        }
+    }
+}
+
+/// What a token is good for.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Admission {
+    Node,
+    /// One session, in which this volume of the issuing site sends or receives.
+    Session {
+        volume: String,
+        is_sending: bool,
+    },
+}
+
+/// What a secondary keeps a copy of.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Mirrored {
+    pub reconfigured: BTreeMap<String, String>,
+    pub links: Vec<String>,
+    pub snapshots: Vec<Snapshot>,
 }
 
 /// A name in a directory.
@@ -264,43 +345,4 @@ pub struct Progress {
     pub written: Written,
     /// The shards that have changed since the writer last told the catalog, each with its blocks.
     pub shards: Vec<(ShardIndex, Version, u32)>,
-}
-
-/// One move of a secondary from cut to cut. The cuts are the primary's.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Stage {
-    pub session: SessionId,
-    /// From `Resume`.
-    pub sender: Generation,
-    pub from: CutId,
-    pub to: CutId,
-}
-
-/// The primary's name for a state of a shard. The secondary only compares one with another.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Label {
-    pub origin: Generation,
-    pub version: Version,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Resumed {
-    pub sender: Generation,
-    /// The primary's cut that the secondary shows.
-    pub position: CutId,
-    pub links: Vec<String>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Staging {
-    /// An earlier attempt has finished this shard.
-    Done,
-    Open {
-        volume: Box<Volume>,
-        opened: Box<Opened>,
-        /// What deltas can be made against.
-        basis: Option<Shard>,
-        /// The primary's version that the generation starts from, if it is not that of the last cut.
-        since: Option<Version>,
-    },
 }

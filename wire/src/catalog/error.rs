@@ -78,21 +78,51 @@ pub enum CatalogError {
     AddressInUse { address: String },
     #[error("the token is used up, has expired, or was made for something else; make a new one")]
     BadToken,
-    #[error("the secondary volume {name} is not empty; use an empty volume")]
+    #[error(
+        "the secondary volume {name} is not empty; use an empty one, or `create force` to overwrite it and keep its data in a snapshot"
+    )]
     SecondaryNotEmpty { name: String },
-    #[error("the secondary volume {name} still holds removed files; close them, and try again in a moment")]
-    SecondaryInUse { name: String },
     #[error("volume {name} is already the secondary of another volume, named {primary}")]
     AlreadySecondary { name: String, primary: String },
-    #[error("volume {name} cannot be both a primary and a secondary")]
-    Cascade { name: String },
+    #[error("volume {name} cannot replicate to itself")]
+    OwnSecondary { name: String },
+    #[error("volume {name} is a secondary; do this at its primary, or run `shardvol volume promote {name}` first")]
+    IsSecondary { name: String },
+    #[error("volume {name} is not a secondary")]
+    NotSecondary { name: String },
+    #[error("the session is not started; start or resume it first")]
+    SessionNotStarted,
+    #[error("the session is running; stop it first")]
+    SessionRunning,
+    #[error("a switchover is under way; wait for it to end")]
+    SwitchingOver,
+    #[error("volume {name} is being promoted, restored, cloned or deleted; try again when that has ended")]
+    AtWork { name: String },
+    #[error("volume {name} is started; run `shardvol volume stop {name}` first")]
+    NotStopped { name: String },
+    #[error("volume {name} still has {what}; delete them first")]
+    StillHas { name: String, what: String },
+    #[error("snapshot {name} does not exist; `shardvol snapshot list` names them")]
+    NoSnapshot { name: String },
+    #[error("snapshot {name} already exists")]
+    SnapshotExists { name: String },
+    #[error("snapshot {name} is in use; unmount it first")]
+    SnapshotInUse { name: String },
+    #[error("volume {name} has as many snapshots as it may, which is {}; delete some", super::MAX_SNAPSHOTS)]
+    TooManySnapshots { name: String },
+    #[error("'{name}' is not a name: use up to 128 letters, digits, '-', '_' and '.', starting with no '-' or '.'")]
+    BadName { name: String },
+    #[error("schedule {name} does not exist; `shardvol snapshot schedule list` names them")]
+    NoSchedule { name: String },
     #[error("a session between {primary} and {secondary} already exists")]
     SessionExists { primary: String, secondary: String },
     #[error("there is no such geo-replication session; `shardvol volume geo-replication status` lists them")]
     NoSession,
     #[error("the session has moved on to another cut or sender")]
     Superseded,
-    #[error("the secondary shows a cut that the primary does not know; one of them was put back from a backup")]
+    #[error(
+        "the secondary shows a cut that the primary does not know; one of them was put back from a backup, so delete the session and run `create force`"
+    )]
     UnknownPosition,
     #[error("a writer has died, and its shards are not recovered yet; check that most bricks run")]
     Recovering,

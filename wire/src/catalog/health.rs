@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Brick, Part, Shard};
 use crate::brick::{BrickError, Space};
-use crate::{Gfid, ShardId, Timestamp};
+use crate::{Gfid, ShardId, Timestamp, VolumeId};
 
 /// What a brick says of itself, every second.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -14,15 +14,16 @@ pub struct Pulse {
     pub space: Result<Space, BrickError>,
 }
 
-/// A place in a walk over all of a volume's rows.
-pub type Bookmark = (Gfid, Part);
+/// A place in a walk over all rows of a volume and its clones.
+pub type Bookmark = (VolumeId, Gfid, Part);
 
 /// A shard that a brick should hold.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Holding {
+    pub volume: VolumeId,
     pub shard: ShardId,
-    /// For an open shard, it names the version that was last reported.
-    pub row: Shard,
+    /// As snapshots have it, oldest first, and as it is now. An open shard is at the version that was last reported.
+    pub rows: Vec<Shard>,
     pub is_open: bool,
 }
 

@@ -1,4 +1,4 @@
-//! A site's layout: its nodes, volumes, bricks and sessions.
+//! A site's layout: its nodes, volumes and bricks.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::CatalogError;
 use crate::options::Options;
-use crate::{BrickId, Credentials, CutId, NodeId, SessionId, Timestamp, VolumeId};
+use crate::{BrickId, CutId, NodeId, Timestamp, VolumeId};
 
 /// As in Gluster's largest tested layouts; it also bounds the length of a chain.
 pub const MAX_REPLICAS: usize = 7;
@@ -35,7 +35,7 @@ pub struct Brick {
 }
 
 /// What clients know of a volume.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Volume {
     pub id: VolumeId,
     pub name: String,
@@ -43,16 +43,14 @@ pub struct Volume {
     /// Each `replica` bricks in a row are one replica set.
     pub bricks: Vec<Brick>,
     pub started: bool,
+    pub was_started: bool,
     pub reconfigured: BTreeMap<String, String>,
-    /// The volume that this one is a secondary of.
-    pub primary: Option<Primary>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Primary {
-    pub session: SessionId,
-    pub volume: VolumeId,
-    pub name: String,
+    /// The name of the volume that this one is a secondary of.
+    pub primary: Option<String>,
+    /// It is a snapshot, or is about to hand its role over.
+    pub is_frozen: bool,
+    /// For a clone, the volume whose bricks it shares.
+    pub host: Option<VolumeId>,
 }
 
 impl Volume {
@@ -61,7 +59,7 @@ impl Volume {
     }
 
     pub fn is_read_only(&self) -> bool {
-        self.primary.is_some() || self.options().read_only
+        self.primary.is_some() || self.is_frozen || self.options().read_only
     }
 
     pub fn replica_sets(&self) -> impl Iterator<Item = &[Brick]> {
@@ -83,14 +81,8 @@ pub struct SiteInfo {
 impl SiteInfo {
     /// Checks that a volume could be added to the site.
     pub fn check_new(&self, volume: &Volume) -> Result<(), CatalogError> {
-        let (name, bricks, replica) = (volume.name.clone(), volume.bricks.len(), volume.replica);
-        let is_plain = name.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c));
-        if !is_plain || !(1..=128).contains(&name.len()) || name.starts_with('-') {
-            return Err(CatalogError::BadVolumeName { name });
-        }
-        if self.volumes.iter().any(|other| other.name == name || other.id == volume.id) {
-            return Err(CatalogError::VolumeExists { name });
-        }
+        self.check_name(volume)?;
+        let (bricks, replica) = (volume.bricks.len(), volume.replica);
         if !(1..=MAX_REPLICAS).contains(&replica) || bricks == 0 || !bricks.is_multiple_of(replica) {
             return Err(CatalogError::BadLayout { bricks, replica });
         }
@@ -106,6 +98,23 @@ impl SiteInfo {
         }
         Ok(())
     }
+    /// Checks that a volume's name is sound and free.
+    pub fn check_name(&self, volume: &Volume) -> Result<(), CatalogError> {
+        let name = volume.name.clone();
+        if !is_name(&name, "-_") {
+            Err(CatalogError::BadVolumeName { name })
+        } else if self.volumes.iter().any(|other| other.name == name || other.id == volume.id) {
+            Err(CatalogError::VolumeExists { name })
+        } else {
+            Ok(())
+        }
+    }
+}
+
+/// Whether it has up to 128 letters, digits and `others`, and cannot be taken for a flag or a hidden file.
+pub fn is_name(name: &str, others: &str) -> bool {
+    let is_plain = name.chars().all(|c| c.is_ascii_alphanumeric() || others.contains(c));
+    is_plain && (1..=128).contains(&name.len()) && !name.starts_with(['-', '.'])
 }
 
 impl Brick {
@@ -132,70 +141,4 @@ pub fn quorum(replicas: usize) -> usize {
 pub struct Cut {
     pub id: CutId,
     pub time: Timestamp,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum SessionState {
-    Created,
-    Started,
-    Stopped,
-}
-
-/// A geo-replication session, as its primary keeps it.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Session {
-    pub id: SessionId,
-    pub secondary: Secondary,
-    /// The link addresses of all of the secondary's nodes.
-    pub links: Vec<String>,
-    pub credentials: Credentials,
-    pub state: SessionState,
-    /// The cut that the secondary shows. Its rows are kept, and its data is not.
-    pub position: Cut,
-    /// The complete cut that is on its way.
-    pub target: Option<Cut>,
-    /// Whether bricks must keep the target's data.
-    pub pinned: bool,
-    pub traffic: Traffic,
-}
-
-impl Session {
-    /// Whether this is its secondary, by the address of any of that site's nodes.
-    pub fn leads_to(&self, secondary: &Secondary) -> bool {
-        self.secondary.volume == secondary.volume
-            && (self.secondary.address == secondary.address || self.links.contains(&secondary.address))
-    }
-}
-
-/// The far end of a session, as its creator named it.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Secondary {
-    pub address: String,
-    pub volume: String,
-}
-
-impl std::fmt::Display for Secondary {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{}::{}", crate::config::short_address(&self.address, crate::Network::Link), self.volume)
-    }
-}
-
-/// The bytes of a session's messages in both directions, without QUIC's own.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Traffic {
-    pub metadata: u64,
-    pub bricks: BTreeMap<BrickId, u64>,
-}
-
-impl Traffic {
-    pub fn add(&mut self, more: &Self) {
-        self.metadata += more.metadata;
-        for (brick, bytes) in &more.bricks {
-            *self.bricks.entry(*brick).or_default() += bytes;
-        }
-    }
-
-    pub fn total(&self) -> u64 {
-        self.metadata + self.bricks.values().sum::<u64>()
-    }
 }

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::Label;
 use crate::{BrickId, Generation, Gfid, ShardId, ShardIndex, Timestamp, Version};
 
 /// The limits of Linux.
@@ -46,8 +47,9 @@ pub struct Inode {
     pub ctime: Timestamp,
     /// Fixed when a file is created.
     pub shard_size: u64,
-    /// The directory that holds a directory.
-    pub parent: Option<Gfid>,
+    /// The name that it was last given, and that name's directory. A file with several names may have lost this one.
+    pub parent: Gfid,
+    pub name: Vec<u8>,
     /// What a symbolic link points to.
     pub target: Vec<u8>,
     pub device: u32,
@@ -74,9 +76,25 @@ pub struct Shard {
     pub blocks: u32,
     /// A clone has no piece until it is written. It reads the version in this one.
     pub lender: Option<ShardId>,
+    /// The shard that it began as a clone of, and how that was.
+    pub cloned: Option<(ShardId, Label)>,
 }
 
 impl Shard {
+    pub fn label(&self) -> Label {
+        Label { origin: self.origin, version: self.version }
+    }
+
+    /// Whether `earlier`, another value of the same row, is an ancestor of it in the same piece.
+    pub fn descends_from(&self, earlier: &Self) -> bool {
+        (self.origin, self.lender) == (earlier.origin, earlier.lender) && self.version >= earlier.version
+    }
+
+    /// Whether no brick is known to hold it.
+    pub fn is_lost(&self) -> bool {
+        self.laggards.len() >= self.bricks.len()
+    }
+
     /// The name of the pieces that hold it, if this is the row of `shard`.
     pub fn piece(&self, shard: ShardId) -> ShardId {
         self.lender.unwrap_or(shard)
@@ -100,8 +118,9 @@ pub fn read_order(shard: ShardId, bricks: &[BrickId]) -> Vec<BrickId> {
 }
 
 /// Which of a GFID's rows is meant.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Part {
+    #[default]
     Inode,
     Entry(Vec<u8>),
     Xattr(Vec<u8>),
@@ -169,7 +188,7 @@ pub struct Retention {
     pub base: Option<Version>,
     /// The first generation that had not been given out. It and all later ones are kept.
     pub horizon: Generation,
-    /// Whether the shard is part of a file now, and not just of an older cut.
+    /// Whether the shard is part of a file now or in a snapshot, and not just of a passing cut.
     pub live: bool,
     /// Whether a cut holds on to a version that will be let go later.
     pub pinned: bool,

@@ -1,0 +1,147 @@
+//! Commands on snapshots and their schedules. A snapshot is a name for a cut, so taking one copies nothing.
+
+use std::time::Duration;
+
+use shardvol_wire::catalog::*;
+use shardvol_wire::{SnapshotId, VolumeId};
+
+use super::{Outcome, Site, State, VolumeState, Work};
+
+/// What a name may hold besides letters and digits.
+const SIGNS: &str = "-_.";
+
+impl VolumeState {
+    pub(super) fn snapshot(&self, id: SnapshotId) -> Outcome<&Snapshot> {
+        self.snapshots.get(&id).ok_or(CatalogError::NoSnapshot { name: id.to_string() })
+    }
+
+    fn has_snapshot(&self, name: &str) -> bool {
+        self.snapshots.values().any(|other| other.name == name && !other.is_doomed())
+    }
+
+    /// `name`, with a number after it if a snapshot has it.
+    fn free_name(&self, name: &str) -> String {
+        let numbered = (2..).map(|number| format!("{name}.{number}"));
+        [name.to_owned()].into_iter().chain(numbered).find(|name| !self.has_snapshot(name)).unwrap_or_default()
+    }
+
+    pub(crate) fn check_new_snapshot(&self, name: &str) -> Outcome {
+        self.check_idle()?;
+        if !is_name(name, SIGNS) {
+            Err(CatalogError::BadName { name: name.to_owned() })
+        } else if self.has_snapshot(name) {
+            Err(CatalogError::SnapshotExists { name: name.to_owned() })
+        } else if self.snapshots.len() >= MAX_SNAPSHOTS {
+            Err(CatalogError::TooManySnapshots { name: self.volume.name.clone() })
+        } else {
+            Ok(())
+        }
+    }
+}
+
+impl Site {
+    /// Whether a client is attached to a snapshot, or a restore or a clone reads it.
+    pub(crate) fn uses(&self, volume: VolumeId, snapshot: &Snapshot) -> bool {
+        let reads = |state: &std::sync::Arc<VolumeState>| match &state.work {
+            Some(Work::Restore { cuts, .. }) => {
+                state.volume.id == volume && [cuts.0, cuts.1].contains(&snapshot.cut.id)
+            }
+            Some(Work::Clone { source, cut, .. }) => (*source, *cut) == (volume, snapshot.cut.id),
+            _ => false,
+        };
+        self.clients_of(volume.view(snapshot.id)).next().is_some() || self.volumes.values().any(reads)
+    }
+}
+
+impl State {
+    pub(super) fn add_snapshot(&mut self, volume: VolumeId, snapshot: Snapshot) -> Outcome {
+        let state = self.volume_mut(volume)?;
+        state.check_new_snapshot(&snapshot.name)?;
+        state.snapshots.insert(snapshot.id, snapshot);
+        Ok(())
+    }
+
+    /// Keeps a cut as a snapshot of this site alone, whatever the limit. Returns its name.
+    pub(super) async fn keep_cut(
+        &mut self,
+        volume: VolumeId,
+        prefix: &str,
+        cut: Cut,
+        life: Option<Duration>,
+    ) -> Outcome<String> {
+        let (id, expires) = (volume.snapshot(self.next_generation().await?), life.map(|life| self.now.plus(life)));
+        let state = self.volume_mut(volume)?;
+        let name = state.free_name(&stamped(prefix, cut.time));
+        state.snapshots.insert(id, Snapshot { id, name: name.clone(), cut, expires, ..Snapshot::default() });
+        Ok(name)
+    }
+
+    pub(super) async fn delete_snapshot(&mut self, DeleteSnapshot { volume, snapshot: id }: DeleteSnapshot) -> Outcome {
+        let snapshot = self.site.volume(volume)?.snapshot(id)?;
+        if self.site.uses(volume, snapshot) {
+            return Err(CatalogError::SnapshotInUse { name: snapshot.name.clone() });
+        }
+        let (cut, state) = (snapshot.cut.id, self.volume_mut(volume)?);
+        state.snapshots.remove(&id);
+        state.is_releasing = true;
+        self.forget_cut(volume, cut).await
+    }
+
+    pub(super) async fn mirror(&mut self, Mirror { session: id, sender, mirrored }: Mirror) -> Outcome {
+        let (state, session) = self.site.fed_by(id)?;
+        state.inbound.filter(|inbound| inbound.sender == sender).ok_or(CatalogError::Superseded)?;
+        let (shown, primarys) =
+            (state.shown(), Some(session.peer_cut).filter(|_| session.position.id == state.shown()));
+        let (volume, session) = self.session_mut(id)?;
+        (session.reconfigured, session.peer.links) = (mirrored.reconfigured, mirrored.links);
+        let state = self.volume_mut(volume)?;
+        let is_gone =
+            |own: &&mut Snapshot| own.is_mirrored && !mirrored.snapshots.iter().any(|other| other.id == own.id);
+        state.snapshots.values_mut().filter(is_gone).for_each(Snapshot::doom);
+        for snapshot in mirrored.snapshots.into_iter().take(MAX_SNAPSHOTS) {
+            if let Some(own) = state.snapshots.get_mut(&snapshot.id) {
+                own.is_mirrored = true;
+            } else if Some(snapshot.cut.id) == primarys && is_name(&snapshot.name, SIGNS) {
+                let (name, cut) = (state.free_name(&snapshot.name), Cut { id: shown, ..snapshot.cut });
+                state.snapshots.insert(snapshot.id, Snapshot { name, cut, is_mirrored: true, ..snapshot });
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) async fn set_schedule(&mut self, SetSchedule { volume, name, schedule }: SetSchedule) -> Outcome {
+        let schedules = &mut self.volume_mut(volume)?.schedules;
+        let earlier = schedules.remove(&name);
+        let Some(schedule) = schedule else { return earlier.map(drop).ok_or(CatalogError::NoSchedule { name }) };
+        let (longest, hooks) = (stamped(&name, Default::default()), [&schedule.before, &schedule.after]);
+        if let Some(name) = hooks.into_iter().flatten().chain([&name, &longest]).find(|name| !is_name(name, SIGNS)) {
+            return Err(CatalogError::BadName { name: name.clone() });
+        }
+        let Schedule { last_run, is_running, .. } = earlier.unwrap_or_default();
+        schedules.insert(name, Schedule { last_run, is_running, failure: None, ..schedule });
+        Ok(())
+    }
+
+    pub(super) async fn run_schedule(
+        &mut self,
+        RunSchedule { volume, name, is_running, failure }: RunSchedule,
+    ) -> Outcome {
+        let (now, state) = (self.now, self.volume_mut(volume)?);
+        let schedule = state.schedules.get_mut(&name).ok_or(CatalogError::NoSchedule { name: name.clone() })?;
+        if is_running {
+            schedule.last_run = Some(now)
+        } else {
+            schedule.failure = failure
+        }
+        schedule.is_running = is_running;
+        let keep = schedule.keep;
+        let mut own: Vec<_> = state
+            .snapshots
+            .values_mut()
+            .filter(|own| own.schedule.as_ref() == Some(&name) && !own.is_mirrored && !own.is_doomed())
+            .collect();
+        own.sort_by_key(|snapshot| std::cmp::Reverse(snapshot.cut.id));
+        own.into_iter().skip(keep).for_each(Snapshot::doom);
+        Ok(())
+    }
+}

@@ -1,0 +1,51 @@
+//! Makes the two ends of a session, each with a certificate from the other site, and deletes them.
+
+use std::time::Duration;
+
+use shardvol_catalog::Catalog;
+use shardvol_wire::catalog::{AddSession, CatalogError, Peer, Remote, RemoveSession, Session};
+use shardvol_wire::{Authority, Network, Role, SessionId, VolumeId};
+
+use crate::admin::CreateSession;
+use crate::error::Outcome;
+use crate::protocol::{PairSites, Paired};
+use crate::receiver::STILLING;
+use crate::runner::Runner;
+
+/// How long the other site gets to hear that a session has been deleted.
+const FAREWELL: Duration = Duration::from_secs(6);
+
+/// All that this site can check comes before the token is spent.
+pub(crate) async fn create(catalog: &Catalog, authority: &Authority, call: CreateSession) -> Outcome<Option<String>> {
+    let CreateSession { volume: name, remote, token, is_sending, force } = call;
+    let (own, other, client) = (SessionId::random(), SessionId::random(), catalog.client().with_patience(STILLING));
+    let add = |volume, links, credentials, dry_run| {
+        let peer = Peer { named: remote.clone(), session: other, volume, links, credentials };
+        client.propose(AddSession {
+            name: name.clone(),
+            session: Box::new(Session::new(own, peer, is_sending)),
+            token: None,
+            force,
+            dry_run,
+        })
+    };
+    let (volume, _) = add(VolumeId::default(), token.nodes, token.credentials.clone(), true).await?;
+    let links = catalog.site().borrow().links();
+    let named = Remote { address: links.first().cloned().unwrap_or_default(), volume: name.clone() };
+    let peer = Peer { named, session: own, volume, links, credentials: authority.issue(Role::Remote(own))? };
+    let pair =
+        PairSites { name: remote.volume.clone(), session: Box::new(Session::new(other, peer, !is_sending)), force };
+    let Paired { volume, links, credentials, kept } =
+        catalog.dialer().sibling(Network::Link, &token.credentials)?.call(&remote.address, &pair).await?;
+    Ok(add(volume, links, credentials, false).await?.1.or(kept))
+}
+
+impl Runner {
+    /// A primary also deletes its secondary's end, if it can. Says whether it did.
+    pub(crate) async fn delete(&self) -> Result<bool, CatalogError> {
+        let is_sending = self.leader.site().session(self.id)?.1.is_sending;
+        self.leader.propose(RemoveSession { session: self.id }).await?;
+        let tell = self.link.propose(RemoveSession { session: self.link.peer });
+        Ok(is_sending && tokio::time::timeout(FAREWELL, tell).await.is_ok_and(|told| told.is_ok()))
+    }
+}

@@ -1,0 +1,83 @@
+//! Takes the snapshots that are due, between their hooks, on the node that leads.
+//!
+//! A run is logged before its first hook. So if the node dies with a guest frozen, the next leader
+//! runs the second one.
+
+use std::path::{Path, PathBuf};
+use std::process::Stdio;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use shardvol_catalog::Leader;
+use shardvol_wire::Timestamp;
+use shardvol_wire::catalog::{RunSchedule, Schedule, Snapshot, Volume, stamped};
+
+use crate::output::explain;
+
+const TICK: Duration = Duration::from_secs(1);
+const HOOK_PATIENCE: Duration = Duration::from_secs(60);
+
+pub async fn keep(leader: &Leader, hooks: PathBuf) {
+    loop {
+        tokio::time::sleep(TICK).await;
+        let site = leader.site();
+        for (volume, (name, schedule)) in
+            site.volumes.values().flat_map(|state| state.schedules.iter().map(|each| (&state.volume, each)))
+        {
+            let period = |time: Timestamp| time.seconds / schedule.every.as_secs().max(1) as i64;
+            let is_due = volume.started
+                && volume.primary.is_none()
+                && schedule.last_run.map(period) != Some(period(Timestamp::now()));
+            if (is_due || schedule.is_running)
+                && let Err(error) = run(leader, &hooks, volume, name, schedule).await
+            {
+                tracing::warn!(
+                    volume = volume.name,
+                    schedule = name,
+                    "a scheduled snapshot has failed: {}",
+                    explain(&error)
+                );
+            }
+        }
+    }
+}
+
+async fn run(leader: &Leader, hooks: &Path, volume: &Volume, name: &str, schedule: &Schedule) -> Result<()> {
+    let snapshot = Snapshot { schedule: Some(name.to_owned()), ..Snapshot::new(stamped(name, Timestamp::now())) };
+    let log = |is_running, failure| {
+        leader.propose(RunSchedule { volume: volume.id, name: name.to_owned(), is_running, failure })
+    };
+    let hook = async |hook: &Option<String>| match hook {
+        Some(hook) => run_hook(&hooks.join(hook), volume, &snapshot)
+            .await
+            .with_context(|| format!("the hook {}", hooks.join(hook).display())),
+        None => Ok(()),
+    };
+    let taken = if schedule.is_running {
+        Err(anyhow::anyhow!("the leader changed during the run"))
+    } else {
+        log(true, None).await?;
+        async {
+            hook(&schedule.before).await?;
+            Ok(leader.take_snapshot(volume.id, snapshot.clone()).await?)
+        }
+        .await
+    };
+    let outcome = taken.and(hook(&schedule.after).await);
+    log(false, outcome.as_ref().err().map(explain)).await?;
+    outcome
+}
+
+async fn run_hook(path: &Path, volume: &Volume, snapshot: &Snapshot) -> Result<()> {
+    let mut command = tokio::process::Command::new(path);
+    command
+        .env("SHARDVOL_VOLUME", &volume.name)
+        .env("SHARDVOL_SNAPSHOT", &snapshot.name)
+        .stdin(Stdio::null())
+        .stdout(Stdio::null())
+        .kill_on_drop(true);
+    let status =
+        tokio::time::timeout(HOOK_PATIENCE, command.status()).await.ok().context("it took more than a minute")??;
+    ensure!(status.success(), "it ended with {status}");
+    Ok(())
+}
