@@ -16,7 +16,8 @@ use shardvol_wire::{SessionId, Token};
 
 use self::request::Request;
 pub use self::roles::promote;
-use crate::cli::{Globals, SessionArguments, Usage};
+use crate::cli::{Globals, Usage};
+use crate::volume::SessionArguments;
 
 /// This site's end of a session.
 struct End {

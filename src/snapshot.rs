@@ -101,6 +101,9 @@ async fn create(site: &CatalogClient, name: String, volume: &str, words: &[Strin
             _ => bail!(unknown(word, &["no-timestamp", "description", "force"], "a word for `create`")),
         }
     }
+    if snapshot.name == "all" {
+        bail!(Usage("`snapshot delete all` would mean every snapshot; choose another name".to_owned()));
+    }
     site.call(&TakeSnapshot { volume: volume::find(site, volume).await?.id, snapshot: snapshot.clone() }).await?;
     Ok(format!("snapshot create: success: Snap {} created successfully", snapshot.name))
 }

@@ -2,6 +2,7 @@
 
 mod bitrot;
 mod create;
+mod grammar;
 mod health;
 
 use anyhow::{Context, Result};
@@ -11,7 +12,8 @@ use shardvol_wire::catalog::{
     Advance, Album, CatalogClient, CatalogError, DeleteVolume, SetOptions, StartVolume, StopVolume, Volume,
 };
 
-use crate::cli::{Globals, Usage, VolumeCommand};
+pub use self::grammar::{SessionArguments, VolumeCommand};
+use crate::cli::{Globals, Usage};
 use crate::{output, session, snapshot};
 
 pub async fn run(globals: &Globals, command: VolumeCommand) -> Result<String> {

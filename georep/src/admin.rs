@@ -84,7 +84,7 @@ pub struct FailBack {
 pub struct FailedBack {
     /// Whether it is this site's volume that gives way.
     pub is_here: bool,
-    /// The snapshot that keeps what only that one had.
+    /// The snapshot that keeps that one's last state, unless it is a dry run.
     pub kept: Option<String>,
 }
 
@@ -141,6 +141,7 @@ pub struct SessionStatus {
     pub remote: Remote,
     pub is_sending: bool,
     pub state: SessionState,
+    pub is_switching_over: bool,
     /// Whether the secondary has answered since the session started.
     pub is_connected: bool,
     pub fault: Option<SessionError>,

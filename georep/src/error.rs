@@ -28,6 +28,8 @@ pub enum SessionError {
     BothWritable,
     #[error("only one of the volumes is writable, so there is nothing to fail back; `switchover` swaps their roles")]
     OneWritable,
+    #[error("the secondary volume would take no writes; start it, and set its features.read-only to off")]
+    Unwritable,
     #[error("the switchover was given up, and the primary is as it was: {cause}")]
     Aborted { cause: String },
 }

@@ -23,10 +23,12 @@ impl Runner {
 
     pub(crate) async fn begin_switchover(&self, term: u64) -> Outcome {
         let (own, peer) = self.standings().await?;
+        self.progress.lock().abort = None;
         let ask = |session| SetHanding { session, term, handing: Handing::Asked };
         match (own.is_sending, peer.is_sending) {
             _ if own.term != term => Ok(()),
             (true, true) => Err(SessionError::BothWritable),
+            _ if !(if own.is_sending { peer.could_write } else { own.could_write }) => Err(SessionError::Unwritable),
             (true, false) => Ok(self.leader.propose(ask(self.id)).await?),
             (false, true) => self.link.propose(ask(self.link.peer)).await,
             (false, false) => Err(CatalogError::SwitchingOver.into()),
@@ -36,8 +38,12 @@ impl Runner {
     pub(crate) async fn has_switched_over(&self, term: u64) -> Outcome<bool> {
         let has_given_up = |end: &Standing| end.is_sending && end.term == term && end.handing == Handing::No;
         if has_given_up(&self.leader.standing(self.id).await?) {
-            let cause =
-                self.progress.lock().abort.as_ref().map_or("the session failed".to_owned(), ToString::to_string);
+            let cause = self
+                .progress
+                .lock()
+                .abort
+                .as_ref()
+                .map_or("the session was stopped or has failed".to_owned(), ToString::to_string);
             return Err(SessionError::Aborted { cause });
         }
         let (own, peer) = self.standings().await?;
@@ -95,11 +101,11 @@ impl Runner {
         let (is_here, deadline) = ((own.term < peer.term) != keep_old, Instant::now() + STILLING);
         let kept = match is_here {
             _ if dry_run => None,
-            false => self.link.propose(Demote { session: self.link.peer, term: peer.term, peer: own }).await?,
+            false => Some(self.link.propose(Demote { session: self.link.peer, term: peer.term, peer: own }).await?),
             true => loop {
                 match self.leader.propose(Demote { session: self.id, term: own.term, peer: peer.clone() }).await {
                     Err(CatalogError::Busy) if Instant::now() < deadline => sleep(RETRY_PAUSES.0).await,
-                    outcome => break outcome?,
+                    outcome => break Some(outcome?),
                 }
             },
         };

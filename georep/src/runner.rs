@@ -113,16 +113,29 @@ impl Runner {
         }
     }
 
-    /// A session that does not send pins no data, and only notes when it falls behind.
+    /// A session that does not send pins no data. It notes when it falls behind, or its secondary is promoted.
     async fn rest(&self) {
-        let mut site = self.leader.watch_site();
-        loop {
-            self.unpin().await;
-            self.note_changes();
-            if site.changed().await.is_err() {
-                sleep(CHECK_INTERVAL).await;
+        let (mut site, session) = (self.leader.watch_site(), self.link.peer);
+        let follow = async {
+            loop {
+                self.unpin().await;
+                self.note_changes();
+                if site.changed().await.is_err() {
+                    sleep(CHECK_INTERVAL).await;
+                }
             }
-        }
+        };
+        let check = async {
+            loop {
+                sleep(CHECK_INTERVAL).await;
+                if self.link.obstacle().is_none()
+                    && let Ok(peer) = self.link.ask(GetStanding { session }).await
+                {
+                    self.set_fault(peer.is_sending.then_some(SessionError::BothWritable));
+                }
+            }
+        };
+        futures::future::join(follow, check).await;
     }
 
     fn note_changes(&self) {

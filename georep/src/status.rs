@@ -3,7 +3,7 @@
 use futures::{StreamExt, stream};
 use shardvol_catalog::{Cursor, NOW};
 use shardvol_wire::brick::Changes;
-use shardvol_wire::catalog::{CatalogError, Part, Session, SessionState};
+use shardvol_wire::catalog::{CatalogError, Handing, Part, Session, SessionState};
 use shardvol_wire::{BLOCK, CutId, Version};
 
 use crate::admin::{Backlog, SessionStatus};
@@ -53,6 +53,7 @@ impl Runner {
             remote: session.peer.named.clone(),
             is_sending,
             state: if is_sending { session.state } else { SessionState::Started },
+            is_switching_over: session.handing != Handing::No,
             is_connected: progress.is_connected,
             fault: progress.fault,
             failures: progress.failures,

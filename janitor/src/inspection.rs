@@ -76,7 +76,7 @@ impl Inspector<'_> {
         self.brick.recheck(shard).await;
         let holds = self.brick.holds(shard, row.version).await;
         if holds == Ok(false)
-            && !(*is_open && rows.last() == Some(row))
+            && !(*is_open && rows.last().is_some_and(|last| std::ptr::eq(last, row)))
             && !row.laggards.iter().any(|laggard| laggard.brick == brick)
         {
             self.keeper.client.propose(Lacks { volume, shard, brick, version: Some(row.version) }).await?;

@@ -76,6 +76,8 @@ pub(crate) struct Operations {
     pub pages: Pages,
     /// The open file through which each owner last set a lock.
     lockers: Mutex<BTreeMap<(Gfid, u64), FileHandle>>,
+    /// How often this mount has given a file capabilities.
+    grants: AtomicU64,
     pub files: Handles<OpenFile>,
     pub directories: Handles<tokio::sync::Mutex<Listing>>,
 }
@@ -93,7 +95,16 @@ pub(crate) struct Shown {
 impl Operations {
     pub fn new(client: Client, settings: Settings, pages: Pages) -> Self {
         let (inodes, lockers) = (Inodes::new(Numbering { root: settings.root }), Mutex::default());
-        Self { client, settings, inodes, pages, lockers, files: Handles::new(), directories: Handles::new() }
+        Self {
+            client,
+            settings,
+            inodes,
+            pages,
+            lockers,
+            grants: AtomicU64::new(0),
+            files: Handles::new(),
+            directories: Handles::new(),
+        }
     }
 
     pub fn place(&self, (parent, name): Name) -> Answer<Place> {
@@ -195,7 +206,9 @@ impl Operations {
             Some(_) => Err(Errno::EPERM.into()),
             None if xattrs::is_stored(&name) => {
                 let (gfid, sets_acl) = (self.inodes.gfid(number)?, name == ACCESS_ACL && value.is_some());
+                let is_grant = name == files::CAPABILITIES && value.is_some();
                 self.client.set_xattr(gfid, name, value, exists).await?;
+                self.grants.fetch_add(is_grant.into(), Ordering::Relaxed);
                 // As with `chmod`, an owner who is not in the file's group loses the set-group-id bit.
                 if sets_acl
                     && let Inode { mode, gid, .. } = self.client.attributes(gfid).await?

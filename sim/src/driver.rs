@@ -140,8 +140,10 @@ fn reconcile(sim: &Sim, slots: &mut [Option<Slot>]) {
             (world.hosts[host].is_up, slot.as_ref().is_some_and(|slot| world.is_alive(&slot.process)))
         };
         if !is_current {
-            if let Some(dead) = slot.take() {
+            if let Some(mut dead) = slot.take() {
                 environment::simulate(Some(dead.process.clone()));
+                // Their senders must learn that nobody is there.
+                dead.backlog.drain(..).for_each(|due| sim.lock().schedule(host, 1, due));
             }
             sim.lock().break_orphans();
             *slot = is_up.then(|| Slot::start(sim, host));

@@ -15,7 +15,7 @@ const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 pub async fn promote(globals: &Globals, name: &str, force: bool) -> Result<String> {
     let site = globals.site()?;
-    let (id, success) = (volume::find(&site, name).await?.id, format!("volume promote: {name}: success"));
+    let (found, success) = (volume::find(&site, name).await?, format!("volume promote: {name}: success"));
     let sessions = site.call(&FindSessions(Selection { volume: Some(name.to_owned()), remote: None })).await?;
     if let Some((volume, session)) = sessions.into_iter().find(|(_, session)| !session.is_sending && !force) {
         let switched = End { site, volume, session }.switch_over().await;
@@ -23,15 +23,21 @@ pub async fn promote(globals: &Globals, name: &str, force: bool) -> Result<Strin
             .context("without `force` it needs the primary, for a switchover; `force` promotes the last whole cut")?;
         return Ok(format!("{success}: it has all that the primary had, which is now its secondary"));
     }
-    let taken = site.propose(Promote { volume: id }).await?;
-    volume::finish(&site, id).await?;
+    let taken = site.propose(Promote { volume: found.id }).await?;
+    volume::finish(&site, found.id).await?;
+    if !found.started {
+        eprintln!("It takes no writes until you run `shardvol volume start {name}`.");
+    }
+    if found.options().read_only {
+        eprintln!("It takes no writes until you run `shardvol volume set {name} features.read-only off`.");
+    }
     Ok(match taken {
         Some(time) => format!(
             "{success}: it is writable at the cut of {}, which is {:.1} s old",
             output::local_time(time),
             time.age().as_secs_f64()
         ),
-        None => format!("{success}: no cut had arrived, so it is as it was before the session"),
+        None => format!("{success}: no cut had arrived, so it has only what it had before it became a secondary"),
     })
 }
 
@@ -68,12 +74,12 @@ impl End {
         let call = |dry_run| FailBack { session: self.session.id, keep_old, dry_run };
         let [secondary, primary] = self.names(self.site.call(&call(true)).await??.is_here);
         globals.confirm(&format!(
-            "{secondary} will become read-only and follow {primary}. What only it has will be kept in a snapshot."
+            "{secondary} will become read-only and follow {primary}. Its present state will be kept in a snapshot."
         ))?;
         let FailedBack { kept, .. } = self.site.call(&call(false)).await??;
-        let kept = kept.map_or("It had nothing that the primary lacks".to_owned(), |name| {
-            format!("What only it had is in its snapshot {name}")
-        });
-        Ok(format!("failback: success: {secondary} is the secondary of {primary}\n{kept}"))
+        Ok(format!(
+            "failback: success: {secondary} is the secondary of {primary}\nWhat it held is in its snapshot {}",
+            kept.unwrap_or_default()
+        ))
     }
 }

@@ -55,7 +55,12 @@ pub async fn show(globals: &Globals, selection: Selection, detail: bool) -> Resu
         let [primary, secondary] = ends(session);
         Some(format!("\n\n{primary} to {secondary} is Faulty: {}", session.fault.as_ref()?))
     };
-    Ok(table + &sessions.iter().filter_map(fault).collect::<String>())
+    let switching = |session: &SessionStatus| {
+        session
+            .is_switching_over
+            .then(|| format!("\n\n{} is switching over; `pause` at the primary calls that off", ends(session)[0]))
+    };
+    Ok(table + &sessions.iter().flat_map(|session| [fault(session), switching(session)]).flatten().collect::<String>())
 }
 
 /// The primary and the secondary.
@@ -66,10 +71,11 @@ fn ends(session: &SessionStatus) -> [String; 2] {
 
 fn status(session: &SessionStatus) -> &'static str {
     match session.state {
+        _ if session.fault.is_some() => "Faulty",
         SessionState::Created => "Created",
         SessionState::Stopped => "Stopped",
         SessionState::Paused => "Paused",
-        SessionState::Started if session.fault.is_some() => "Faulty",
+
         SessionState::Started if !session.is_sending => "Passive",
         SessionState::Started if session.is_connected => "Active",
         SessionState::Started => "Initializing...",
@@ -126,6 +132,7 @@ fn as_json(session: &SessionStatus) -> Value {
         "secondary": secondary,
         "role": if session.is_sending { "primary" } else { "secondary" },
         "status": status(session),
+        "switching_over": session.is_switching_over,
         "crawl_status": crawl(session),
         "fault": session.fault.as_ref().map(ToString::to_string),
         "cut": session.synced.map(|(cut, _)| cut),

@@ -26,8 +26,9 @@ fn assert_all_stopped(dir: &Path) {
 fn replicate_an_image(shard_size: &str) {
     let dir = scratch();
     fs::create_dir(dir.path().join("tree")).unwrap();
-    fs::copy(SHARDVOL, dir.path().join("tree/shardvol")).unwrap();
-    (0..40).for_each(|at| fs::write(dir.path().join(format!("tree/{at}")), noise(at, MIB / 2 + at as usize)).unwrap());
+
+    (0..40)
+        .for_each(|at| fs::write(dir.path().join(format!("tree/{at}")), noise(at, 7 * MIB / 4 + at as usize)).unwrap());
     let script = r#"
         PATH=$PATH:/usr/sbin:/sbin
         check() {

@@ -88,7 +88,6 @@ fn a_failback_sends_both_sides_changes_and_keeps_what_only_the_old_primary_had()
 
     pair.primary.restart();
     let pair = Pair { near: pair.primary.mount(), ..pair };
-    pair.session("resume");
     pair.await_fault("both volumes are writable");
     let pair = pair.reversed();
     pair.await_fault("both volumes are writable");
@@ -174,4 +173,40 @@ fn a_switchover_under_a_writer_loses_no_write() {
     pair.secondary.kill_node(0);
     fails(&mut pair.session_command("switchover"), 1, &pair.secondary.nodes[0].link);
     write_at(pair.near.join("log"), 0, b"still the primary");
+}
+
+#[test]
+fn a_failback_keeps_a_state_that_was_synced_and_a_promotion_before_its_end_gives_the_true_age() {
+    let pair = Pair::small();
+    write_at(pair.near.join("file"), 0, b"precious");
+    pair.sync();
+    let synced = Instant::now();
+    std::thread::sleep(Duration::from_secs(1));
+    pair.secondary.run("volume promote vol force");
+    fs::remove_file(pair.far.join("file")).unwrap();
+    let pair = pair.reversed();
+    pair.session("stop");
+    let answer = pair.session("failback --yes");
+    let (least, promoted) = (synced.elapsed().as_secs_f64() - 0.1, pair.secondary.run("volume promote vol force"));
+    assert!(promoted.rsplit(' ').nth(2).unwrap().parse::<f64>().unwrap() > least, "{promoted}");
+    assert_holds(
+        pair.secondary.mount_as(&format!("vol@{}", answer.rsplit(' ').next().unwrap()), "").join("file"),
+        b"precious",
+    );
+}
+
+#[test]
+fn a_switchover_needs_a_secondary_that_can_write_and_can_be_called_off() {
+    let pair = Pair::small();
+    pair.secondary.run("volume set vol features.read-only on");
+    fails(&mut pair.session_command("switchover"), 1, "would take no writes");
+    pair.secondary.run("volume set vol features.read-only off");
+    pair.session("config bandwidth_limit 16KB");
+    write_at(pair.near.join("file"), 0, &noise(1, 4 * SHARD));
+    std::thread::scope(|scope| {
+        scope.spawn(|| fails(&mut pair.session_command("switchover"), 1, "the primary is as it was"));
+        eventually("it shows", || pair.status()["switching_over"] == true);
+        pair.session("pause");
+    });
+    write_at(pair.near.join("file"), 0, b"still the primary");
 }

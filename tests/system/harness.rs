@@ -63,10 +63,11 @@ pub fn assert_holds(path: impl AsRef<Path>, expected: &[u8]) {
 
 #[track_caller]
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
-    let deadline = Instant::now() + patience() / 2;
+    let began = Instant::now();
     while !holds() {
-        assert!(Instant::now() < deadline, "it never came true that {what}");
-        std::thread::sleep(Duration::from_millis(50));
+        assert!(began.elapsed() < patience() / 2, "it never came true that {what}");
+        // Each look may start a process.
+        std::thread::sleep((began.elapsed() / 8).clamp(Duration::from_millis(50), Duration::from_millis(400)));
     }
 }
 

@@ -259,7 +259,7 @@ impl Model {
 
 #[test]
 fn random_calls_on_two_mounts_and_the_secondary_match_a_tree_in_memory() {
-    let pair = Pair::new();
+    let pair = Pair::sized();
     let mounts = [pair.near.clone(), pair.primary.mount()];
     for seed in 0..if is_full_size() { 20 } else { 2 } {
         println!("seed {seed}");

@@ -38,7 +38,7 @@ fn pjdfstest_has_no_failure() {
 
 #[test]
 fn fsx_finds_no_wrong_byte() {
-    let (pair, (seeds, operations)) = (Pair::new(), if is_full_size() { (3, 100_000) } else { (1, 1500) });
+    let (pair, (seeds, operations)) = (Pair::sized(), if is_full_size() { (3, 100_000) } else { (1, 1500) });
     let settings = "flen = 20971520\n[opsize]\nmax = 262144\n[weights]\nclose_open = 1\nread = 10\nwrite = 10\nmapread = 5\nmapwrite = 5\n\
         invalidate = 1\ntruncate = 1\nfsync = 1\nfdatasync = 1\nposix_fallocate = 1\npunch_hole = 2\nsendfile = 1\ncopy_file_range = 2\n";
     fs::write(pair.primary.path("fsx.toml"), settings).unwrap();

@@ -4,7 +4,7 @@ use crate::harness::{Pair, is_full_size, shell};
 
 #[test]
 fn git_clones_and_checks_a_repository() {
-    let pair = Pair::new();
+    let pair = Pair::sized();
     let source = env!("CARGO_MANIFEST_DIR");
     // A copy of the project need not have its history.
     let made = format!(
@@ -24,7 +24,7 @@ fn git_clones_and_checks_a_repository() {
 
 #[test]
 fn rsync_copies_a_tree_with_links_acls_xattrs_and_holes() {
-    let pair = Pair::new();
+    let pair = Pair::sized();
     let made = "mkdir -p tree/a; cd tree; cp -a /usr/share/base-files .; truncate -s 9M a/sparse; echo end >>a/sparse; ln a/sparse twin; \
         ln -s nowhere link; mkfifo fifo; setfacl -m u:nobody:r,d:u:daemon:rx a; setfattr -n user.note -v kept twin; pwd";
     let source = if is_full_size() { "/usr/share".to_owned() } else { shell(&pair.primary.path(""), made) };
@@ -40,7 +40,7 @@ fn rsync_copies_a_tree_with_links_acls_xattrs_and_holes() {
 
 #[test]
 fn sqlite_is_written_from_two_mounts_at_once() {
-    let (pair, rows) = (Pair::new(), if is_full_size() { 500 } else { 30 });
+    let (pair, rows) = (Pair::sized(), if is_full_size() { 500 } else { 30 });
     shell(
         &pair.near,
         "sqlite3 db 'CREATE TABLE rows (number INTEGER PRIMARY KEY, filler); CREATE TABLE total (n); INSERT INTO total VALUES (0)'",
@@ -68,7 +68,7 @@ fn sqlite_is_written_from_two_mounts_at_once() {
 
 #[test]
 fn qemu_img_takes_a_snapshot_and_commits_an_overlay() {
-    let pair = Pair::new();
+    let pair = Pair::sized();
     shell(&pair.near, "qemu-img create -qf qcow2 base 64M; qemu-io -c 'write -P 1 0 9M' base; qemu-img snapshot -c first base
         qemu-img create -qf qcow2 -b base -F qcow2 top; qemu-io -t none -c 'write -P 2 4M 9M' -c 'write -zu 1M 1M' top; qemu-img commit -q top");
     pair.assert_synced();

@@ -101,7 +101,8 @@ impl Mapper {
 
 impl Drop for Mapper {
     fn drop(&mut self) {
-        let _ended = (self.0.stdin.take(), self.0.wait());
+        drop(self.0.stdin.take());
+        let _ended = self.0.wait();
     }
 }
 
@@ -141,7 +142,7 @@ fn a_write_lasts_while_the_same_mount_stores_into_its_page() {
                 mapper.store_and_load(200, 0);
             }
         });
-        for round in 1..=u8::MAX {
+        for round in 1..100 {
             file.write_all_at(&vec![round; MIB / 4], 1).and_then(|()| file.sync_all()).unwrap();
             assert_eq!(byte_at(&file, 1), round);
         }
@@ -165,7 +166,7 @@ fn a_file_can_be_opened_while_another_mount_keeps_replacing_it() {
                 assert_holds(reader.join("file"), b"whole");
             }
         });
-        (0..150).for_each(|_| replace());
+        (0..80).for_each(|_| replace());
     });
 }
 

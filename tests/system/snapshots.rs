@@ -21,12 +21,15 @@ fn a_snapshot_has_unsynced_writes_replicates_and_gives_its_room_back() {
     drop(file);
     fs::remove_file(pair.near.join("file")).unwrap();
     fails(&mut pair.primary.command("snapshot create s1 vol no-timestamp"), 1, "snapshot s1 already exists");
+    fails(&mut pair.primary.command("snapshot create all vol no-timestamp"), 2, "another name");
     fails(&mut pair.primary.command("snapshot create a/b vol"), 1, "is not a name");
     assert!(pair.primary.run("volume info").contains("Snapshot Count: 3"));
     pair.session("start");
     pair.assert_synced();
     for site in [&pair.primary, &pair.secondary] {
         assert_eq!(site.run("snapshot list vol"), "s1\ns2\ns3");
+        site.run("get blob:///vol@s1/file copy");
+        assert_holds(site.path("copy"), &noise(1, SHARD + 5));
         let mount = site.mount_as("vol@s2", "");
         assert_holds(mount.join("file"), &noise(2, SHARD + 5));
         assert_eq!(fs::write(mount.join("file"), "").unwrap_err().kind(), ErrorKind::ReadOnlyFilesystem);
@@ -68,7 +71,7 @@ fn a_brick_that_was_away_is_healed_with_the_snapshots_that_it_missed() {
 #[test]
 fn a_restore_can_be_undone_and_the_secondary_follows_it() {
     let (pair, data) = (Pair::small(), noise(1, 2 * SHARD));
-    shell(&pair.near, "mkdir folder; touch folder/{1..300}");
+    shell(&pair.near, "mkdir folder; touch folder/{1..270}");
     write_at(pair.near.join("image"), 0, &data);
     pair.primary.run("snapshot create good vol no-timestamp");
     shell(&pair.near, "mv folder moved; chmod 0 moved/*; touch new");
@@ -99,7 +102,12 @@ fn a_drill_is_a_writable_clone_that_replication_leaves_alone() {
     write_at(pair.near.join("image"), 0, &data);
     fs::hard_link(pair.near.join("image"), pair.near.join("a/twin")).unwrap();
     pair.sync();
+    pair.secondary.run("volume set vol features.read-only on");
     pair.secondary.run("volume drill vol trial");
+    let token = pair.secondary.run("volume geo-replication trial token");
+    let create =
+        format!("volume geo-replication vol {}::trial create force --token {token}", pair.secondary.nodes[0].link);
+    fails(&mut pair.primary.command(&create), 1, "is a clone");
     assert_eq!(pair.secondary.pieces(0).len(), 2);
     let trial = pair.secondary.mount_as("trial", "");
     write_at(trial.join("image"), 0, b"booted");
@@ -166,7 +174,9 @@ fn retention_keeps_cuts_that_the_primary_cannot_delete() {
     pair.sync();
     pair.session("config retention 1s:400s");
     pair.sync();
+    // The cut is due to be kept from here on, whatever the setting becomes.
     std::thread::sleep(std::time::Duration::from_secs(1));
+    pair.session("config retention none");
     pair.cost_of(|| fs::remove_file(pair.near.join("file")).unwrap());
     let name = retained().pop().unwrap()["name"].take();
     pair.session("config retention 1s:1s");

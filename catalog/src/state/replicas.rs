@@ -31,6 +31,13 @@ fn rows_at(lineage: &Lineage, cuts: impl IntoIterator<Item = CutId>) -> Outcome<
     values.into_iter().map(parse).collect()
 }
 
+/// A shard as snapshots have it, and as it is now unless the last of them has that and it is closed.
+fn lasting_rows(lineage: &Lineage, cuts: &[CutId], is_open: bool) -> Outcome<(Vec<Shard>, Option<Shard>)> {
+    let kept = rows_at(lineage, cuts.iter().copied().filter(|cut| *cut != NOW))?;
+    let newest = rows_at(lineage, [NOW])?.pop().filter(|row| is_open || kept.last() != Some(row));
+    Ok((kept, newest))
+}
+
 impl State {
     /// Keeps the indexes of a shard's row true, and tells bricks of what it has let go.
     pub(super) fn index_shard(&mut self, volume: VolumeId, shard: ShardId, old: &Lineage, new: &Lineage) -> Outcome {
@@ -124,17 +131,14 @@ impl State {
 
     pub(super) async fn lacks(&mut self, Lacks { volume, shard: piece, brick, version }: Lacks) -> Outcome {
         let volume = self.writer_of(volume, piece).await?;
-        if let Some(mut open) = self.store.get(OPEN, &(volume, piece)).await? {
-            if version == Some(open.opened.base)
-                || version.is_some_and(|version| version.generation == open.opened.generation)
-            {
-                return Err(CatalogError::Superseded);
-            }
-            if version.is_none() && open.opened.bricks.contains(&brick) && !open.doubted.contains(&brick) {
-                open.doubted.push(brick);
-                set_lagging(&mut open.opened.laggards, brick, Version::EMPTY);
-                self.store.put(OPEN, &(volume, piece), &open);
-            }
+        if let Some(mut open) = self.store.get(OPEN, &(volume, piece)).await?
+            && version.is_none()
+            && open.opened.bricks.contains(&brick)
+            && !open.doubted.contains(&brick)
+        {
+            open.doubted.push(brick);
+            set_lagging(&mut open.opened.laggards, brick, Version::EMPTY);
+            self.store.put(OPEN, &(volume, piece), &open);
         }
         for (volume, shard) in self.users_of(volume, piece).await? {
             self.forget_arrival(volume, shard).await?;
@@ -181,8 +185,7 @@ impl State {
 
     /// Snapshots come first, so that each catch-up can build on the one before.
     pub(crate) async fn lagging(&mut self, volume: VolumeId, mut after: Option<ShardId>) -> Outcome<Vec<Lagging>> {
-        let (mut snapshots, mut found) = (self.site.volume(volume)?.lasting(), Vec::new());
-        snapshots.retain(|cut| *cut != NOW);
+        let (cuts, mut found) = (self.site.volume(volume)?.lasting(), Vec::new());
         loop {
             let page = self
                 .store
@@ -191,12 +194,8 @@ impl State {
             for (key @ (_, shard), ()) in page.iter().copied() {
                 let (lineage, open) =
                     (self.lineage(&shard_key(volume, shard)).await?, self.store.get(OPEN, &key).await?);
-                let (kept, newest) = (rows_at(&lineage, snapshots.iter().copied())?, rows_at(&lineage, [NOW])?.pop());
-                let newest = newest.filter(|row| open.is_some() || kept.last() != Some(row)).map(|row| Lagging {
-                    shard,
-                    row,
-                    open,
-                });
+                let (kept, newest) = lasting_rows(&lineage, &cuts, open.is_some())?;
+                let newest = newest.map(|row| Lagging { shard, row, open });
                 let all = kept.into_iter().map(|row| Lagging { shard, row, open: None }).chain(newest);
                 found.extend(all.filter(|lagging| !lagging.row.laggards.is_empty()));
                 after = Some(shard);
@@ -224,17 +223,19 @@ impl State {
             self.store.scan(TREE.under(&volume).after(Some(&after).filter(|after| after.0 == volume)), PAGE).await?;
         for ((_, gfid, part), lineage) in &page {
             let Part::Shard(index) = *part else { continue };
-            let (shard, mut rows) = (ShardId { gfid: *gfid, index }, rows_at(lineage, cuts.iter().copied())?);
+            let shard = ShardId { gfid: *gfid, index };
             let open = self.store.get(OPEN, &(volume, shard)).await?;
-            if let Some((row, open)) = rows
-                .last_mut()
-                .zip(open.as_ref())
-                .filter(|(row, open)| row.version.generation == open.opened.generation)
+            let (mut rows, mut newest) = lasting_rows(lineage, &cuts, open.is_some())?;
+            rows.retain(|row| row.bricks.contains(&brick));
+            newest.take_if(|row| !row.bricks.contains(&brick));
+            let is_open = newest.is_some() && open.is_some();
+            if let Some((row, open)) =
+                newest.as_mut().zip(open).filter(|(row, open)| !open.staged && row.lender.is_none())
             {
                 row.version = open.reported;
             }
-            rows.retain(|row| row.bricks.contains(&brick));
-            found.extend((!rows.is_empty()).then_some(Holding { volume, shard, rows, is_open: open.is_some() }));
+            rows.extend(newest);
+            found.extend((!rows.is_empty()).then_some(Holding { volume, shard, rows, is_open }));
         }
         let next_volume = rest.next().map(|volume| (volume, Gfid::default(), Part::Inode));
         Ok((found, page.get(PAGE - 1).map(|(key, _)| key.clone()).or(next_volume)))

@@ -1,7 +1,9 @@
 //! Commands that make a secondary a primary, or a primary a secondary.
 //!
 //! In a switchover the primary gives its role up before the secondary takes it, so there are never
-//! two. A volume that becomes a secondary keeps what only it had in a snapshot.
+//! two. A volume that becomes a secondary keeps its last state in a snapshot.
+
+use std::time::Duration;
 
 use shardvol_wire::catalog::*;
 use shardvol_wire::{SessionId, Timestamp, VolumeId};
@@ -10,9 +12,16 @@ use super::site::Inbound;
 use super::tables::WANTED;
 use super::{Outcome, PAGE, State, Work};
 
+/// How long a volume's last state of its own is kept, if its new primary once had that too.
+const SYNCED_LIFE: Duration = Duration::from_hours(7 * 24);
+
 impl State {
-    /// Makes a session's volume its secondary. With `keep`, its present state becomes a snapshot of that name.
-    pub(super) async fn follow(&mut self, id: SessionId, keep: Option<&str>) -> Outcome<Option<String>> {
+    /// Makes a session's volume its secondary. With `keep`, its present state becomes a snapshot of that name and life.
+    pub(super) async fn follow(
+        &mut self,
+        id: SessionId,
+        keep: Option<(&str, Option<Duration>)>,
+    ) -> Outcome<Option<String>> {
         let (state, session) = self.site.session(id)?;
         state.check_idle()?;
         let (volume, primary, shown) = (state.volume.id, session.peer.named.volume.clone(), state.shown());
@@ -27,7 +36,7 @@ impl State {
         (state.volume.primary, state.volume.is_frozen) = (Some(primary), false);
         state.inbound = Some(Inbound { session: id, taken: Some(cut.time), ..Inbound::default() });
         match keep {
-            Some(name) => Ok(Some(self.keep_cut(volume, name, cut, None).await?)),
+            Some((name, life)) => Ok(Some(self.keep_cut(volume, name, cut, life).await?)),
             None => Ok(None),
         }
     }
@@ -44,7 +53,7 @@ impl State {
         state.check_idle()
     }
 
-    pub(super) async fn demote(&mut self, Demote { session: id, term, peer }: Demote) -> Outcome<Option<String>> {
+    pub(super) async fn demote(&mut self, Demote { session: id, term, peer }: Demote) -> Outcome<String> {
         self.check_primary(id, term)?;
         if self.site.session(id)?.0.sessions.values().any(|session| session.handing != Handing::No) {
             return Err(CatalogError::SwitchingOver);
@@ -52,7 +61,12 @@ impl State {
         // If this end was the last to receive, it is the other one that is out of date.
         self.meet(id, peer, false).await?;
         let (state, session) = self.site.session(id)?;
-        self.follow(id, state.has_changed_since(session.position.id).then_some("unsynced")).await
+        let keep = if state.has_changed_since(session.position.id) {
+            ("unsynced", None)
+        } else {
+            ("before-failback", Some(SYNCED_LIFE))
+        };
+        self.follow(id, Some(keep)).await.map(Option::unwrap_or_default)
     }
 
     pub(super) async fn set_handing(&mut self, SetHanding { session: id, term, handing }: SetHanding) -> Outcome {
@@ -93,9 +107,12 @@ impl State {
     pub(super) async fn promote(&mut self, Promote { volume }: Promote) -> Outcome<Option<Timestamp>> {
         let state = self.site.volume(volume)?;
         let inbound = state.inbound.ok_or(CatalogError::NotSecondary { name: state.volume.name.clone() })?;
-        let (term, is_empty) =
-            state.feeder().map_or((0, false), |session| (session.term + 1, session.position.id.0 == 0));
-        self.begin_promotion(volume, term).await.map(|()| inbound.taken.filter(|_| !is_empty))
+        let is_common =
+            |session: &&Session| session.position.id == state.shown() || !state.has_changed_since(session.position.id);
+        let taken = state
+            .feeder()
+            .map_or(inbound.taken, |session| Some(session).filter(is_common).map(|session| session.position.time));
+        self.begin_promotion(volume, state.feeder().map_or(0, |session| session.term + 1)).await.map(|()| taken)
     }
 
     pub(super) async fn take_over(&mut self, TakeOver { session, term }: TakeOver) -> Outcome {

@@ -22,6 +22,10 @@ impl State {
         if state.volume.is_frozen {
             return Err(CatalogError::SwitchingOver);
         }
+        // Two volumes on the same bricks must never have a GFID in common.
+        if !is_sending && self.site.family(volume)?.len() > 1 {
+            return Err(CatalogError::SharesBricks { name });
+        }
         // A secondary's end is replaced, since its primary may be gone for good.
         let is_twin = |other: &Session| other.leads_to(&peer.named) || other.peer.volume == peer.volume;
         if self.site.session(id).is_ok()
@@ -49,7 +53,7 @@ impl State {
         }
         let position = Cut { id: CutId(0), time: self.now };
         self.volume_mut(volume)?.sessions.insert(id, Session { position, ..Session::new(id, peer, is_sending) });
-        Ok((volume, if is_sending { None } else { self.follow(id, has_data.then_some("adopted")).await? }))
+        Ok((volume, if is_sending { None } else { self.follow(id, has_data.then_some(("adopted", None))).await? }))
     }
 
     pub(super) async fn remove_session(&mut self, RemoveSession { session: id }: RemoveSession) -> Outcome {
@@ -75,10 +79,11 @@ impl State {
     }
 
     pub(super) async fn set_session_state(&mut self, SetSessionState { session, state }: SetSessionState) -> Outcome {
-        let session = self.sending_mut(session)?;
-        if session.handing != Handing::No {
-            return Err(CatalogError::SwitchingOver);
+        let term = self.sending_mut(session)?.term;
+        if state != SessionState::Started {
+            self.set_handing(SetHanding { session, term, handing: Handing::No }).await?;
         }
+        let session = self.sending_mut(session)?;
         if state == SessionState::Paused && matches!(session.state, SessionState::Created | SessionState::Stopped) {
             return Err(CatalogError::SessionNotStarted);
         }
@@ -164,6 +169,7 @@ impl State {
             links: site.links(),
             sender: inbound.sender,
             staging: inbound.staging,
+            could_write: state.volume.started && !state.volume.options().read_only,
             is_diverged: position.id != state.shown(),
             wants_repairs: !self.store.scan(WANTED.under(&volume), 1).await?.is_empty(),
             arrivals: self.store.get(ARRIVALS, &volume).await?.unwrap_or(0),

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use shardvol_wire::catalog::*;
-use shardvol_wire::{SnapshotId, VolumeId};
+use shardvol_wire::{SessionId, SnapshotId, VolumeId};
 
 use super::{Outcome, Site, State, VolumeState, Work};
 
@@ -76,6 +76,20 @@ impl State {
         Ok(name)
     }
 
+    /// Keeps the cut that a secondary shows, if a period of its `retention` has ended since it last looked.
+    /// The first cut that arrives counts as having been shown for ever.
+    pub(super) async fn retain_shown(&mut self, session: SessionId) -> Outcome {
+        let (now, (state, session)) = (self.now, self.site.session(session)?);
+        let (volume, cut, since) =
+            (state.volume.id, session.position, state.inbound.and_then(|inbound| inbound.shown_since));
+        let life = session.settings().keeps(since.unwrap_or_default(), now).filter(|_| cut.id == state.shown());
+        if life.is_some() {
+            self.keep_cut(volume, "retained", cut, life).await?;
+            self.inbound_mut(volume)?.shown_since = Some(now);
+        }
+        Ok(())
+    }
+
     pub(super) async fn delete_snapshot(&mut self, DeleteSnapshot { volume, snapshot: id }: DeleteSnapshot) -> Outcome {
         let snapshot = self.site.volume(volume)?.snapshot(id)?;
         if self.site.uses(volume, snapshot) {
@@ -92,6 +106,9 @@ impl State {
         state.inbound.filter(|inbound| inbound.sender == sender).ok_or(CatalogError::Superseded)?;
         let (shown, primarys) =
             (state.shown(), Some(session.peer_cut).filter(|_| session.position.id == state.shown()));
+        if session.reconfigured != mirrored.reconfigured {
+            self.retain_shown(id).await?;
+        }
         let (volume, session) = self.session_mut(id)?;
         (session.reconfigured, session.peer.links) = (mirrored.reconfigured, mirrored.links);
         let state = self.volume_mut(volume)?;
@@ -100,7 +117,7 @@ impl State {
         state.snapshots.values_mut().filter(is_gone).for_each(Snapshot::doom);
         for snapshot in mirrored.snapshots.into_iter().take(MAX_SNAPSHOTS) {
             if let Some(own) = state.snapshots.get_mut(&snapshot.id) {
-                own.is_mirrored = true;
+                own.is_mirrored = own.is_shared;
             } else if Some(snapshot.cut.id) == primarys && is_name(&snapshot.name, SIGNS) {
                 let (name, cut) = (state.free_name(&snapshot.name), Cut { id: shown, ..snapshot.cut });
                 state.snapshots.insert(snapshot.id, Snapshot { name, cut, is_mirrored: true, ..snapshot });

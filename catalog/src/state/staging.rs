@@ -30,7 +30,7 @@ fn is_sound(row: &Row) -> bool {
 }
 
 impl State {
-    fn inbound_mut(&mut self, volume: VolumeId) -> Outcome<&mut Inbound> {
+    pub(super) fn inbound_mut(&mut self, volume: VolumeId) -> Outcome<&mut Inbound> {
         self.volume_mut(volume)?.inbound.as_mut().ok_or(CatalogError::NoSession)
     }
 
@@ -161,14 +161,10 @@ impl State {
         for (key, ()) in self.store.scan(WANTED.under(&volume), usize::MAX).await? {
             self.store.delete(WANTED, &key);
         }
+        self.retain_shown(stage.session).await?;
         let (before, (state, session)) = (*self.inbound_mut(volume)?, self.site.session(stage.session)?);
         let (shown, epoch, left) = (state.shown(), state.epoch, session.position);
-        // The first cut that arrived counts as having been shown for ever, so that it is kept.
-        if left.id == shown
-            && let Some(life) = session.settings().keeps(before.shown_since.unwrap_or_default(), now)
-        {
-            self.keep_cut(volume, "retained", left, Some(life)).await?;
-        }
+
         let shown_since = (left.id == shown).then_some(now);
         *self.inbound_mut(volume)? = Inbound { staging: None, taken: Some(stage.to.time), shown_since, ..before };
         let (_, session) = self.session_mut(stage.session)?;

@@ -253,3 +253,21 @@ async fn a_secondary_shows_only_the_rows_of_a_published_cut() {
     bench.run(Publish { stage: stages[1] }).await.unwrap();
     assert_eq!(bench.names().await, [b"second"]);
 }
+
+#[tokio::test]
+async fn a_version_that_a_snapshot_needs_is_healed_while_its_shard_is_open() {
+    let mut bench = Bench::new().await;
+    let (volume, (file, Opened { shard, generation, .. })) = (bench.volume, bench.open().await);
+    let (brick, version) = (BrickId(1), Version::new(generation, 2));
+    let shards = vec![Closed { shard, generation, version, blocks: 1, laggards: Vec::new() }];
+    bench.run(CloseFile { file, written: None, shards }).await.unwrap();
+    let (cut, purpose) =
+        (bench.begin_cut(Vec::new()).await.unwrap().unwrap(), Purpose::Snapshot(Snapshot::new("s".to_owned())));
+    bench.run(CompleteCut { volume, cut, purpose }).await.unwrap();
+    bench.run(TakeLease { client: CLIENT, file }).await.unwrap();
+    bench.run(OpenShard { file, index: shard.index, staged: false, crowded: Vec::new() }).await.unwrap();
+    assert_eq!(bench.state.holdings(volume, brick, Bookmark::default()).await.unwrap().0[0].rows.len(), 2);
+    bench.run(Lacks { volume, shard, brick, version: Some(version) }).await.unwrap();
+    let lagging = bench.state.lagging(volume, None).await.unwrap().remove(0);
+    assert_eq!((lagging.row.version, lagging.row.laggards[0].brick, lagging.open.is_none()), (version, brick, true));
+}

@@ -98,7 +98,8 @@ impl State {
         CloneSnapshot { volume: source, snapshot, clone: id, name }: CloneSnapshot,
     ) -> Outcome {
         let (state, host) = (self.site.volume(source)?, Some(self.site.host(source)?.volume.id));
-        let Volume { replica, bricks, reconfigured, .. } = state.volume.clone();
+        let Volume { replica, bricks, mut reconfigured, .. } = state.volume.clone();
+        reconfigured.remove("features.read-only");
         let (volume, cut) = (
             Volume { id, name, replica, bricks, reconfigured, host, ..Volume::default() },
             state.snapshot(snapshot)?.cut.id,

@@ -6,26 +6,27 @@
 use std::collections::HashSet;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use fuser::{Errno, FileHandle, FopenFlags, INodeNo, LockOwner, WriteFlags};
 use parking_lot::Mutex;
 use rustix::fs::{FallocateFlags, OFlags};
 use shardvol_shard::internal::{Cache, Handle};
+use shardvol_wire::Gfid;
 use shardvol_wire::catalog::{AttributeChange, FsError, Inode, NewInode, SET_GID, SET_UID};
-use shardvol_wire::{Gfid, Timestamp};
 
 use super::{Answer, Name, Operations, Shown, stale};
 
 const GROUP_EXECUTE: u16 = 0o010;
-const CAPABILITIES: &[u8] = b"security.capability";
+pub(super) const CAPABILITIES: &[u8] = b"security.capability";
 const SEEK_DATA: i32 = 3;
 
 pub(crate) struct OpenFile {
     pub handle: Handle,
     writes: bool,
     is_direct: bool,
-    /// The ctime at which it was last seen to have no capabilities.
-    unprivileged: Mutex<Option<Timestamp>>,
+    /// The mount's `grants` when it was last known to have no capabilities. A write must not wait for the catalog.
+    unprivileged: Mutex<Option<u64>>,
     /// The processes that have written since they last closed it. The kernel may name none.
     writers: Mutex<HashSet<Option<u64>>>,
 }
@@ -43,7 +44,7 @@ fn writes(flags: OFlags) -> bool {
 }
 
 impl Operations {
-    fn keep(&self, handle: Handle, flags: OFlags) -> (FileHandle, FopenFlags) {
+    fn keep(&self, handle: Handle, unprivileged: Option<u64>, flags: OFlags) -> (FileHandle, FopenFlags) {
         let writes = writes(flags);
         let is_direct = self.settings.direct_io.unwrap_or(writes || flags.contains(OFlags::DIRECT));
         let mut reply = FopenFlags::empty();
@@ -55,7 +56,7 @@ impl Operations {
                 handle,
                 writes,
                 is_direct,
-                unprivileged: Mutex::default(),
+                unprivileged: unprivileged.into(),
                 writers: Mutex::default(),
             }),
             reply,
@@ -66,15 +67,18 @@ impl Operations {
         if writes(flags) && self.client.is_read_only().await? {
             return Err(Errno::EROFS.into());
         }
-        Ok(self.keep(self.client.open(self.inodes.gfid(number)?).await.map_err(stale)?, flags))
+        let grants = self.grants.load(Ordering::Relaxed);
+        let (handle, inode) = self.client.open_with_attributes(self.inodes.gfid(number)?).await.map_err(stale)?;
+        Ok(self.keep(handle, (inode.xattr_names == 0).then_some(grants), flags))
     }
 
     /// The kernel takes the one link of a file with no name away by itself.
     pub async fn create(&self, name: Name, new: NewInode, flags: OFlags) -> Answer<(Shown, (FileHandle, FopenFlags))> {
         match self.client.create_and_open(self.place(name)?, new).await {
-            Ok((handle, inode)) => {
-                Ok((self.entry((handle.gfid(), Inode { links: 1, ..inode }))?, self.keep(handle, flags)))
-            }
+            Ok((handle, inode)) => Ok((
+                self.entry((handle.gfid(), Inode { links: 1, ..inode }))?,
+                self.keep(handle, Some(self.grants.load(Ordering::Relaxed)), flags),
+            )),
             // Another mount was first. The kernel looks the name up again, and checks its permissions.
             Err(error) if error == FsError::Exists.into() && !flags.contains(OFlags::EXCL) => Err(Errno::ESTALE.into()),
             Err(error) => Err(error.into()),
@@ -126,9 +130,8 @@ impl Operations {
     }
 
     async fn drop_capabilities(&self, file: &OpenFile) -> Answer {
-        let (gfid, Inode { xattr_names, ctime, .. }) =
-            (file.handle.gfid(), self.client.attributes(file.handle.gfid()).await?);
-        let may_have = xattr_names > 0 && file.unprivileged.lock().replace(ctime) != Some(ctime);
+        let (gfid, grants) = (file.handle.gfid(), self.grants.load(Ordering::Relaxed));
+        let may_have = file.unprivileged.lock().replace(grants) != Some(grants);
         if may_have && self.client.xattr(gfid, CAPABILITIES.into()).await.is_ok() {
             self.client.set_xattr(gfid, CAPABILITIES.into(), None, None).await?;
         }

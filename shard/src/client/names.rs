@@ -111,13 +111,18 @@ impl Client {
     }
 
     pub async fn open(&self, gfid: Gfid) -> Outcome<Handle> {
+        Ok(self.open_with_attributes(gfid).await?.0)
+    }
+
+    pub async fn open_with_attributes(&self, gfid: Gfid) -> Outcome<(Handle, Inode)> {
         let handle = Handle::new(self.clone(), gfid);
         let is_claimed = self.core.known.lock().is_claimed(gfid);
+        let inode = self.core.fetch_stat(gfid).await?.inode;
         // With no name, no other handle and no claim, the file may be ended at any moment.
-        if self.core.fetch_stat(gfid).await?.inode.links == 0 && !handle.is_shared() && !is_claimed {
+        if inode.links == 0 && !handle.is_shared() && !is_claimed {
             Err(FsError::NotFound.into())
         } else {
-            Ok(handle)
+            Ok((handle, inode))
         }
     }
 

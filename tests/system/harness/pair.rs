@@ -70,6 +70,11 @@ impl Pair {
         Self::of(Site::with_volume(1, 1), Site::with_volume(1, 1))
     }
 
+    /// For a test that has a long form, and in its short one is not about replicas.
+    pub fn sized() -> Self {
+        if super::is_full_size() { Self::new() } else { Self::small() }
+    }
+
     pub fn of(primary: Site, secondary: Site) -> Self {
         primary.replicate_to(&secondary, "");
         Self::mounted(primary, secondary)

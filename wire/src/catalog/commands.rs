@@ -155,15 +155,15 @@ commands! {
     /// Lets bricks drop the data of the session's target.
     Unpin { session: SessionId } => ();
 
-    /// Begins to make a secondary writable. The reply is when the cut that it shows was taken, if it has one.
+    /// Begins to make a secondary writable. The reply is when the cut that it shows was taken, if one has arrived.
     Promote { volume: VolumeId } => Option<Timestamp>;
     /// The same, at the word of a primary that has given its role up.
     TakeOver { session: SessionId, term: u64 } => ();
     /// Moves a switchover on, if the session is still in `term`.
     SetHanding { session: SessionId, term: u64, handing: Handing } => ();
     /// Makes a writable volume the secondary of its writable peer, if the session is still in `term`. The reply
-    /// names the snapshot that keeps what only this one had.
-    Demote { session: SessionId, term: u64, peer: Standing } => Option<String>;
+    /// names the snapshot that keeps its last state.
+    Demote { session: SessionId, term: u64, peer: Standing } => String;
 
     /// Fences the session's earlier senders.
     Resume { session: SessionId } => Standing;

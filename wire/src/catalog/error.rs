@@ -86,6 +86,8 @@ pub enum CatalogError {
     AlreadySecondary { name: String, primary: String },
     #[error("volume {name} cannot replicate to itself")]
     OwnSecondary { name: String },
+    #[error("volume {name} is a clone or has clones, and so cannot become a secondary")]
+    SharesBricks { name: String },
     #[error("volume {name} is a secondary; do this at its primary, or run `shardvol volume promote {name}` first")]
     IsSecondary { name: String },
     #[error("volume {name} is not a secondary")]

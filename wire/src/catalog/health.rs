@@ -22,8 +22,9 @@ pub type Bookmark = (VolumeId, Gfid, Part);
 pub struct Holding {
     pub volume: VolumeId,
     pub shard: ShardId,
-    /// As snapshots have it, oldest first, and as it is now. An open shard is at the version that was last reported.
+    /// As snapshots have it, oldest first, and as it is now.
     pub rows: Vec<Shard>,
+    /// The last row is being written, and names the version that was last reported.
     pub is_open: bool,
 }
 

@@ -77,6 +77,8 @@ pub struct Standing {
     pub is_sending: bool,
     pub term: u64,
     pub handing: Handing,
+    /// Its volume is started, and not set to be read-only.
+    pub could_write: bool,
     pub position: CutId,
     pub peer_cut: CutId,
     pub links: Vec<String>,

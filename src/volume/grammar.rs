@@ -1,0 +1,153 @@
+//! The grammar and help of `volume`. The words follow Gluster's.
+
+use clap::{Args, Subcommand};
+
+#[derive(Subcommand)]
+pub enum VolumeCommand {
+    /// Create a volume; each N bricks in a row are one replica set
+    #[command(override_usage = "shardvol volume create VOL [replica N] HOST[:PORT]:/PATH... [force]")]
+    #[command(after_help = "Example:\n  shardvol volume create images replica 3 node{1,2,3}:/bricks/images")]
+    Create {
+        #[arg(value_name = "VOL")]
+        name: String,
+        /// The replica count and the bricks. `force` allows two replicas on one node
+        #[arg(required = true)]
+        words: Vec<String>,
+    },
+    /// Let clients use a volume
+    #[command(after_help = "Example:\n  shardvol volume start images")]
+    Start {
+        #[arg(value_name = "VOL")]
+        name: String,
+        /// Succeed even if it is started already
+        #[arg(value_parser = ["force"])]
+        force: Option<String>,
+    },
+    /// Have all clients commit and let go of a volume; their calls fail until it is started again
+    #[command(after_help = "Example:\n  shardvol volume stop images")]
+    Stop {
+        #[arg(value_name = "VOL")]
+        name: String,
+        /// Succeed even if it is stopped already
+        #[arg(value_parser = ["force"])]
+        force: Option<String>,
+    },
+    /// Forget a stopped volume; its bricks' folders stay, for you to remove
+    #[command(after_help = "Example:\n  shardvol volume delete images")]
+    Delete {
+        #[arg(value_name = "VOL")]
+        name: String,
+    },
+    /// Make a secondary writable
+    #[command(after_help = "Example:\n  shardvol volume promote backup force")]
+    Promote {
+        #[arg(value_name = "VOL")]
+        name: String,
+        /// Do it at the last whole cut, without the primary. Otherwise it is a switchover, which loses nothing
+        #[arg(value_parser = ["force"])]
+        force: Option<String>,
+    },
+    /// Make and start a writable clone of a secondary, while replication goes on
+    #[command(after_help = "Example:\n  shardvol volume drill backup rehearsal")]
+    Drill {
+        #[arg(value_name = "VOL")]
+        name: String,
+        #[arg(value_name = "NEWVOL")]
+        clone: String,
+    },
+    /// Show the layout and options of one volume, or of all
+    #[command(after_help = "Example:\n  shardvol volume info images")]
+    Info {
+        #[arg(value_name = "VOL")]
+        name: Option<String>,
+    },
+    /// Name the volumes
+    #[command(after_help = "Example:\n  shardvol volume list")]
+    List,
+    /// Set options: all of them, or none if one is wrong
+    #[command(after_help = "Example:\n  shardvol volume set images features.shard-block-size 16MB")]
+    Set {
+        #[arg(value_name = "VOL")]
+        name: String,
+        #[arg(required = true, value_names = ["KEY", "VALUE"], num_args = 2.., allow_negative_numbers = true)]
+        words: Vec<String>,
+    },
+    /// Show which bricks are online, and how full they are
+    #[command(override_usage = "shardvol volume status [VOL | all] [detail]")]
+    #[command(after_help = "Example:\n  shardvol volume status images detail")]
+    Status {
+        #[arg(value_name = "VOL")]
+        name: Option<String>,
+        /// Add each brick's disk space
+        #[arg(value_parser = ["detail"])]
+        detail: Option<String>,
+    },
+    /// See what each brick lacks; with `full`, have them all check that they hold their shards
+    #[command(override_usage = "shardvol volume heal VOL [full | info [summary]]")]
+    #[command(after_help = "Example:\n  shardvol volume heal images info summary")]
+    Heal {
+        #[arg(value_name = "VOL")]
+        name: String,
+        #[arg(hide = true)]
+        words: Vec<String>,
+    },
+    /// Control the scrub, which reads all data and repairs what has rotted
+    #[command(override_usage = "shardvol volume bitrot VOL scrub ondemand | status | pause | resume\n       \
+        shardvol volume bitrot VOL scrub-throttle lazy | normal | aggressive\n       \
+        shardvol volume bitrot VOL scrub-frequency hourly | daily | weekly | biweekly | monthly\n       \
+        shardvol volume bitrot VOL enable | disable")]
+    #[command(after_help = "Example:\n  shardvol volume bitrot images scrub ondemand")]
+    Bitrot {
+        #[arg(value_name = "VOL")]
+        name: String,
+        #[arg(required = true, hide = true)]
+        words: Vec<String>,
+    },
+    /// Give a brick whose disk was replaced its empty folder, to be filled from the other replicas
+    #[command(override_usage = "shardvol volume reset-brick VOL HOST:/PATH [HOST:/PATH] commit [force]")]
+    #[command(after_help = "Example:\n  shardvol volume reset-brick images node2:/bricks/images commit")]
+    ResetBrick {
+        #[arg(value_name = "VOL")]
+        name: String,
+        #[arg(required = true, hide = true)]
+        words: Vec<String>,
+    },
+    /// Replicate a volume to another site
+    #[command(override_usage = "shardvol volume geo-replication VOL token [--as-primary]\n       \
+        shardvol volume geo-replication VOL HOST[:PORT]::VOL create [force] --token TOKEN [--as-secondary]\n       \
+        shardvol volume geo-replication VOL [HOST[:PORT]::VOL] start | stop | pause | resume | delete\n       \
+        shardvol volume geo-replication VOL [HOST[:PORT]::VOL] config [KEY [VALUE] | '!KEY']\n       \
+        shardvol volume geo-replication VOL [HOST[:PORT]::VOL] wait [--timeout S] | verify [--repair]\n       \
+        shardvol volume geo-replication VOL [HOST[:PORT]::VOL] switchover | failback [--keep-old]\n       \
+        shardvol volume geo-replication [VOL [HOST[:PORT]::VOL]] status [detail]")]
+    #[command(
+        after_help = "Run `token` at the secondary; `status`, `switchover` and `failback` at either site; and the \
+        others at the primary.\nHOST::VOL may be left out if the volume has one session.\n\n\
+        Example:\n  shardvol volume geo-replication images far1::backup status"
+    )]
+    GeoReplication(SessionArguments),
+}
+
+#[derive(Args)]
+pub struct SessionArguments {
+    #[arg(required = true, hide = true)]
+    pub words: Vec<String>,
+    /// For `create`: the token that the other site made
+    #[arg(long)]
+    pub token: Option<String>,
+    /// For `wait`: fail after this many seconds
+    #[arg(long, value_name = "S")]
+    pub timeout: Option<f64>,
+    /// For `token`: this volume will be the primary, because the secondary's site cannot be dialled
+    #[arg(long)]
+    pub as_primary: bool,
+    /// For `create`, with such a token: this volume will be the secondary
+    #[arg(long)]
+    pub as_secondary: bool,
+    /// For `verify`: send what differs anew
+    #[arg(long)]
+    pub repair: bool,
+    /// For `failback`: the old primary stays the primary, and the promoted volume is overwritten
+    #[arg(long)]
+    pub keep_old: bool,
+}
