@@ -47,7 +47,9 @@ type Route = ((Way, String), Dialer);
 #[derive(Default)]
 struct Routes {
     working: BTreeMap<(Way, String), Dialer>,
-    searches: u64,
+    /// How many searches have begun, and the number of the last that has ended.
+    begun: u64,
+    ended: u64,
     /// Why the best way did not work in the last search.
     failure: Option<SessionError>,
 }
@@ -117,7 +119,7 @@ impl Links {
         }
         self.links.lock().remove(&link.id);
         link.routes
-            .send_modify(|routes| (routes.searches, routes.failure) = (u64::MAX, Some(CatalogError::NoSession.into())));
+            .send_modify(|routes| (routes.ended, routes.failure) = (u64::MAX, Some(CatalogError::NoSession.into())));
     }
 
     fn candidates(&self, link: &Link) -> Outcome<Vec<Route>> {
@@ -147,9 +149,11 @@ impl Links {
 
 impl Link {
     async fn search(&self, candidates: Vec<Route>) {
-        self.routes
-            .send_modify(|routes| routes.working.retain(|key, _| candidates.iter().any(|(other, _)| other == key)));
-        let greet = |(at, route): (usize, Route)| async move { (at, self.call_by(&route, &Greet).await, route) };
+        self.routes.send_modify(|routes| {
+            routes.begun += 1;
+            routes.working.retain(|key, _| candidates.iter().any(|(other, _)| other == key));
+        });
+        let greet = |(at, route): (usize, Route)| async move { (at, self.greet(&route).await, route) };
         let (mut greetings, mut failures) =
             (FuturesUnordered::from_iter(candidates.into_iter().enumerate().map(greet)), BTreeMap::new());
         while let Some((at, greeting, (key, dialer))) = greetings.next().await {
@@ -161,9 +165,17 @@ impl Link {
                 }
             }
         }
-        self.routes.send_modify(|routes| {
-            (routes.searches, routes.failure) = (routes.searches + 1, failures.into_values().next())
-        });
+        self.routes
+            .send_modify(|routes| (routes.ended, routes.failure) = (routes.begun, failures.into_values().next()));
+    }
+
+    /// A node that has restarted resets the old connection, and answers on a new one.
+    async fn greet(&self, route: &Route) -> Outcome {
+        let began = Instant::now();
+        match self.call_by(route, &Greet).await {
+            Err(_) if began.elapsed() < SEARCH_INTERVAL / 2 => self.call_by(route, &Greet).await,
+            outcome => outcome,
+        }
     }
 
     fn give_up(&self, key: &(Way, String)) {
@@ -176,14 +188,15 @@ impl Link {
         routes.failure.clone().filter(|_| routes.working.is_empty())
     }
 
+    /// It fails only once a search that began after the call has found nothing.
     async fn route(&self, spread: u64) -> Outcome<Route> {
-        let (mut changes, asked) = (self.routes.subscribe(), self.routes.borrow().searches);
+        let (mut changes, asked) = (self.routes.subscribe(), self.routes.borrow().begun);
         loop {
             {
                 let routes = changes.borrow_and_update();
                 match (routes.pick(spread), &routes.failure) {
                     (Some(route), _) => return Ok(route),
-                    (None, Some(failure)) if routes.searches > asked || asked == u64::MAX => {
+                    (None, Some(failure)) if routes.ended > asked => {
                         return Err(failure.clone());
                     }
                     _ => self.wanted.notify_one(),

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use crate::workload::Values;
 use crate::world::HostId;
 
 pub type Moment = u64;
@@ -40,8 +41,8 @@ pub struct History {
     pub states: Vec<Sighting>,
     /// Rises when the secondary begins to switch to another cut, and again when it has.
     pub switches: u64,
-    /// The secondary has been promoted, and has states of its own.
-    pub is_split: bool,
+    /// What the secondary showed when it was promoted. Its later states are its own.
+    pub promoted: Option<Values>,
     /// The steps of the script whose event never came.
     pub missed_steps: usize,
     pub last_obstacle: String,

@@ -284,7 +284,7 @@ pub async fn observe(process: Process) {
         {
             let history = &mut process.sim.lock().history;
             let during = began..history.tick();
-            history.states.extend((history.switches == switches && !history.is_split).then_some(Sighting {
+            history.states.extend((history.switches == switches && history.promoted.is_none()).then_some(Sighting {
                 values,
                 host: process.host,
                 during,

@@ -75,3 +75,14 @@ fn one_node_that_can_be_dialled_serves_both_directions() {
         assert_eq!(shell(&pair.far, "head -c 14 file; tail -c 5 file"), "there and backthere");
     });
 }
+
+#[test]
+fn a_command_reaches_a_site_that_has_just_restarted() {
+    let pair = Pair::small();
+    pair.sync();
+    pair.secondary.run("volume promote vol force");
+    for _ in 0..10 {
+        pair.primary.restart();
+        fails(&mut pair.secondary.command("volume geo-replication vol failback"), 1, "nothing was done");
+    }
+}

@@ -164,7 +164,6 @@ impl State {
         self.retain_shown(stage.session).await?;
         let (before, (state, session)) = (*self.inbound_mut(volume)?, self.site.session(stage.session)?);
         let (shown, epoch, left) = (state.shown(), state.epoch, session.position);
-
         let shown_since = (left.id == shown).then_some(now);
         *self.inbound_mut(volume)? = Inbound { staging: None, taken: Some(stage.to.time), shown_since, ..before };
         let (_, session) = self.session_mut(stage.session)?;
