@@ -47,7 +47,7 @@ type Route = ((Way, String), Dialer);
 #[derive(Default)]
 struct Routes {
     working: BTreeMap<(Way, String), Dialer>,
-    /// How many searches have begun, and the number of the last that has ended.
+    /// How many searches have begun, and the number of the last that has tried every way.
     begun: u64,
     ended: u64,
     /// Why the best way did not work in the last search.
@@ -55,6 +55,13 @@ struct Routes {
 }
 
 impl Routes {
+    /// Only the best way is tried again, so nobody would notice if a worse one died.
+    fn add(&mut self, (key, dialer): Route) {
+        let best = self.working.first_key_value().map_or(key.0, |((way, _), _)| key.0.min(*way));
+        self.working.insert(key, dialer);
+        self.working.retain(|(way, _), _| *way == best);
+    }
+
     /// One of the best. Which one differs with `spread`, so that all of the other site's nodes share the work.
     fn pick(&self, spread: u64) -> Option<Route> {
         let ((best, _), _) = self.working.first_key_value()?;
@@ -149,6 +156,7 @@ impl Links {
 
 impl Link {
     async fn search(&self, candidates: Vec<Route>) {
+        let tries_all = self.routes.borrow().working.is_empty();
         self.routes.send_modify(|routes| {
             routes.begun += 1;
             routes.working.retain(|key, _| candidates.iter().any(|(other, _)| other == key));
@@ -158,15 +166,17 @@ impl Link {
             (FuturesUnordered::from_iter(candidates.into_iter().enumerate().map(greet)), BTreeMap::new());
         while let Some((at, greeting, (key, dialer))) = greetings.next().await {
             match greeting {
-                Ok(()) => self.routes.send_modify(|routes| drop(routes.working.insert(key, dialer))),
+                Ok(()) => self.routes.send_modify(|routes| routes.add((key, dialer))),
                 Err(error) => {
                     self.give_up(&key);
                     failures.insert(at, error);
                 }
             }
         }
-        self.routes
-            .send_modify(|routes| (routes.ended, routes.failure) = (routes.begun, failures.into_values().next()));
+        self.routes.send_modify(|routes| {
+            routes.ended = if tries_all { routes.begun } else { routes.ended };
+            routes.failure = failures.into_values().next();
+        });
     }
 
     /// A node that has restarted resets the old connection, and answers on a new one.
@@ -188,9 +198,9 @@ impl Link {
         routes.failure.clone().filter(|_| routes.working.is_empty())
     }
 
-    /// It fails only once a search that began after the call has found nothing.
-    async fn route(&self, spread: u64) -> Outcome<Route> {
-        let (mut changes, asked) = (self.routes.subscribe(), self.routes.borrow().begun);
+    /// It fails only once a search after the one numbered `asked` has found nothing.
+    async fn route(&self, spread: u64, asked: u64) -> Outcome<Route> {
+        let mut changes = self.routes.subscribe();
         loop {
             {
                 let routes = changes.borrow_and_update();
@@ -220,21 +230,29 @@ impl Link {
 
     /// A way that has died since the last search is not the link's failure, so the call must be safe to repeat.
     pub async fn call<C: Call<Error = SessionError>>(&self, call: &C) -> Outcome<C::Reply> {
-        let began = Instant::now();
+        let (began, mut asked) = (Instant::now(), self.searches());
         loop {
-            let route = self.route(0).await?;
+            let (route, is_last_try) = (self.route(0, asked).await?, began.elapsed() >= SEARCH_INTERVAL);
             let outcome = self.call_by(&route, call).await;
             let Err(SessionError::Link(error)) = &outcome else { return outcome };
             self.give_up(&route.0);
-            if !error.is_transient() || began.elapsed() >= SEARCH_INTERVAL {
+            if !error.is_transient() || is_last_try {
                 return outcome;
+            }
+            // After a long wait, the searches that have run meanwhile count.
+            if began.elapsed() < SEARCH_INTERVAL {
+                asked = self.searches();
             }
         }
     }
 
+    fn searches(&self) -> u64 {
+        self.routes.borrow().begun
+    }
+
     /// Opens an exchange, which may take as long as the link needs.
     pub async fn open<C: Call>(&self, spread: u64, call: &C) -> Outcome<Channel> {
-        let route = self.route(spread).await?;
+        let route = self.route(spread, self.searches()).await?;
         let mut channel = self.channel(&route, spread).await.inspect_err(|_| self.give_up(&route.0))?;
         channel.be_patient();
         Ok(channel.request(call).await.map(|()| channel)?)
