@@ -20,6 +20,10 @@ use clap::Parser;
 
 use crate::cli::{Cli, Command, PoolCommand, Usage};
 
+/// The C library's allocator gives large buffers back at once, and each is then faulted in anew.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> ExitCode {
     let helped = mount::helper::arguments();
     let is_helper = helped.is_some();

@@ -3,19 +3,20 @@
 use std::path::Path;
 
 use shardvol_wire::catalog::CatalogError;
-use sqlx::migrate::Migrator;
+use sqlx::migrate::{Migration, MigrationType, Migrator};
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous};
-use sqlx::{ConnectOptions, SqliteConnection};
+use sqlx::{ConnectOptions, SqlStr, SqliteConnection};
 
-pub(crate) static LOG: Migrator = sqlx::migrate!("../migrations/catalog/log");
-pub(crate) static STATE: Migrator = sqlx::migrate!("../migrations/catalog/state");
+/// The migrations of each file, in order.
+pub(crate) const LOG: [&str; 1] = [include_str!("../../migrations/catalog/log/0001_log.sql")];
+pub(crate) const STATE: [&str; 1] = [include_str!("../../migrations/catalog/state/0001_state.sql")];
 
 pub(crate) fn storage(cause: impl ToString) -> CatalogError {
     CatalogError::Storage { cause: cause.to_string() }
 }
 
 /// A connection whose commits are durable, to a file of this release's format.
-pub(crate) async fn open(path: &Path, migrations: &Migrator) -> Result<SqliteConnection, CatalogError> {
+pub(crate) async fn open(path: &Path, migrations: &[&'static str]) -> Result<SqliteConnection, CatalogError> {
     let failed = |cause: &dyn std::fmt::Display| storage(format!("{}: {cause}", path.display()));
     let options = SqliteConnectOptions::new()
         .filename(path)
@@ -25,7 +26,13 @@ pub(crate) async fn open(path: &Path, migrations: &Migrator) -> Result<SqliteCon
         .pragma("journal_size_limit", "8388608")
         .disable_statement_logging();
     let mut connection = options.connect().await.map_err(|cause| failed(&cause))?;
-    migrations.run_direct(None, &mut connection, false).await.map_err(|cause| failed(&cause))?;
+    let step = |(version, sql): (i64, &&'static str)| {
+        Migration::new(version, "".into(), MigrationType::Simple, SqlStr::from_static(sql), false)
+    };
+    Migrator::with_migrations((1..).zip(migrations).map(step).collect())
+        .run_direct(None, &mut connection, false)
+        .await
+        .map_err(|cause| failed(&cause))?;
     Ok(connection)
 }
 

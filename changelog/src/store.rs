@@ -7,9 +7,9 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use shardvol_wire::{ShardId, decode, encode};
-use sqlx::migrate::MigrateError;
+use sqlx::migrate::{MigrateError, Migration, MigrationType, Migrator};
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous};
-use sqlx::{ConnectOptions, Connection, SqliteConnection};
+use sqlx::{ConnectOptions, Connection, SqlStr, SqliteConnection};
 use tokio::sync::Mutex;
 
 use crate::Entry;
@@ -21,6 +21,8 @@ pub enum ChangelogError {
     #[error("the changelog cannot be brought to this release's format: {0}")]
     Migration(#[from] MigrateError),
 }
+
+const MIGRATIONS: [&str; 1] = [include_str!("../../migrations/changelog/0001_changelog.sql")];
 
 /// SQLite's result codes.
 const CORRUPT: i32 = 11;
@@ -81,7 +83,11 @@ impl Changelog {
             .disable_statement_logging()
             .connect()
             .await?;
-        sqlx::migrate!("../migrations/changelog").run_direct(None, &mut connection, false).await?;
+        let step =
+            |(version, sql)| Migration::new(version, "".into(), MigrationType::Simple, SqlStr::from_static(sql), false);
+        Migrator::with_migrations((1..).zip(MIGRATIONS).map(step).collect())
+            .run_direct(None, &mut connection, false)
+            .await?;
         Ok(Self { connection: Mutex::new(connection), path: path.to_owned() })
     }
 
