@@ -10,11 +10,11 @@ use crate::medium::File;
 /// Up to here, a copy into the page cache costs less than waking another thread.
 const INLINE_WRITE: usize = 256 << 10;
 
-pub(crate) async fn write_at(file: &Arc<dyn File>, bytes: Vec<u8>, position: u64) -> io::Result<()> {
-    if bytes.len() <= INLINE_WRITE {
-        return file.write_at(&bytes, position);
+pub(crate) async fn write_at(file: &Arc<dyn File>, parts: &[&[u8]], position: u64) -> io::Result<()> {
+    if parts.iter().map(|part| part.len()).sum::<usize>() <= INLINE_WRITE {
+        return file.write_parts(parts, position);
     }
-    let file = file.clone();
+    let (file, bytes) = (file.clone(), parts.concat());
     blocking(move || file.write_at(&bytes, position)).await
 }
 

@@ -43,6 +43,10 @@ pub trait File: Send + Sync {
     /// Reads as much as it can without waiting for the disk.
     fn read_cached(&self, buffer: &mut [u8], position: u64) -> usize;
     fn write_at(&self, bytes: &[u8], position: u64) -> io::Result<()>;
+    /// Writes several parts, one after the other.
+    fn write_parts(&self, parts: &[&[u8]], position: u64) -> io::Result<()> {
+        self.write_at(&parts.concat(), position)
+    }
     fn length(&self) -> io::Result<u64>;
     fn set_length(&self, length: u64) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;

@@ -173,18 +173,22 @@ impl Piece {
                 state.file.insert(self.store.on_disk(move |disk| disk.create(name)).await?).clone()
             }
         };
-        let mut bytes = Vec::with_capacity(records.iter().map(|(_, body)| format::MAX_HEADER + body.len()).sum());
+        let mut headers = Vec::with_capacity(records.len() * format::MAX_HEADER);
         if state.length == 0 {
-            bytes.extend(Preamble { shard: self.shard, layout: state.layout, sealed: 0 }.encode());
+            headers.extend(Preamble { shard: self.shard, layout: state.layout, sealed: 0 }.encode());
         }
-        let mut entries = Vec::with_capacity(records.len());
+        let (start, mut end, mut entries, mut bounds) = (state.length, state.length, Vec::new(), Vec::new());
         for (header, body) in records {
-            format::put_header(&mut bytes, header, state.layout);
-            entries.push(Entry { header: *header, position: state.length + bytes.len() as u64 });
-            bytes.extend_from_slice(body);
+            let from = bounds.last().map_or(0, |last: &Range<usize>| last.end);
+            format::put_header(&mut headers, header, state.layout);
+            bounds.push(from..headers.len());
+            end += (headers.len() - from) as u64;
+            entries.push(Entry { header: *header, position: end });
+            end += body.len() as u64;
         }
-        let (start, end) = (state.length, state.length + bytes.len() as u64);
-        if let Err(error) = disk::write_at(&file, bytes, start).await {
+        let parts: Vec<_> =
+            bounds.into_iter().zip(records).flat_map(|(bounds, (_, body))| [&headers[bounds], *body]).collect();
+        if let Err(error) = disk::write_at(&file, &parts, start).await {
             // Whole records left past the end would come back to life at the next scan.
             self.store.must_hold(blocking(move || file.set_length(start)).await)?;
             return self.store.must_write(Err(error));

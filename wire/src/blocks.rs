@@ -23,6 +23,7 @@ pub fn is_zeros(data: &[u8]) -> bool {
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Blocks {
     pub seal: u8,
+    #[serde(with = "crate::shared")]
     pub bytes: Bytes,
 }
 

@@ -5,8 +5,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::{Buf, Bytes};
-use quinn::{ReadError, ReadExactError, RecvStream, SendStream, VarInt};
+use bytes::Bytes;
+use quinn::{ReadError, RecvStream, SendStream, VarInt};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -26,11 +26,7 @@ pub(crate) const UNKNOWN_METHOD: VarInt = VarInt::from_u32(2);
 
 /// The postcard form of one of our own types.
 pub fn encode<T: Serialize + ?Sized>(value: &T) -> Vec<u8> {
-    encode_after(Vec::new(), value)
-}
-
-fn encode_after<T: Serialize + ?Sized>(prefix: Vec<u8>, value: &T) -> Vec<u8> {
-    postcard::to_extend(value, prefix).expect("a vector grows, and every sequence knows its length")
+    postcard::to_extend(value, Vec::new()).expect("a vector grows, and every sequence knows its length")
 }
 
 /// The value that `bytes` encode. No length inside them can reach past their end.
@@ -41,6 +37,8 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, RpcError> {
 /// Both directions of a stream. Dropping it ends the stream, as must follow a cancelled call.
 pub struct Channel {
     stream: Stream,
+    /// What has been read from the stream, and not taken yet.
+    arrived: Bytes,
     address: Arc<str>,
     traffic: u64,
     patience: Duration,
@@ -48,18 +46,36 @@ pub struct Channel {
 
 enum Stream {
     Quic(SendStream, RecvStream),
-    /// With the rest of the frame that is being read.
-    Simulated(Box<dyn Frames>, Bytes),
+    Simulated(Box<dyn Frames>),
+}
+
+impl Stream {
+    async fn next_part(&mut self, address: &str) -> Result<Bytes, RpcError> {
+        let part = match self {
+            Self::Simulated(frames) => frames.receive().await,
+            Self::Quic(_, receive) => match receive.read_chunk(usize::MAX, true).await {
+                Ok(chunk) => chunk.map(|chunk| chunk.bytes),
+                Err(ReadError::Reset(DENIED)) => return Err(RpcError::Denied { address: address.to_owned() }),
+                Err(ReadError::Reset(UNKNOWN_METHOD)) => {
+                    return Err(RpcError::Incompatible { address: address.to_owned() });
+                }
+                Err(ReadError::ConnectionLost(cause)) => return Err(connection_error(address, &cause)),
+                Err(cause) => return Err(unreachable(address, &cause)),
+            },
+        };
+        part.ok_or_else(|| unreachable(address, &"the stream broke"))
+    }
 }
 
 impl Channel {
     pub(crate) fn new((send, receive): (SendStream, RecvStream), address: Arc<str>) -> Self {
-        Self { stream: Stream::Quic(send, receive), address, traffic: 0, patience: PATIENCE }
+        Self { stream: Stream::Quic(send, receive), arrived: Bytes::new(), address, traffic: 0, patience: PATIENCE }
     }
 
     pub fn simulated(frames: Box<dyn Frames>, address: &str) -> Self {
         Self {
-            stream: Stream::Simulated(frames, Bytes::new()),
+            stream: Stream::Simulated(frames),
+            arrived: Bytes::new(),
             address: address.into(),
             traffic: 0,
             patience: PATIENCE,
@@ -95,7 +111,8 @@ impl Channel {
 
     /// Passes all that arrives on either stream to the other, until `far` has ended or either breaks.
     pub async fn splice(self, far: Self) {
-        async fn pass(mut from: RecvStream, mut to: SendStream) -> Option<()> {
+        async fn pass(arrived: Bytes, mut from: RecvStream, mut to: SendStream) -> Option<()> {
+            to.write_chunk(arrived).await.ok()?;
             while let Some(chunk) = from.read_chunk(usize::MAX, true).await.ok()? {
                 to.write_chunk(chunk.bytes).await.ok()?;
             }
@@ -104,12 +121,12 @@ impl Channel {
         match (self.stream, far.stream) {
             (Stream::Quic(answer, asked), Stream::Quic(ask, answered)) => {
                 let outward = async {
-                    pass(asked, ask).await;
+                    pass(self.arrived, asked, ask).await;
                     std::future::pending().await
                 };
-                tokio::select! { biased; _ = pass(answered, answer) => {} () = outward => {} }
+                tokio::select! { biased; _ = pass(far.arrived, answered, answer) => {} () = outward => {} }
             }
-            (Stream::Simulated(mut near, _), Stream::Simulated(mut far, _)) => loop {
+            (Stream::Simulated(mut near), Stream::Simulated(mut far)) => loop {
                 tokio::select! {
                     biased;
                     frame = far.receive() => if let Some(frame) = frame { near.send(frame) } else { return },
@@ -130,20 +147,17 @@ impl Channel {
         if length > MAX_MESSAGE {
             return Err(RpcError::TooLarge { length: length as u64 });
         }
-        let mut frame = Vec::with_capacity(prefix.len() + 4 + length);
-        frame.extend_from_slice(prefix);
-        frame.extend_from_slice(&(length as u32).to_le_bytes());
-        let frame = Bytes::from(encode_after(frame, message));
-        self.traffic += frame.len() as u64;
+        let mut parts = crate::shared::encode_after([prefix, &(length as u32).to_le_bytes()].concat(), message);
+        self.traffic += (prefix.len() + 4 + length) as u64;
         let send = match &mut self.stream {
             Stream::Quic(send, _) => send,
-            Stream::Simulated(frames, _) => {
-                frames.send(frame);
+            Stream::Simulated(frames) => {
+                frames.send(parts.concat().into());
                 return Ok(());
             }
         };
         within(self.patience, &self.address, async {
-            match send.write_chunk(frame).await {
+            match send.write_all_chunks(&mut parts).await {
                 // A peer that stops listening has put its reason on the other half of the stream.
                 Ok(()) | Err(quinn::WriteError::Stopped(_)) => Ok(()),
                 Err(quinn::WriteError::ConnectionLost(cause)) => Err(connection_error(&self.address, &cause)),
@@ -160,32 +174,35 @@ impl Channel {
         if length > MAX_MESSAGE {
             return Err(RpcError::TooLarge { length: length as u64 });
         }
-        let mut body = vec![0; length];
-        self.fill(&mut body).await?;
-        decode(&body)
+        let body = self.take(length).await?;
+        crate::shared::decode_from(&body, decode)
     }
 
     pub(crate) async fn fill(&mut self, buffer: &mut [u8]) -> Result<(), RpcError> {
-        self.traffic += buffer.len() as u64;
-        let address = &*self.address;
-        within(self.patience, address, async {
-            let receive = match &mut self.stream {
-                Stream::Quic(_, receive) => receive,
-                Stream::Simulated(frames, rest) => {
-                    if rest.len() < buffer.len() {
-                        *rest = frames.receive().await.unwrap_or_default();
-                    }
-                    return rest.try_copy_to_slice(buffer).map_err(|_| unreachable(address, &"the stream broke"));
+        self.take(buffer.len()).await.map(|bytes| buffer.copy_from_slice(&bytes))
+    }
+
+    /// The next `length` bytes. They are copied only if they arrive in several parts.
+    async fn take(&mut self, length: usize) -> Result<Bytes, RpcError> {
+        self.traffic += length as u64;
+        if self.arrived.len() >= length {
+            return Ok(self.arrived.split_to(length));
+        }
+        let (Self { stream, arrived, address, patience, .. }, mut whole) = (self, Vec::new());
+        within(*patience, address, async {
+            loop {
+                if whole.is_empty() && arrived.len() >= length {
+                    return Ok(arrived.split_to(length));
                 }
-            };
-            receive.read_exact(buffer).await.map_err(|error| match error {
-                ReadExactError::ReadError(ReadError::Reset(DENIED)) => RpcError::Denied { address: address.to_owned() },
-                ReadExactError::ReadError(ReadError::Reset(UNKNOWN_METHOD)) => {
-                    RpcError::Incompatible { address: address.to_owned() }
+                if !arrived.is_empty() {
+                    whole.reserve_exact(length - whole.len());
+                    whole.extend_from_slice(&arrived.split_to(arrived.len().min(length - whole.len())));
                 }
-                ReadExactError::ReadError(ReadError::ConnectionLost(cause)) => connection_error(address, &cause),
-                cause => unreachable(address, &cause),
-            })
+                if whole.len() == length {
+                    return Ok(whole.into());
+                }
+                *arrived = stream.next_part(address).await?;
+            }
         })
         .await
     }

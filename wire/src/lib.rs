@@ -21,6 +21,7 @@ mod relay;
 mod router;
 mod rpc;
 pub mod settings;
+mod shared;
 mod token;
 pub mod transport;
 

@@ -1,7 +1,7 @@
 //! A brick's folder as the disk that it serves from.
 
 use std::fs::{self, OpenOptions};
-use std::io::{self, IoSliceMut};
+use std::io::{self, IoSlice, IoSliceMut};
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -180,6 +180,18 @@ impl File for fs::File {
 
     fn write_at(&self, bytes: &[u8], position: u64) -> io::Result<()> {
         self.write_all_at(bytes, position)
+    }
+
+    /// A write that stops short is finished the plain way, which also finds its cause.
+    fn write_parts(&self, parts: &[&[u8]], mut position: u64) -> io::Result<()> {
+        let slices: Vec<_> = parts.iter().map(|part| IoSlice::new(part)).collect();
+        let mut written = rustix::io::retry_on_intr(|| rustix::io::pwritev(self, &slices, position))?;
+        for part in parts {
+            let done = written.min(part.len());
+            self.write_all_at(&part[done..], position + done as u64)?;
+            (written, position) = (written - done, position + part.len() as u64);
+        }
+        Ok(())
     }
 
     fn length(&self) -> io::Result<u64> {

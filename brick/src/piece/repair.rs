@@ -35,8 +35,7 @@ impl Piece {
                 }
                 match fetch(block).await.filter(|copy| copy.first == block && copy.bytes().len() == stride) {
                     Some(copy) => {
-                        self.store
-                            .must_write(disk::write_at(&file, copy.bytes().to_vec(), position + start as u64).await)?;
+                        self.store.must_write(disk::write_at(&file, &[copy.bytes()], position + start as u64).await)?;
                         repaired += 1;
                     }
                     None => unrepaired = Some(block),
