@@ -3,10 +3,11 @@
 //! A statement costs a thread wake-up, so changes gather in memory and go out in one transaction.
 //! The Raft log makes up for those that a crash takes.
 
+mod cache;
 mod key;
 mod table;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::path::Path;
 
 use bytes::Bytes;
@@ -14,12 +15,14 @@ use shardvol_wire::catalog::CatalogError;
 use shardvol_wire::{Message, decode, encode};
 use sqlx::{Connection, QueryBuilder, Sqlite, SqliteConnection};
 
+use self::cache::{Cache, Records, extent};
 pub(crate) use self::key::Key;
 pub(crate) use self::table::{Span, Table};
 use crate::database::storage;
 
-/// The bytes in each of the cache's two generations.
-const CACHE: usize = 8 << 20;
+/// A look-up that has to ask SQLite fetches this many records, and a scan at most that many at once.
+const NEIGHBOURS: usize = 4;
+const MAX_FETCHED: usize = 4096;
 /// About what a record costs in memory beside its key and value.
 const OVERHEAD: usize = 96;
 /// SQLite takes up to 32,766 values in a statement.
@@ -36,10 +39,8 @@ pub(crate) struct Store {
     changed_bytes: usize,
     /// What `changed` held for each key before the writes since `mark`.
     undo: Vec<(Vec<u8>, Option<Slot>)>,
-    /// Records as SQLite has them. When the newer generation is full, the older one is dropped.
-    newer: HashMap<Vec<u8>, Slot>,
-    older: HashMap<Vec<u8>, Slot>,
-    newer_bytes: usize,
+    /// Records as SQLite has them.
+    cache: Cache,
 }
 
 impl Store {
@@ -53,34 +54,29 @@ impl Store {
 
     pub async fn get<K: Key, V: Message>(&mut self, table: Table<K, V>, key: &K) -> Result<Option<V>, CatalogError> {
         let key = table.encode(key);
-        let slot = match self.changed.get(&key).or_else(|| self.newer.get(&key)) {
-            Some(slot) => slot.clone(),
-            None => self.fetch(key).await?,
+        let slot = match self.changed.get(&key).cloned().or_else(|| self.cache.get(&key)) {
+            Some(slot) => slot,
+            None => {
+                let (records, _) = self.stored(&key, &[key[0] + 1], NEIGHBOURS).await?;
+                records.into_iter().next().filter(|(first, _)| *first == key).map(|(_, value)| value)
+            }
         };
         slot.map(|bytes| decode(&bytes).map_err(storage)).transpose()
     }
 
-    async fn fetch(&mut self, key: Vec<u8>) -> Result<Slot, CatalogError> {
-        let slot = match (self.older.remove(&key), &mut self.connection) {
-            (Some(slot), _) => slot,
-            (None, None) => return Ok(None),
-            (None, Some(connection)) => {
-                let query = sqlx::query_scalar("SELECT value FROM records WHERE key = ?").bind(&key);
-                let value: Option<Vec<u8>> = query.fetch_optional(connection).await.map_err(storage)?;
-                value.map(Bytes::from)
-            }
-        };
-        self.cache(key, slot.clone());
-        Ok(slot)
-    }
-
-    fn cache(&mut self, key: Vec<u8>, slot: Slot) {
-        if self.newer_bytes > CACHE {
-            self.older = std::mem::take(&mut self.newer);
-            self.newer_bytes = 0;
+    /// At most `limit` of SQLite's records from `start` on, and up to where those are all.
+    async fn stored(&mut self, start: &[u8], end: &[u8], limit: usize) -> Result<(Records, Vec<u8>), CatalogError> {
+        let Some(connection) = &mut self.connection else { return Ok((Vec::new(), end.to_vec())) };
+        if let Some(cached) = self.cache.scan(start, end, limit) {
+            return Ok(cached);
         }
-        self.newer_bytes += weight(&key, &slot);
-        self.newer.insert(key, slot);
+        let query = sqlx::query_as("SELECT key, value FROM records WHERE key >= ? AND key < ? ORDER BY key LIMIT ?");
+        let rows: Vec<(Vec<u8>, Vec<u8>)> =
+            query.bind(start).bind(end).bind(limit as i64).fetch_all(connection).await.map_err(storage)?;
+        let records: Records = rows.into_iter().map(|(key, value)| (key, value.into())).collect();
+        let end = extent(&records, end, limit);
+        self.cache.learn(start.to_vec(), end.clone(), records.clone());
+        Ok((records, end))
     }
 
     pub fn put<K: Key, V: Message>(&mut self, table: Table<K, V>, key: &K, value: &V) {
@@ -119,28 +115,8 @@ impl Store {
     ) -> Result<Vec<(K, V)>, CatalogError> {
         let (mut start, mut found) = (span.start, Vec::new());
         while found.len() < limit && start < span.end {
-            let stored: Vec<(Vec<u8>, Vec<u8>)> = match &mut self.connection {
-                None => Vec::new(),
-                Some(connection) => {
-                    sqlx::query_as("SELECT key, value FROM records WHERE key >= ? AND key < ? ORDER BY key LIMIT ?")
-                        .bind(&start)
-                        .bind(&span.end)
-                        .bind(i64::try_from(limit).unwrap_or(i64::MAX))
-                        .fetch_all(connection)
-                        .await
-                        .map_err(storage)?
-                }
-            };
-            let end = match stored.last() {
-                Some((key, _)) if stored.len() == limit => [key, &[0][..]].concat(),
-                _ => span.end.clone(),
-            };
-            let mut merged = BTreeMap::new();
-            for (key, value) in stored {
-                let slot = Some(Bytes::from(value));
-                self.cache(key.clone(), slot.clone());
-                merged.insert(key, slot);
-            }
+            let (stored, end) = self.stored(&start, &span.end, limit.min(MAX_FETCHED)).await?;
+            let mut merged: BTreeMap<_, _> = stored.into_iter().map(|(key, value)| (key, Some(value))).collect();
             let mut room = limit;
             for (key, slot) in self.changed.range(start..end.clone()) {
                 match slot {
@@ -188,7 +164,7 @@ impl Store {
         }
         transaction.commit().await.map_err(storage)?;
         for (key, slot) in std::mem::take(&mut self.changed) {
-            self.cache(key, slot);
+            self.cache.update(key, slot);
         }
         self.changed_bytes = 0;
         self.mark();
@@ -206,8 +182,7 @@ impl Store {
         .execute(self.connection.as_mut().ok_or_else(|| storage("it lives in memory"))?)
         .await
         .map_err(storage)?;
-        (self.changed, self.undo, self.newer, self.older) = Default::default();
-        (self.changed_bytes, self.newer_bytes) = (0, 0);
+        (self.changed, self.changed_bytes, self.undo, self.cache) = Default::default();
         Ok(())
     }
 }
