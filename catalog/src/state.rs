@@ -228,6 +228,7 @@ impl State {
             Attach => attach,
             Detach => detach,
             Create => create,
+            CreateLeased => create_leased,
             Link => link,
             Remove => remove,
             Rename => rename,

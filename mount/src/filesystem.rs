@@ -143,7 +143,7 @@ impl Filesystem for Adapter {
 
     fn lookup(&self, _: &Request, parent: INodeNo, child: &OsStr, reply: ReplyEntry) {
         let name = name(parent, child);
-        answer!(self.try_here, reply, |fs| fs.entry(fs.client.lookup(fs.place(name)?).await?)?, entry);
+        answer!(self.try_here, reply, |fs| fs.look_up(name).await?, entry);
     }
 
     fn forget(&self, _: &Request, number: INodeNo, count: u64) {
@@ -263,7 +263,7 @@ impl Filesystem for Adapter {
             _ => return reply.error(Errno::EINVAL),
         };
         let (from, to) = (name(parent, child), name(new_parent, new_child));
-        answer!(self, reply, |fs| fs.client.rename(fs.place(from)?, fs.place(to)?, how).await?, done);
+        answer!(self, reply, |fs| fs.rename(from, to, how).await?, done);
     }
 
     fn open(&self, _: &Request, number: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {

@@ -4,6 +4,7 @@
 mod directory;
 mod filesystem;
 mod inodes;
+mod names;
 pub mod nbd;
 mod operations;
 mod pages;
@@ -51,7 +52,7 @@ impl Default for Settings {
             allow_other: false,
             direct_io: None,
             attribute_timeout: Duration::MAX,
-            entry_timeout: Duration::ZERO,
+            entry_timeout: Duration::MAX,
         }
     }
 }

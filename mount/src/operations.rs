@@ -13,12 +13,15 @@ use futures::future::OptionFuture;
 use parking_lot::Mutex;
 use shardvol_shard::internal::{Client, ClientError};
 use shardvol_wire::Gfid;
-use shardvol_wire::catalog::{ACCESS_ACL, AttributeChange, CatalogError, FsError, Inode, NewInode, Place, SET_GID};
+use shardvol_wire::catalog::{
+    ACCESS_ACL, AttributeChange, CatalogError, FsError, Inode, NewInode, Place, Renaming, SET_GID,
+};
 
 use self::files::OpenFile;
 pub(crate) use self::files::Write;
 use crate::directory::Listing;
 use crate::inodes::{Inodes, Numbering, attributes};
+use crate::names;
 use crate::pages::Pages;
 use crate::process::speaks_for_group;
 use crate::{Settings, xattrs};
@@ -111,16 +114,41 @@ impl Operations {
         Ok(Place { parent: self.inodes.gfid(parent)?, name })
     }
 
-    /// A read checks the attributes first, so they get no life while pages may be out of date.
+    /// Reads and path walks check the attributes first, so those get no life while pages or names may be out of date.
     fn show(&self, gfid: Gfid, inode: &Inode, may_keep: bool) -> Shown {
-        let life =
-            if may_keep && self.pages.dropping(gfid).is_none() { self.client.cache_life(gfid) } else { Duration::ZERO };
-        let attributes = attributes(self.inodes.numbering.of(gfid), inode);
-        Shown {
-            attributes,
-            life: life.min(self.settings.attribute_timeout),
-            name_life: life.min(self.settings.entry_timeout),
+        let life = self.client.cache_life(gfid).min(self.settings.attribute_timeout);
+        let is_doubted = self.pages.dropping(gfid).is_some() || self.pages.names().doubted_until(gfid).is_some();
+        let life = if may_keep && !is_doubted { life } else { Duration::ZERO };
+        Shown { attributes: attributes(self.inodes.numbering.of(gfid), inode), life, name_life: Duration::ZERO }
+    }
+
+    /// A secondary lends no names, since every cut changes all its directories.
+    pub async fn look_up(&self, name: Name) -> Answer<Shown> {
+        let at = self.place(name)?;
+        let (gfid, inode) = self.client.lookup(at.clone()).await?;
+        let (shown, life) = (self.entry((gfid, inode))?, self.settings.entry_timeout.min(names::LIFE));
+        let may_keep = !life.is_zero()
+            && self.client.volume().primary.is_none()
+            && self.pages.names().lend(at.parent)
+            && self.client.name_life(&at, gfid) >= names::SPAN;
+        Ok(Shown { name_life: if may_keep { life } else { Duration::ZERO }, ..shown })
+    }
+
+    /// The kernel moves a name with the life that it has left, so its new directory must be watched as its old one was.
+    pub async fn rename(&self, from: Name, to: Name, how: Renaming) -> Answer {
+        let (from, to, names) = (self.place(from)?, self.place(to)?, self.pages.names());
+        let moved = self.client.rename(from.clone(), to.clone(), how).await?;
+        let ways = [(&from, &to)].into_iter().chain((how == Renaming::Exchange).then_some((&to, &from)));
+        for ((old, new), gfid) in ways.zip(moved).filter(|_| from.parent != to.parent) {
+            let Some(may_lend) = names.carry_over(old.parent, new.parent) else { continue };
+            if !(may_lend
+                && self.client.lookup(new.clone()).await.is_ok()
+                && self.client.name_life(new, gfid) >= names::SPAN)
+            {
+                [old.parent, new.parent].into_iter().for_each(|directory| names.note_changed(directory));
+            }
         }
+        Ok(())
     }
 
     /// For a reply that the kernel counts as a look-up. Before the first, it could not be told to forget.
@@ -140,6 +168,8 @@ impl Operations {
     }
 
     pub async fn stat(&self, number: INodeNo) -> Answer<Shown> {
+        OptionFuture::from(self.pages.names().doubted_until(self.inodes.gfid(number)?).map(tokio::time::sleep_until))
+            .await;
         let (gfid, inode) = self.inode(number).await?;
         OptionFuture::from(self.pages.dropping(gfid)).await;
         Ok(self.show(gfid, &inode, true))

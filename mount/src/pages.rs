@@ -17,6 +17,7 @@ use shardvol_wire::Gfid;
 use tokio::sync::Notify;
 
 use crate::inodes::Numbering;
+use crate::names::Names;
 
 const ALL: Range<u64> = 0..u64::MAX;
 /// How long a read is held for a drain to end. A busy mapping faults again at once, and would
@@ -34,6 +35,7 @@ struct Inner {
     notifier: OnceLock<Notifier>,
     files: Mutex<HashMap<Gfid, Cached>>,
     drained: Notify,
+    names: Names,
 }
 
 /// An open file.
@@ -60,7 +62,17 @@ impl Drop for Drain {
 
 impl Pages {
     pub fn new(numbering: Numbering) -> Self {
-        Self(Arc::new(Inner { numbering, notifier: OnceLock::new(), files: Mutex::default(), drained: Notify::new() }))
+        Self(Arc::new(Inner {
+            numbering,
+            notifier: OnceLock::new(),
+            files: Mutex::default(),
+            drained: Notify::new(),
+            names: Names::default(),
+        }))
+    }
+
+    pub fn names(&self) -> &Names {
+        &self.0.names
     }
 
     pub fn connect(&self, notifier: Notifier) {
@@ -175,6 +187,7 @@ impl Pages {
 
 impl Cache for Pages {
     fn forget(&self, gfids: Vec<Gfid>) -> BoxFuture<'_, ()> {
+        gfids.iter().for_each(|gfid| self.0.names.note_changed(*gfid));
         self.invalidate(gfids, None).boxed()
     }
 

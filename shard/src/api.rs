@@ -153,7 +153,7 @@ impl Volume {
 
     /// Moves a file or directory in one step, replacing what has the new name. No data moves.
     pub async fn rename(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> io::Result<()> {
-        Ok(self.0.rename(self.name(from).await?, self.name(to).await?, Renaming::Replace).await?)
+        Ok(self.0.rename(self.name(from).await?, self.name(to).await?, Renaming::Replace).await.map(drop)?)
     }
 
     pub async fn remove_file(&self, path: impl AsRef<Path>) -> io::Result<()> {

@@ -11,6 +11,7 @@ mod lease;
 mod ledger;
 mod locks;
 mod names;
+mod opening;
 mod read;
 mod read_ahead;
 mod write;

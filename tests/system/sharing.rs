@@ -50,6 +50,29 @@ fn cached_names_attributes_and_pages_follow_another_mount() {
 }
 
 #[test]
+fn a_name_that_has_just_been_used_or_moved_follows_another_mount() {
+    let site = Site::with_volume(1, 1);
+    let (near, far) = (site.mount(), site.mount());
+    // Each round has new directories, since one that has been shared lends no names.
+    for round in 0..4 {
+        let [kept, old, new] = ["kept", "old", "new"].map(|folder| format!("{folder}{round}/file"));
+        shell(&near, &format!("mkdir {{kept,old,new}}{round}; echo -n old | tee {kept} {old}"));
+        shell(&far, "mkdir -p spare; echo -n new | tee spare/a spare/b");
+        let replace = |source: &str, name: &str| {
+            fs::rename(far.join("spare").join(source), far.join(name)).unwrap();
+            assert_holds(near.join(name), b"new");
+        };
+        // Each mount has seen its paths, so that nothing below waits until the names have run out.
+        shell(&far, &format!("stat spare/a spare/b kept{round} new{round}"));
+        assert_holds(near.join(&old), b"old");
+        assert_holds(near.join(&kept), b"old");
+        replace("a", &kept);
+        fs::rename(near.join(&old), near.join(&new)).unwrap();
+        replace("b", &new);
+    }
+}
+
+#[test]
 fn the_kernel_answers_from_its_cache_and_not_for_longer_than_the_lease() {
     let site = Site::with_volume(1, 1);
     let (writer, reader) = (site.mount(), site.mount());

@@ -43,9 +43,17 @@ impl Default for Cutter {
     }
 }
 
+impl Cutter {
+    /// A client says that it has written only once after each pause, and may have had no lease at the last cut.
+    /// So a grant says it for the client.
+    pub fn expect_writes(&self) {
+        self.written.send_replace(true);
+    }
+}
+
 impl Leader {
     pub(crate) fn has_written(&self, client: ClientId) -> Outcome {
-        self.turns(self.attached(client)?).cutter.written.send_replace(true);
+        self.turns(self.attached(client)?).cutter.expect_writes();
         Ok(())
     }
 

@@ -92,6 +92,7 @@ impl Leader {
             self.propose_as(None, Some(client), TakeLease { client, file }.into()).await?;
         }
         if write {
+            turns.cutter.expect_writes();
             drop(gate);
             self.await_forgotten(volume, deadline).await?;
         }

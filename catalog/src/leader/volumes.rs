@@ -41,6 +41,13 @@ impl Leader {
         author: Option<ClientId>,
         command: Command,
     ) -> Outcome<Bytes> {
+        if let Command::CreateLeased(CreateLeased { create: Create { volume, .. }, .. }) = command {
+            self.site().volume(volume)?;
+            let turns = self.turns(volume);
+            let _no_pause =
+                timeout_at(Instant::now() + PATIENCE, turns.gate.read()).await.map_err(|_| CatalogError::Busy)?;
+            return self.propose_as(request, author, command).await.inspect(|_| turns.cutter.expect_writes());
+        }
         let Some(volume) = stilled(&self.site(), &command) else {
             return self.propose_as(request, author, command).await;
         };

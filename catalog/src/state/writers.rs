@@ -4,10 +4,10 @@
 //! yet. No client reads it: the lease ends first, and that sets every row to what is durable.
 
 use shardvol_wire::catalog::{
-    Abandon, CatalogError, CloseFile, Closed, FsError, Inode, Kind, Leased, MAX_FILE_SIZE, NewGeneration, OpenShard,
-    Opened, Part, Progress, Recover, Report, Shard, TakeLease, Truncate, Written,
+    Abandon, CatalogError, CloseFile, Closed, CreateLeased, FsError, Inode, Kind, Leased, MAX_FILE_SIZE, NewGeneration,
+    OpenShard, Opened, Part, Progress, Recover, Report, Shard, TakeLease, Truncate, Written,
 };
-use shardvol_wire::{BLOCK, BrickId, Generation, Gfid, ShardId, Version, VolumeId, encode};
+use shardvol_wire::{BLOCK, BrickId, Generation, Gfid, ShardId, ShardIndex, Version, VolumeId, encode};
 
 use super::tables::{OPEN, OpenShardState, WRITERS, Writer};
 use super::tree::{NOW, shard_key};
@@ -70,6 +70,16 @@ impl State {
         self.outdate(volume, gfid);
         self.store.put(WRITERS, &(volume, gfid), &Writer { client, lease, durable_size, told: 0, abandoned: false });
         Ok(())
+    }
+
+    pub(super) async fn create_leased(
+        &mut self,
+        CreateLeased { create, client, lease, crowded }: CreateLeased,
+    ) -> Outcome<(Inode, (Opened, u64))> {
+        let file = Leased { volume: create.volume, gfid: create.gfid, lease };
+        let inode = self.create(create).await?;
+        self.take_lease(TakeLease { client, file }).await?;
+        Ok((inode, self.open_shard(OpenShard { file, index: ShardIndex(0), staged: false, crowded }).await?))
     }
 
     /// The inode, which must be that of a regular file.
@@ -238,6 +248,13 @@ impl State {
         let mut writer = self.held(file, false).await?;
         if let Some(written) = written {
             self.take_in(file, &mut writer, written).await?;
+        }
+        // A new shard that its own writer closes with no record has reached no brick.
+        for Closed { shard, generation, .. } in shards.iter().filter(|closed| closed.version == Version::EMPTY) {
+            let open = self.store.get(OPEN, &(file.volume, *shard)).await?;
+            if open.is_some_and(|open| (open.opened.generation, open.reported) == (*generation, Version::EMPTY)) {
+                self.store.delete(OPEN, &(file.volume, *shard));
+            }
         }
         self.end_lease(file.volume, file.gfid, shards).await
     }

@@ -8,17 +8,21 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use shardvol_wire::{Gfid, LeaseId};
+use tokio::time::Instant;
 
 use super::Core;
 use super::lease::Lease;
 use crate::error::{ClientError, Outcome};
 
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
+/// Write leases that fall idle within this time end together, and so share a commit of the catalog.
+const GATHERING: Duration = Duration::from_millis(25);
 
 pub(super) struct Files {
     /// With the number of users.
     entries: BTreeMap<Gfid, (Arc<File>, usize)>,
     last_lease: LeaseId,
+    next_closing: Instant,
 }
 
 #[derive(Default)]
@@ -70,7 +74,7 @@ impl File {
 
 impl Default for Files {
     fn default() -> Self {
-        Self { entries: BTreeMap::new(), last_lease: LeaseId::random() }
+        Self { entries: BTreeMap::new(), last_lease: LeaseId::random(), next_closing: Instant::now() }
     }
 }
 
@@ -89,6 +93,13 @@ impl Files {
 
     pub fn is_used(&self, gfid: Gfid) -> bool {
         self.users(gfid) > 0
+    }
+
+    fn next_closing(&mut self) -> Instant {
+        if self.next_closing <= Instant::now() {
+            self.next_closing = Instant::now() + GATHERING;
+        }
+        self.next_closing
     }
 
     pub fn next_lease(&mut self) -> LeaseId {
@@ -122,6 +133,10 @@ impl Core {
 
     /// Gives back an unused file's lease, however long that takes, and forgets the file.
     async fn retire(self: Arc<Self>, file: Arc<File>) {
+        if self.ledger.lock().has(file.gfid) {
+            let due = self.files.lock().next_closing();
+            tokio::time::sleep_until(due).await;
+        }
         loop {
             let mut turn = file.turn.lock().await;
             if self.files.lock().is_used(file.gfid) {

@@ -66,6 +66,12 @@ impl Known {
         fresh(self.inodes.get(&at.parent)?.names.get(&at.name)).copied()
     }
 
+    pub fn name_life(&self, at: &Place, gfid: Gfid) -> Duration {
+        let name = self.inodes.get(&at.parent).and_then(|memory| memory.names.get(&at.name));
+        let until = name.filter(|(found, _)| *found == Some(gfid)).map(|(_, until)| *until);
+        until.map(|until| until.saturating_duration_since(Instant::now())).unwrap_or_default()
+    }
+
     pub fn is_listed(&self, gfid: Gfid) -> bool {
         self.inodes.get(&gfid).is_some_and(|memory| memory.listed > Some(Instant::now()))
     }

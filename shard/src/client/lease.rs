@@ -6,19 +6,22 @@ use std::time::Duration;
 
 use futures::future::{self, OptionFuture};
 use shardvol_wire::catalog::{
-    Abandon, Acquire, CatalogError, CloseFile, Grant, Inode, Leased, ListShards, Release, SHARD_PAGE, Shard,
+    Abandon, Acquire, CatalogError, CloseFile, Create, CreateLeased, Grant, Inode, Leased, ListShards, Release,
+    SHARD_PAGE, Shard,
 };
 use shardvol_wire::{Allocation, ClientId, Gfid, ShardIndex};
 use tokio::time::timeout;
 
 use super::Core;
 use super::files::File;
+use super::opening::Early;
 use crate::error::{ClientError, Outcome};
 
 /// The pages of a file's shards that are kept: about 12 MiB.
 const MAX_PAGES: usize = 64;
 /// How long a cache gets to drop a file before its lease is given back all the same.
 const DRAIN_PATIENCE: Duration = Duration::from_secs(5);
+const REATTACHING: Duration = Duration::from_millis(50);
 
 pub(super) struct Lease {
     pub file: Leased,
@@ -32,6 +35,7 @@ pub(super) struct Lease {
     pages: BTreeMap<u64, BTreeMap<ShardIndex, Shard>>,
     /// The closed shard whose blocks were last asked for.
     pub mapped: Option<(ShardIndex, Allocation)>,
+    pub early: Early,
 }
 
 impl Lease {
@@ -74,14 +78,45 @@ impl Core {
             self.drop_read_lease(turn);
             self.settle(turn).await?;
             match self.acquire(file, write).await {
-                Ok(lease) => {
-                    if write {
-                        self.ledger.lock().begin(file.clone(), &lease);
-                        self.known.lock().forget_attributes(file.gfid);
-                    }
-                    *turn = Some(lease);
+                Ok(lease) => self.begin(file, turn, lease),
+                Err(ClientError::Catalog(CatalogError::Expired)) => tokio::time::sleep(REATTACHING).await,
+                Err(error) => return Err(error),
+            }
+        }
+    }
+
+    fn begin(&self, file: &Arc<File>, turn: &mut Option<Lease>, lease: Lease) {
+        if lease.write {
+            self.ledger.lock().begin(file.clone(), &lease);
+            self.known.lock().forget_attributes(file.gfid);
+        }
+        *turn = Some(lease);
+    }
+
+    /// Creates a file that is ready to be written.
+    pub(super) async fn create_leased(&self, file: &Arc<File>, create: Create) -> Outcome<Inode> {
+        let mut turn = file.turn.lock().await;
+        loop {
+            let (client, lease) = (self.in_good_standing().await?.client, self.files.lock().next_lease());
+            let crowded = self.pipeline.crowded(self.replicas().options().shard_size);
+            match self.change(CreateLeased { create: create.clone(), client, lease, crowded }, &[&create.at], &[]).await
+            {
+                Ok((inode, first)) => {
+                    let lease = Lease {
+                        file: Leased { volume: self.volume, gfid: file.gfid, lease },
+                        client,
+                        reign: 0,
+                        write: true,
+                        ending: false,
+                        inode: inode.clone(),
+                        pages: BTreeMap::from([(0, BTreeMap::new())]),
+                        mapped: None,
+                        early: Early::with_first(first),
+                    };
+                    self.begin(file, &mut turn, lease);
+                    return Ok(inode);
                 }
-                Err(ClientError::Catalog(CatalogError::Expired)) => tokio::time::sleep(Duration::from_millis(50)).await,
+                Err(ClientError::Catalog(CatalogError::Expired)) => tokio::time::sleep(REATTACHING).await,
                 Err(error) => return Err(error),
             }
         }
@@ -106,7 +141,7 @@ impl Core {
         let file = Leased { volume: self.volume, gfid: file.gfid, lease: self.files.lock().next_lease() };
         let Grant { reign, inode, shards } = self.ask(Acquire { client, file, write }).await?;
         let pages = BTreeMap::from([(0, shards.into_iter().collect())]);
-        Ok(Lease { file, client, reign, write, ending: false, inode, pages, mapped: None })
+        Ok(Lease { file, client, reign, write, ending: false, inode, pages, mapped: None, early: Early::default() })
     }
 
     /// Makes `Lease::row` know the shards from `first` to `last`. Says whether that took a call,
@@ -159,7 +194,8 @@ impl Core {
         let Some((written, streams)) = self.ledger.lock().contents(lease.file) else { return Ok(()) };
         let finished = future::try_join_all(streams.iter().map(|stream| stream.finish())).await;
         let closed = match finished {
-            Ok(shards) => {
+            Ok(mut shards) => {
+                shards.extend(lease.early.unused());
                 if self.in_good_standing().await?.client == lease.client {
                     self.ledger.lock().vouch(lease.file, u64::MAX);
                 }

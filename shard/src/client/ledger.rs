@@ -118,8 +118,6 @@ impl Ledger {
             lease.gfid,
             Writing { file, lease, client, size, blocks, reserved, mtime, shards, writes, safe, passed, spoiled },
         );
-        // Cuts may have been taken without a pause while the client had no lease.
-        self.has_hinted = false;
     }
 
     /// Forgets a lease. Writes that nobody has vouched for count as lost.

@@ -45,7 +45,12 @@ impl Core {
     }
 
     /// Logs a command, and forgets these names and attributes whatever has come of it.
-    async fn change<O: Operation>(&self, operation: O, places: &[&Place], gfids: &[Gfid]) -> Outcome<O::Reply> {
+    pub(super) async fn change<O: Operation>(
+        &self,
+        operation: O,
+        places: &[&Place],
+        gfids: &[Gfid],
+    ) -> Outcome<O::Reply> {
         let reply = self.propose(operation).await;
         let mut known = self.known.lock();
         places.iter().for_each(|at| known.forget_name(at));
@@ -76,6 +81,11 @@ impl Client {
         self.core.known.lock().life(gfid)
     }
 
+    /// The same for a name that stands for `gfid`.
+    pub fn name_life(&self, at: &Place, gfid: Gfid) -> Duration {
+        self.core.known.lock().name_life(at, gfid)
+    }
+
     /// Adds what a writer knows of the file. Another client's lease is recalled for it.
     async fn current(&self, mut stat: Stat) -> Outcome<Inode> {
         let Some(lease) = stat.writer else { return Ok(stat.inode) };
@@ -95,19 +105,16 @@ impl Client {
         self.core.ask(ListDirectory { volume: self.core.volume, gfid, after }).await
     }
 
-    async fn create_as(&self, gfid: Gfid, at: Place, new: NewInode) -> Outcome<Inode> {
-        self.core.change(Create { volume: self.core.volume, at: at.clone(), gfid, new }, &[&at], &[]).await
-    }
-
     pub async fn create(&self, at: Place, new: NewInode) -> Outcome<(Gfid, Inode)> {
         let gfid = Gfid::random();
-        Ok((gfid, self.create_as(gfid, at, new).await?))
+        Ok((gfid, self.core.change(Create { volume: self.core.volume, at: at.clone(), gfid, new }, &[&at], &[]).await?))
     }
 
     /// The handle exists before the name does, so that a removal cannot end the file under it.
     pub async fn create_and_open(&self, at: Place, new: NewInode) -> Outcome<(Handle, Inode)> {
         let handle = Handle::new(self.clone(), Gfid::random());
-        self.create_as(handle.gfid(), at, new).await.map(|inode| (handle, inode))
+        let create = Create { volume: self.core.volume, at, gfid: handle.gfid(), new };
+        self.core.create_leased(&handle.file, create).await.map(|inode| (handle, inode))
     }
 
     pub async fn open(&self, gfid: Gfid) -> Outcome<Handle> {
@@ -137,11 +144,12 @@ impl Client {
         Ok(())
     }
 
-    pub async fn rename(&self, from: Place, to: Place, how: Renaming) -> Outcome {
+    /// Returns what had the name `from`, and then what had the name `to`.
+    pub async fn rename(&self, from: Place, to: Place, how: Renaming) -> Outcome<Vec<Gfid>> {
         let rename = Rename { volume: self.core.volume, from: from.clone(), to: to.clone(), how };
         let gfids = self.core.change(rename, &[&from, &to], &[]).await?;
-        gfids.into_iter().for_each(|gfid| self.core.known.lock().forget(gfid));
-        Ok(())
+        gfids.iter().for_each(|gfid| self.core.known.lock().forget(*gfid));
+        Ok(gfids)
     }
 
     pub async fn set_attributes(&self, gfid: Gfid, change: AttributeChange) -> Outcome {

@@ -3,9 +3,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use shardvol_wire::catalog::{CatalogError, Closed, FsError, MAX_FILE_SIZE, OpenShard, Truncate};
+use shardvol_wire::catalog::{CatalogError, Closed, FsError, MAX_FILE_SIZE, Truncate};
 use shardvol_wire::{BLOCK, Extent, ShardIndex};
-use tokio::time::Instant;
 
 use super::Core;
 use super::files::File;
@@ -13,7 +12,6 @@ use super::lease::Lease;
 use super::ledger::{Entry, Stage};
 use super::read::segments;
 use crate::error::{ClientError, Outcome};
-use crate::pipeline::Stream;
 
 pub(super) const BLOCK_SIZE: u64 = BLOCK as u64;
 
@@ -53,6 +51,10 @@ impl Core {
         loop {
             let lease = self.hold(file, &mut turn, true).await?;
             file.check_losses(known_losses)?;
+            if lease.early.is_stale() {
+                lease.ending = true;
+                continue;
+            }
             let entry = match edit {
                 Edit::Write { offset, data } => self.prepare_write(lease, offset, data).await,
                 Edit::Punch(range) => self.prepare_punch(lease, range.clone()).await,
@@ -82,33 +84,8 @@ impl Core {
             let part = data.split_off(..bytes.len()).unwrap_or_default();
             pieces.push((index, self.whole_blocks(lease, index, bytes.start, part).await?, bytes.end as u32));
         }
+        self.open_ahead(lease, end);
         Ok(Entry { pieces, end, ..Entry::default() })
-    }
-
-    /// A shard's stream, once it can take records.
-    pub(super) async fn stream(&self, lease: &Lease, index: ShardIndex) -> Outcome<Arc<Stream>> {
-        let stream = self.ledger.lock().stream(lease.file, index);
-        let stream = match stream {
-            Some(stream) => stream,
-            None => {
-                let stream = Arc::new(self.open_shard(lease, index, false).await?);
-                self.ledger.lock().add_stream(lease.file, index, stream.clone());
-                stream
-            }
-        };
-        stream.ready().await.map(|()| stream)
-    }
-
-    async fn open_shard(&self, lease: &Lease, index: ShardIndex, staged: bool) -> Outcome<Stream> {
-        let (shard_size, deadline) = (lease.inode.shard_size, Instant::now() + self.replicas().options().ping_timeout);
-        let crowded = self.pipeline.crowded(shard_size);
-        let (opened, promised) = self.propose(OpenShard { file: lease.file, index, staged, crowded }).await?;
-        // What is promised to other files is not for a new shard of this one.
-        if promised > 0 && opened.blocks == 0 && self.inode_under(lease).reserved == 0 && self.space().await?.free == 0
-        {
-            return Err(ClientError::NoRoom);
-        }
-        self.pipeline.open(&self.catalog(), opened, shard_size, deadline).await
     }
 
     /// `data` at byte `start` of a shard, with its partial blocks filled in.

@@ -181,6 +181,9 @@ commands! {
     StageShard { stage: Stage, have: Have, closed: Closed } => ();
     /// Makes all that is staged visible. Only the leader proposes it, once readers have let go.
     Publish { stage: Stage } => Standing;
+
+    /// `Create`, `TakeLease` and `OpenShard` for the first shard, in one commit.
+    CreateLeased { create: Create, client: ClientId, lease: LeaseId, crowded: Vec<BrickId> } => (Inode, (Opened, u64));
 }
 
 impl Command {
@@ -188,6 +191,7 @@ impl Command {
     pub fn changes_names(&self) -> Option<VolumeId> {
         match self {
             Self::Create(Create { volume, .. })
+            | Self::CreateLeased(CreateLeased { create: Create { volume, .. }, .. })
             | Self::Link(Link { volume, .. })
             | Self::Remove(Remove { volume, .. })
             | Self::Rename(Rename { volume, .. })
@@ -219,6 +223,7 @@ impl Command {
                 | Attach(_)
                 | Detach(_)
                 | Create(_)
+                | CreateLeased(_)
                 | Link(_)
                 | Remove(_)
                 | Rename(_)
