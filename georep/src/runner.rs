@@ -83,6 +83,12 @@ fn mode(session: &Session) -> Mode {
 /// What the secondary was last told to mirror, and whether it then stood at one of the snapshots.
 type Told = (Mirrored, Option<CutId>);
 
+/// From one cut to the next. Each costs both sites some commits for every shard that it touches, so costly cuts
+/// are spread out, as far as the secondary stays within a second.
+fn period(interval: Duration, took: Duration) -> Duration {
+    (4 * took).min(interval.saturating_mul(5)).min(Duration::from_millis(500)).max(interval)
+}
+
 impl Runner {
     pub fn session(&self) -> Outcome<Session> {
         Ok(self.leader.site().session(self.id)?.1.clone())
@@ -258,7 +264,7 @@ impl Runner {
                 self.leader.propose(ReachCheckpoint { session: self.id, time }).await?;
             }
             if session.handing == Handing::No {
-                self.idle(&peer, &told, ticket, began + session.settings().interval).await?;
+                self.idle(&peer, &told, ticket, began + period(session.settings().interval, began.elapsed())).await?;
             } else {
                 self.go_on_handing(&session, began.elapsed()).await?;
             }
@@ -350,5 +356,20 @@ impl Runner {
             () = site.wait_for(has_errand).map(drop) => Ok(()),
             failure = checks => failure,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn costly_cuts_are_spread_out_within_bounds() {
+        let period =
+            |(interval, took)| period(Duration::from_millis(interval), Duration::from_millis(took)).as_millis();
+        assert_eq!(
+            [(100, 20), (100, 80), (100, 900), (10, 80), (60_000, 900)].map(period),
+            [100, 320, 500, 50, 60_000]
+        );
     }
 }
