@@ -5,7 +5,7 @@ set -euo pipefail
 
 if [[ -z ${BENCH_DIR:-} ]]; then
     root=$(cd "$(dirname "$0")/.." && pwd)
-    "$root/scripts/need" fio:fio jq:jq tc:iproute2 nft:nftables
+    "$root/scripts/need" fio:fio jq:jq tc:iproute2 nft:nftables python3:python3 pgrep:procps
     if [[ -z ${SHARDVOL:-} ]]; then
         (cd "$root" && cargo build --quiet --release --bins --examples)
         SHARDVOL=$root/target/release/shardvol
@@ -18,6 +18,7 @@ if [[ -z ${BENCH_DIR:-} ]]; then
     exit
 fi
 
+bench=$(cd "$(dirname "$0")" && pwd)
 cd "$BENCH_DIR"
 ip link set lo up
 export SHARDVOL_CONFIG=$BENCH_DIR/node1/client
@@ -71,4 +72,49 @@ start_secondary() {
         far volume start vol
         session "$1::vol" create --token "$(far volume geo-replication vol token)"
     } >/dev/null
+}
+
+# Mounts `vol` where `workloads` looks for it.
+mount_primary() {
+    export PRIMARY=$BENCH_DIR/mnt
+    "$SHARDVOL" mount vol "$PRIMARY" -o log-file="$BENCH_DIR/mount.log"
+}
+
+# The same for a second site, with a started session.
+mount_secondary() {
+    export SECONDARY=$BENCH_DIR/far-mnt LINK="udp 6001-6009"
+    start_secondary 127.0.0.1:6009
+    mkdir "$SECONDARY"
+    far mount vol "$SECONDARY" -o log-file="$BENCH_DIR/far-mount.log"
+    session start >/dev/null
+    session wait >/dev/null
+}
+
+workloads() {
+    "$bench/workloads" "$@"
+}
+
+# The sum of the line $2 in the file /proc/PID/$1 of the three nodes.
+sum_of_nodes() {
+    local n
+    for n in 1 2 3; do cat "/proc/$(<"node$n/pid")/$1"; done | awk -v line="$2:" '$1 == line { sum += $2 } END { printf "%.0f", sum }'
+}
+
+# The peak resident memory of the largest node and of the largest mount.
+report_memory() {
+    local kind pid
+    for kind in node mount; do
+        for pid in $(pgrep -f "^$SHARDVOL .*\<$kind "); do awk '$1 == "VmHWM:" { print $2 }' "/proc/$pid/status"; done |
+            jq -cs "{peak_${kind}_mib: (max / 1024 | round)}"
+    done
+}
+
+# The time from starting a killed node until its brick serves.
+report_restart() {
+    local began
+    kill_node 2
+    began=$(date +%s.%N)
+    start_node 2
+    until "$SHARDVOL" volume status vol --json | jq -e "any(.. | objects; .online and .pid == $(<node2/pid))" >/dev/null; do sleep 0.05; done
+    jq -cn "{restart_s: ($(date +%s.%N) - $began)}"
 }
