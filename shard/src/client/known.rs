@@ -156,13 +156,32 @@ impl Known {
 
 #[cfg(test)]
 mod tests {
-    use shardvol_wire::catalog::Inode;
+    use shardvol_wire::catalog::{Inode, Kind};
 
     use super::*;
 
     #[tokio::test(start_paused = true)]
     async fn an_answer_is_dropped_if_it_was_overtaken_and_runs_out_otherwise() {
-        let inode: Inode = shardvol_wire::decode(&[0; 64]).unwrap();
+        let now = shardvol_wire::Timestamp::now();
+        let inode = Inode {
+            kind: Kind::Directory,
+            mode: 0o755,
+            uid: 0,
+            gid: 0,
+            links: 2,
+            size: 0,
+            blocks: 0,
+            reserved: 0,
+            atime: now,
+            mtime: now,
+            ctime: now,
+            shard_size: 0,
+            parent: Gfid::ROOT,
+            name: Vec::new(),
+            target: Vec::new(),
+            device: 0,
+            xattr_names: 0,
+        };
         let (mut known, stat) = (Known::default(), Stat { gfid: Gfid::ROOT, inode, writer: None, is_watched: true });
         for overtake in [|known: &mut Known| known.forget(Gfid::ROOT), |known: &mut Known| drop(known.clear())] {
             let asked = known.ask();
