@@ -14,7 +14,7 @@ use tokio::time::{Instant, advance, sleep, sleep_until};
 
 use crate::node::{self, Running};
 use crate::scenarios::Scenario;
-use crate::world::{Due, HostId, Job, Phase, Process, Sim, Time, World};
+use crate::world::{Due, HostId, Job, Phase, Process, Roles, Sim, Time, World};
 use crate::{checkers, network, operator, workload};
 
 /// Every process gets a turn this often, for the timers that it has not announced.
@@ -205,7 +205,8 @@ pub fn run(scenario: &Scenario, seed: u64) -> Report {
     let report = Report {
         failures,
         trace: world.trace,
-        is_complete: world.history.missed_steps == 0,
+        is_complete: world.history.missed_steps == 0
+            && world.history.promoted.is_some() == (world.plan.roles == Roles::FailOver),
         synced_writes: world.history.writes.iter().filter(|write| write.synced.is_some()).count(),
         reads: world.history.reads.len(),
         secondary_states: world.history.states.len(),

@@ -24,20 +24,22 @@ pub struct Step {
     event: Option<fn(&Event) -> bool>,
     /// The events that pass first.
     skip: usize,
+    /// The scenario is incomplete if the event does not come. A random fault strikes either way.
+    needs_event: bool,
     act: fn(&mut World, HostId),
 }
 
 fn after(time: Time, act: fn(&mut World, HostId)) -> Step {
-    Step { time, event: None, skip: 0, act }
+    Step { time, event: None, skip: 0, needs_event: false, act }
 }
 
 fn at(world: &mut World, event: fn(&Event) -> bool, act: fn(&mut World, HostId)) -> Step {
-    Step { time: PATIENCE, event: Some(event), skip: world.pick(0..4), act }
+    Step { time: PATIENCE, event: Some(event), skip: world.pick(0..4), needs_event: true, act }
 }
 
 /// The scenario is incomplete unless this happens in time.
 fn expect(time: Time, event: fn(&Event) -> bool) -> Step {
-    Step { time, event: Some(event), skip: 0, act: |_, _| {} }
+    Step { time, event: Some(event), skip: 0, needs_event: true, act: |_, _| {} }
 }
 
 fn calls<C: Call>(event: &Event) -> bool {
@@ -78,7 +80,7 @@ impl World {
             _ if !self.has_faults() => {}
             Some(step) if self.now < self.step_began + step.time => {}
             Some(step) => {
-                self.history.missed_steps += usize::from(step.event.is_some());
+                self.history.missed_steps += usize::from(step.needs_event);
                 self.take_step(self.writers().start);
             }
             None => {
@@ -108,7 +110,13 @@ pub fn random_faults(world: &mut World) -> Vec<Step> {
     for _ in 0..world.pick(1..6) {
         let is_work =
             |event: &Event| calls::<Append>(event) || calls::<Commit>(event) || !matches!(event, Event::Call(_));
-        steps.push(Step { time: 2000, event: Some(is_work), skip: world.pick(0..60), act: World::strike });
+        steps.push(Step {
+            time: 2000,
+            event: Some(is_work),
+            skip: world.pick(0..60),
+            needs_event: false,
+            act: World::strike,
+        });
         if world.chance(60) {
             let longest = [300, 3000, 3000, 14_000][world.pick(0..4)];
             steps.push(after(world.pick(0..longest) as Time, revive));
