@@ -1,23 +1,17 @@
 //! Raft's messages between the nodes of a site.
 
-use std::time::Duration;
-
 use openraft::error::{InstallSnapshotError, RPCError, RaftError, RemoteError, Unreachable};
 use openraft::network::{Backoff, RPCOption};
 use openraft::raft::{
     AppendEntriesRequest, AppendEntriesResponse, InstallSnapshotRequest, InstallSnapshotResponse, VoteRequest,
     VoteResponse,
 };
-use openraft::{LogId, RaftNetwork, RaftNetworkFactory, Vote};
+use openraft::{RaftNetwork, RaftNetworkFactory};
 use serde::{Deserialize, Serialize};
 use shardvol_wire::catalog::Node;
 use shardvol_wire::{Call, Dialer, Role, Router, RpcError};
-use tokio_util::task::AbortOnDropHandle;
 
 use super::{Raft, Types};
-
-/// How long the news of a commit waits for the next entry to carry it.
-const NEWS_DELAY: Duration = Duration::from_millis(3);
 
 /// A request for the node `to`. Another node that has come to have its address must not answer.
 #[derive(Serialize, Deserialize)]
@@ -56,38 +50,13 @@ pub(crate) struct Peers(pub Dialer);
 pub(crate) struct Peer {
     dialer: Dialer,
     node: Node,
-    /// Taken by the next request. openraft asks a new `Peer` whether it still leads, so that is always sent.
-    accepted: Option<Accepted>,
-    news: Option<AbortOnDropHandle<()>>,
-}
-
-/// What a follower has just said yes to.
-#[derive(Clone, Copy)]
-struct Accepted {
-    vote: Vote<u64>,
-    last: Option<LogId<u64>>,
-    committed: Option<LogId<u64>>,
-}
-
-impl Accepted {
-    fn of(request: &AppendEntriesRequest<Types>) -> Self {
-        let last = request.entries.last().map(|entry| entry.log_id).or(request.prev_log_id);
-        Self { vote: request.vote, last, committed: request.leader_commit }
-    }
-
-    /// Whether all that a request adds is news of a commit, so that the last answer holds for it too.
-    fn answers(self, request: &AppendEntriesRequest<Types>) -> bool {
-        request.entries.is_empty()
-            && (request.vote, request.prev_log_id) == (self.vote, self.last)
-            && request.leader_commit > self.committed
-    }
 }
 
 impl RaftNetworkFactory<Types> for Peers {
     type Network = Peer;
 
     async fn new_client(&mut self, _: u64, node: &Node) -> Peer {
-        Peer { dialer: self.0.clone(), node: node.clone(), accepted: None, news: None }
+        Peer { dialer: self.0.clone(), node: node.clone() }
     }
 }
 
@@ -108,19 +77,7 @@ impl RaftNetwork<Types> for Peer {
         request: AppendEntriesRequest<Types>,
         _: RPCOption,
     ) -> Sent<AppendEntriesResponse<u64>> {
-        self.news = None;
-        if self.accepted.take().is_some_and(|accepted| accepted.answers(&request)) {
-            let (dialer, node) = (self.dialer.clone(), self.node.clone());
-            self.news = Some(AbortOnDropHandle::new(tokio::spawn(async move {
-                tokio::time::sleep(NEWS_DELAY).await;
-                let _a_heartbeat_repeats_it = dialer.call(&node.address, &For { to: node.id.0, request }).await;
-            })));
-            return Ok(AppendEntriesResponse::Success);
-        }
-        let accepted = Accepted::of(&request);
-        let response = self.send(request).await?;
-        self.accepted = matches!(response, AppendEntriesResponse::Success).then_some(accepted);
-        Ok(response)
+        self.send(request).await
     }
 
     async fn vote(&mut self, request: VoteRequest<u64>, _: RPCOption) -> Sent<VoteResponse<u64>> {
@@ -137,28 +94,6 @@ impl RaftNetwork<Types> for Peer {
 
     /// Shorter than an election time-out, so that a node that returns hears from the leader first.
     fn backoff(&self) -> Backoff {
-        Backoff::new(std::iter::repeat(Duration::from_millis(200)))
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use openraft::testing::{blank_ent, log_id};
-
-    use super::*;
-
-    #[test]
-    fn only_the_news_of_a_commit_is_put_off() {
-        let request = |(term, previous, entries, committed): (u64, u64, u64, u64)| AppendEntriesRequest::<Types> {
-            vote: Vote::new_committed(term, 1),
-            prev_log_id: Some(log_id(1, 1, previous)),
-            entries: (1..=entries).map(|step| blank_ent::<Types>(1, 1, previous + step)).collect(),
-            leader_commit: Some(log_id(1, 1, committed)),
-        };
-        let accepted = Accepted::of(&request((1, 4, 1, 4)));
-        let (news, heartbeat, entry, other_term, other_log) =
-            ((1, 5, 0, 5), (1, 5, 0, 4), (1, 5, 1, 5), (2, 5, 0, 5), (1, 6, 0, 5));
-        assert!(accepted.answers(&request(news)));
-        assert!(![heartbeat, entry, other_term, other_log].iter().any(|next| accepted.answers(&request(*next))));
+        Backoff::new(std::iter::repeat(std::time::Duration::from_millis(200)))
     }
 }
