@@ -7,17 +7,17 @@ mod compaction;
 mod damage;
 pub(crate) mod format;
 pub(crate) mod load;
+mod read;
 mod repair;
 
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
-use shardvol_changelog::{Admission, Entry, Header, History, Located, Part, Span, Update};
+use shardvol_changelog::{Admission, Entry, Header, History, Part, Span, Update};
 use shardvol_wire::brick::{BrickError, ChangeList, Head, Run};
 use shardvol_wire::environment::{self, blocking};
-use shardvol_wire::{Blocks, Content, Extent, Generation, ShardId, Version};
+use shardvol_wire::{Generation, ShardId, Version};
 use tokio::sync::{MappedMutexGuard, Mutex, MutexGuard, Notify};
 use tokio::time::{Instant, timeout_at};
 
@@ -26,9 +26,6 @@ use self::format::Preamble;
 use crate::disk;
 use crate::medium::{File, Name};
 use crate::store::Store;
-
-/// Neighbours with no more than this between them are fetched in one read.
-const READ_GAP: u64 = 256;
 
 pub(crate) struct Piece {
     shard: ShardId,
@@ -246,39 +243,6 @@ impl Piece {
 
     pub async fn changes(&self, from: Version, to: Version) -> Result<ChangeList, BrickError> {
         self.state().await?.history.changes(from, to).ok_or(BrickError::NotHeld { shard: self.shard, version: to })
-    }
-
-    /// The file, if there is one, and where in it the data in `ranges` lies.
-    async fn locate(
-        &self,
-        version: Version,
-        ranges: &[Range<u32>],
-    ) -> Result<Option<(Arc<dyn File>, Vec<Located>)>, BrickError> {
-        let (mut state, mut found) = (self.state().await?, Vec::new());
-        for range in ranges {
-            let located = state.history.locate(version, range.clone());
-            let located = located.ok_or(BrickError::NotHeld { shard: self.shard, version })?;
-            found.extend(located.into_iter().filter(|located| located.span.seal.is_some()));
-        }
-        Ok(state.file.clone().map(|file| (file, found)))
-    }
-
-    /// The data in `ranges`, with the checksums that it was stored with. The reader checks them.
-    pub async fn read(&self, version: Version, ranges: &[Range<u32>]) -> Result<Vec<Extent>, BrickError> {
-        let Some((file, found)) = self.locate(version, ranges).await? else { return Ok(Vec::new()) };
-        let end = |located: &Located| located.position + located.span.length();
-        let mut extents = Vec::with_capacity(found.len());
-        for group in found.chunk_by(|a, b| (end(a)..=end(a) + READ_GAP).contains(&b.position)) {
-            let start = group[0].position;
-            let length = group.last().map_or(0, |last| end(last) - start);
-            let bytes = Bytes::from(disk::read_at(&file, length as usize, start).await?);
-            extents.extend(group.iter().map(|located| {
-                let bytes = bytes.slice((located.position - start) as usize..(end(located) - start) as usize);
-                let seal = located.span.seal.unwrap_or_default();
-                Extent { first: located.span.first, content: Content::Data(Blocks { seal, bytes }) }
-            }));
-        }
-        Ok(extents)
     }
 
     /// The durable records that the changelog lacks. Those that no writer has committed within

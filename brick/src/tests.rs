@@ -104,6 +104,21 @@ async fn records_that_overtake_each_other_are_put_in_order() {
 }
 
 #[tokio::test]
+async fn scattered_blocks_are_read_as_few_extents_from_the_cache_and_from_the_disk() {
+    let fixture = Fixture::new().await;
+    for (sequence, (first, count)) in (1..).zip([(0, 6), (4, 1), (1, 1), (2, 1), (9, 1), (8, 1)]) {
+        fixture.brick.append(&run(sequence, first, count)).await.unwrap();
+    }
+    fixture.held().await;
+    for _from_the_disk in [false, true] {
+        assert_eq!(fixture.read(6).await.unwrap()[..11], [1, 3, 4, 1, 2, 1, 0, 0, 6, 5, 0]);
+        fixture.brick.uncache(SHARD).await.unwrap();
+    }
+    let extents = fixture.brick.read(SHARD, version(6), &[0..5, 8..BLOCKS]).await.unwrap();
+    assert_eq!(extents.iter().map(Extent::range).collect::<Vec<_>>(), [0..5, 8..10]);
+}
+
+#[tokio::test]
 async fn a_block_with_a_wrong_checksum_is_not_stored() {
     let fixture = Fixture::new().await;
     let mut moved = run(1, 0, 1);

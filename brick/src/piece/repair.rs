@@ -27,7 +27,8 @@ impl Piece {
         for Located { span, position } in found {
             let (seal, stride) = (span.seal.unwrap_or_default(), Blocks::stride(span.seal.unwrap_or_default()));
             // A sector that cannot be read is often sound again once it has been written.
-            let stored = disk::read_at(&file, span.length() as usize, position).await.map(bytes::Bytes::from).ok();
+            let place = position..position + span.length();
+            let stored = disk::gather(&file, &[place]).await.map(bytes::Bytes::from).ok();
             for (block, start) in span.blocks().zip((0..).step_by(stride)) {
                 let own = |bytes| Extent { first: block, content: Content::Data(Blocks { seal, bytes }) };
                 if stored.as_ref().is_some_and(|stored| own(stored.slice(start..start + stride)).verify().is_ok()) {
