@@ -4,13 +4,14 @@
 //! replica never has a gap. A writer that starts from an older version makes a new branch: the
 //! abandoned tail stays where it is, out of every later version's ancestry, until compaction.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::ops::Range;
 
 use shardvol_wire::brick::{Change, ChangeList, Head, MAX_SHARD_BLOCKS};
 use shardvol_wire::catalog::Retention;
 use shardvol_wire::{Generation, Version};
 
+use crate::numbering::Numbering;
 use crate::{Entry, Header, Part, Span};
 
 /// One for the writer, one for a session that follows it, and one to spare.
@@ -58,7 +59,7 @@ struct View {
 pub struct History {
     /// Parents come before their children.
     steps: Vec<Step>,
-    by_version: BTreeMap<Version, usize>,
+    by_version: Numbering,
     spans: Vec<Located>,
     /// The parts of steps that are not whole yet, by version and parent.
     unfinished: HashMap<(Version, Version), Vec<Located>>,
@@ -71,7 +72,7 @@ impl Default for History {
     fn default() -> Self {
         Self {
             steps: vec![Step { head: Head::default(), parent: ROOT, spans: 0..0 }],
-            by_version: BTreeMap::from([(Version::EMPTY, ROOT)]),
+            by_version: Numbering::default(),
             spans: Vec::new(),
             unfinished: HashMap::new(),
             fence: Generation::default(),
@@ -88,7 +89,7 @@ impl History {
             Header::Part(part) => part,
         };
         let (version, located) = (part.head.version, Located { span: part.span, position: entry.position });
-        let Some(&parent) = self.by_version.get(&part.parent) else { return };
+        let Some(parent) = self.by_version.get(part.parent) else { return };
         if self.holds(version) || part.span.blocks().end > MAX_SHARD_BLOCKS {
             return;
         }
@@ -117,7 +118,7 @@ impl History {
     }
 
     pub fn holds(&self, version: Version) -> bool {
-        self.by_version.contains_key(&version)
+        self.by_version.get(version).is_some()
     }
 
     /// The oldest generation that may still write.
@@ -132,19 +133,18 @@ impl History {
 
     /// The last record of `limit`'s generation that is not past `limit`.
     pub fn head_up_to(&self, limit: Version) -> Head {
-        let last = self.by_version.range(Version::new(limit.generation, 0)..=limit).next_back();
-        last.map_or_else(Head::default, |(_, &step)| self.steps[step].head)
+        self.by_version.up_to(limit).map_or_else(Head::default, |(_, step)| self.steps[step].head)
     }
 
     /// About how much memory it takes.
     pub fn footprint(&self) -> usize {
         let views: usize = self.views.iter().map(|view| size_of_val(&view.blocks[..])).sum();
-        2 * size_of_val(&self.steps[..]) + size_of_val(&self.spans[..]) + views
+        size_of_val(&self.steps[..]) + size_of_val(&self.spans[..]) + views
     }
 
     /// The data and holes within `blocks` as of `version`, in order. Nothing if it is not held.
     pub fn locate(&mut self, version: Version, blocks: Range<u32>) -> Option<Vec<Located>> {
-        self.bring_view_to(*self.by_version.get(&version)?);
+        self.bring_view_to(self.by_version.get(version)?);
         Some(self.runs(&self.views.last()?.blocks, blocks))
     }
 

@@ -4,6 +4,7 @@
 
 mod entry;
 mod history;
+mod numbering;
 mod store;
 
 pub use entry::{Entry, Header, Part, Span};
