@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use shardvol_wire::catalog::{CatalogClient, CatalogError, NewGeneration};
-use shardvol_wire::{Dialer, Generation, decode};
+use shardvol_wire::{BrickId, Dialer, Generation, decode};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -56,6 +56,11 @@ impl Catalog {
     /// The site as this node has applied it, which may be a little behind.
     pub fn site(&self) -> watch::Receiver<Arc<Site>> {
         self.0.shared.site.subscribe()
+    }
+
+    /// Whether this node knows of pieces that `brick` may give up. That spares an idle leader the question.
+    pub async fn has_dropped(&self, brick: BrickId) -> Outcome<bool> {
+        Ok(!self.0.shared.state.lock().await.dropped(brick, None).await?.is_empty())
     }
 
     /// Where this node listens.

@@ -49,12 +49,7 @@ where
         for (volume, brick) in all().filter(|(_, brick)| brick.node == catalog.address() && kept.insert(brick.id)) {
             let (catalog, client, bricks, brick) = (catalog.clone(), catalog.client(), bricks.clone(), brick.clone());
             let keeper = Keeper { catalog, client, bricks, volume, id: brick.id, fault: Mutex::default() };
-            keepers.push(async move {
- let mut site = keeper.catalog.site();
- tokio::select! { biased;
-  _ = site.wait_for(|site| site.hosts().all(|state| state.volume.id != volume)).map(drop) => keeper.bricks.remove(brick.id),
-  _ = future::join(keeper.keep_serving(&brick, open), keeper.keep_pulsing()) => {}
- } });
+            keepers.push(async move { keeper.keep(&brick, open).await });
         }
         tokio::select! {
             biased;
@@ -73,6 +68,20 @@ impl Keeper {
                 Ok(reply) => return reply,
                 Err(_) => sleep(RETRY_PAUSE).await,
             }
+        }
+    }
+
+    /// Ends when the brick's volume has gone.
+    async fn keep<F>(&self, place: &catalog::Brick, open: &impl Fn(catalog::Brick) -> F)
+    where
+        F: Future<Output = Result<Arc<Brick>, BrickError>>,
+    {
+        let mut site = self.catalog.site();
+        let gone = site.wait_for(|site| site.hosts().all(|state| state.volume.id != self.volume)).map(drop);
+        tokio::select! {
+            biased;
+            () = gone => self.bricks.remove(self.id),
+            _ = future::join(self.keep_serving(place, open), self.keep_pulsing()) => {}
         }
     }
 

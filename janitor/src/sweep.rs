@@ -6,6 +6,7 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use shardvol_brick::{Brick, Tidied};
+use shardvol_catalog::Catalog;
 use shardvol_wire::catalog::{CatalogClient, CatalogError, Collected, GetRetention, ListDropped};
 use shardvol_wire::{ShardId, VolumeId};
 use tokio::time::{Instant, sleep};
@@ -24,12 +25,19 @@ struct Sweeper<'a> {
     brick: &'a Brick,
     volume: VolumeId,
     catalog: &'a CatalogClient,
+    own_copy: &'a Catalog,
     /// The pieces that are worth another look, with when they were last seen in use.
     watched: BTreeMap<ShardId, Instant>,
 }
 
 pub(crate) async fn sweep(keeper: &Keeper, brick: &Brick) -> Infallible {
-    let mut sweeper = Sweeper { brick, volume: keeper.volume, catalog: &keeper.client, watched: BTreeMap::new() };
+    let mut sweeper = Sweeper {
+        brick,
+        volume: keeper.volume,
+        catalog: &keeper.client,
+        own_copy: &keeper.catalog,
+        watched: BTreeMap::new(),
+    };
     let (mut bucket, mut pass_began) = (Some(0), Instant::now());
     loop {
         sleep(INTERVAL).await;
@@ -53,7 +61,9 @@ impl Sweeper<'_> {
 
     async fn round(&mut self) -> Result<(), CatalogError> {
         self.watch(self.brick.take_written());
-        self.collect_dropped().await?;
+        if self.own_copy.has_dropped(self.brick.id()).await? {
+            self.collect_dropped().await?;
+        }
         for shards in self.watched.keys().copied().collect::<Vec<_>>().chunks(BATCH) {
             for (shard, is_done) in shards.iter().zip(self.tidy(shards).await?) {
                 if is_done {
