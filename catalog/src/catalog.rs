@@ -135,10 +135,18 @@ impl Catalog {
         }
     }
 
+    fn not_leader(&self) -> CatalogError {
+        CatalogError::NotLeader { leader: self.0.consensus.other_leader() }
+    }
+
+    /// This node as the leader, unless it has heard of a later term.
+    pub(crate) fn supposed_leader(&self) -> Outcome<Leader> {
+        self.0.leader.borrow().clone().ok_or_else(|| self.not_leader())
+    }
+
     /// This node as the leader, if a majority has just said that it is.
     pub async fn leader(&self) -> Outcome<Leader> {
-        let not_leader = || CatalogError::NotLeader { leader: self.0.consensus.other_leader() };
-        let leader = self.0.leader.borrow().clone().ok_or_else(not_leader)?;
+        let leader = self.supposed_leader()?;
         let confirm = async {
             let mut confirmed = self.0.confirmed.lock().await;
             let is_fresh = |(term, asked): &(u64, Instant)| *term == leader.term() && asked.elapsed() < TRUST;
@@ -148,6 +156,6 @@ impl Catalog {
             }
             Some(())
         };
-        timeout(Duration::from_secs(1), confirm).await.ok().flatten().map(|()| leader).ok_or_else(not_leader)
+        timeout(Duration::from_secs(1), confirm).await.ok().flatten().map(|()| leader).ok_or_else(|| self.not_leader())
     }
 }

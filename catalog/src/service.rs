@@ -52,7 +52,8 @@ impl Catalog {
             catalog.leader().await?.health(&name).await
         });
         router.on(nodes, self, |catalog, _, Heartbeat { brick, pulse }| async move {
-            catalog.leader().await.map(|leader| leader.hear(brick, pulse))
+            // A deposed leader can log nothing of what it hears, and the sender's node soon tells it the new term.
+            catalog.supposed_leader().map(|leader| leader.hear(brick, pulse))
         });
         router.on(nodes, self, |catalog, _, ListHoldings { volume, brick, after }| async move {
             catalog.leader().await?.holdings(volume, brick, after).await
