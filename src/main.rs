@@ -25,6 +25,8 @@ use crate::cli::{Cli, Command, PoolCommand, Usage};
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
+    // Half-used huge pages make a busy node half as large again, for little speed.
+    let _where_the_kernel_has_them = rustix::thread::disable_transparent_huge_pages(true);
     let helped = mount::helper::arguments();
     let is_helper = helped.is_some();
     // Waking another thread costs more than most requests, so one thread serves the network.
