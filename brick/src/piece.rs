@@ -53,6 +53,8 @@ struct State {
     /// The records from `indexed` on.
     unindexed: Vec<Entry>,
     last_write: Instant,
+    /// The bytes of reported versions that compaction had to keep, when it last looked.
+    needed: u64,
 }
 
 impl State {
@@ -68,6 +70,7 @@ impl State {
             durable: Version::EMPTY,
             unindexed: Vec::new(),
             last_write: Instant::now(),
+            needed: 0,
         }
     }
 
@@ -270,6 +273,7 @@ impl Piece {
         let mut guard = self.state.lock().await;
         let Some(state) = guard.as_mut().filter(|state| state.layout == update.layout) else { return Ok(()) };
         state.unindexed.drain(..update.entries.len());
+        state.unindexed.shrink_to_fit();
         state.indexed = update.finish;
         let (file, preamble) =
             (state.file.clone(), Preamble { shard: self.shard, layout: update.layout, sealed: update.finish });

@@ -4,6 +4,7 @@
 //! piece's name, and has the next layout number.
 
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,7 +12,7 @@ use shardvol_changelog::{Entry, Header};
 use shardvol_wire::BLOCK;
 use shardvol_wire::brick::BrickError;
 use shardvol_wire::catalog::Retention;
-use shardvol_wire::environment::blocking;
+use shardvol_wire::environment::{blocking, unhurried};
 
 use super::format::{self, PREAMBLE, Preamble};
 use super::{Piece, State};
@@ -44,20 +45,33 @@ impl Piece {
         let may_go = !retention.live && retention.open.is_none();
         let indexing = if may_go { Some(self.store.indexing.lock().await) } else { None };
         let mut state = self.state().await?;
+        let in_use = state.last_write.elapsed() < SETTLING;
+        // Planning walks every record, so a piece that is being written first grows to where it may pay.
+        if in_use && retention.open.is_some() && state.length < state.needed * SLACK_WHILE_WRITTEN / 10 {
+            return Ok(Tidied::InUse);
+        }
         let plan = state.history.compacted(retention);
         let holds_nothing = plan.iter().all(|entry| matches!(entry.header, Header::Fence(_)));
         if may_go && holds_nothing && state.history.fence() < retention.horizon {
             return self.remove(&mut state).await.map(|()| Tidied::Gone);
         }
         drop(indexing);
-        let in_use = state.last_write.elapsed() < SETTLING;
         let needed: u64 = plan.iter().map(|entry| OVERHEAD + entry.header.body_length()).sum();
         let slack = if in_use { SLACK_WHILE_WRITTEN } else { SLACK_AT_REST };
         let wasteful = state.length > (needed * slack / 10).max(needed + BLOCK as u64);
-        if let Some(file) = state.file.clone().filter(|_| wasteful) {
-            let (layout, length) = (state.layout, state.length);
+        let lasts =
+            |entry: &&Entry| matches!(entry.header, Header::Part(part) if Some(part.head.version) <= retention.open);
+        state.needed = plan.iter().filter(lasts).map(|entry| entry.header.body_length()).sum();
+        if let Some(source) = state.file.clone().filter(|_| wasteful) {
+            let (layout, planned) = (state.layout.wrapping_add(1), state.length);
             drop(state);
-            if let Err(error) = self.rewrite(file, layout, length, plan).await {
+            let rewritten = async {
+                let out = self.store.on_disk(|disk| disk.create(Name::Draft)).await?;
+                let buffer = Vec::with_capacity(BUFFER + format::MAX_HEADER);
+                let draft = Draft { source, out, layout, length: PREAMBLE as u64, entries: plan, buffer };
+                self.rewrite(draft, planned, !in_use).await
+            };
+            if let Err(error) = rewritten.await {
                 let _as_far_as_possible = self.store.on_disk(|disk| disk.remove(Name::Draft)).await;
                 return Err(error);
             }
@@ -76,33 +90,26 @@ impl Piece {
         self.store.must_hold(removed.await)
     }
 
-    /// Copies `plan`, which stands for the first `planned` bytes, and then what has come since.
-    async fn rewrite(
-        &self,
-        source: Arc<dyn File>,
-        layout: u64,
-        planned: u64,
-        plan: Vec<Entry>,
-    ) -> Result<(), BrickError> {
+    /// Copies `plan`, which stands for the first `planned` bytes, and then what has come since. A
+    /// piece that is being written cannot yield to clients, or it would grow without bound.
+    async fn rewrite(&self, mut draft: Draft, planned: u64, yields: bool) -> Result<(), BrickError> {
         let (shard, name) = (self.shard, Name::Piece(self.shard));
-        let fresh = State { length: PREAMBLE as u64, layout: layout.wrapping_add(1), ..State::empty() };
-        let drafted = self.store.on_disk(move |disk| {
-            let mut draft = Draft { source, out: disk.create(Name::Draft)?, state: fresh };
-            draft.copy(&plan).map(|()| draft)
-        });
-        let mut draft = drafted.await?;
+        let copy = move || draft.copy().map(|()| draft);
+        let mut draft = if yields { unhurried(copy).await? } else { blocking(copy).await? };
+        let mut fresh = State { layout: draft.layout, ..State::empty() };
+        draft.entries.drain(..).for_each(|entry| fresh.add(entry));
 
         let mut state = self.state().await?;
-        let length = state.length;
+        let (layout, length) = (state.layout, state.length);
         let renamed = self.store.on_disk(move |disk| {
-            let tail = headers(&*draft.source, layout, planned, length)?;
-            draft
-                .out
-                .write_at(&Preamble { shard, layout: draft.state.layout, sealed: draft.state.length }.encode(), 0)?;
-            draft.copy(&tail)?;
-            disk.rename(Name::Draft, name).map(|()| (draft.state, draft.out))
+            headers(&*draft.source, layout, planned..length, &mut draft.entries)?;
+            draft.out.write_at(&Preamble { shard, layout: draft.layout, sealed: draft.length }.encode(), 0)?;
+            draft.copy()?;
+            disk.rename(Name::Draft, name).map(|()| draft)
         });
-        let (mut fresh, file) = renamed.await?;
+        let Draft { out: file, entries: tail, length, .. } = renamed.await?;
+        tail.into_iter().for_each(|entry| fresh.add(entry));
+        fresh.length = length;
         (fresh.file, fresh.synced, fresh.durable) = (Some(file), fresh.length, fresh.newest);
         fresh.last_write = state.last_write;
         let old = std::mem::replace(&mut *state, fresh);
@@ -117,40 +124,51 @@ impl Piece {
     }
 }
 
+/// Its memory comes from the thread that serves the network. The allocator keeps what a thread has
+/// once used, and the pool has many.
 struct Draft {
     source: Arc<dyn File>,
     out: Arc<dyn File>,
-    state: State,
+    layout: u64,
+    length: u64,
+    entries: Vec<Entry>,
+    buffer: Vec<u8>,
 }
 
 impl Draft {
-    /// Adds these records of the source, and syncs.
-    fn copy(&mut self, entries: &[Entry]) -> io::Result<()> {
-        let mut bytes = Vec::new();
-        for (at, entry) in entries.iter().enumerate() {
-            format::put_header(&mut bytes, &entry.header, self.state.layout);
-            let body = bytes.len();
-            bytes.resize(body + entry.header.body_length() as usize, 0);
-            self.source.read_at(&mut bytes[body..], entry.position)?;
-            self.state.add(Entry { header: entry.header, position: self.state.length + body as u64 });
-            if bytes.len() >= BUFFER || at + 1 == entries.len() {
-                self.out.write_at(&bytes, self.state.length)?;
-                self.state.length += bytes.len() as u64;
-                bytes.clear();
+    /// Adds the source's `entries`, gives each its new position, and syncs.
+    fn copy(&mut self) -> io::Result<()> {
+        let (bytes, count) = (&mut self.buffer, self.entries.len());
+        for (at, entry) in self.entries.iter_mut().enumerate() {
+            format::put_header(bytes, &entry.header, self.layout);
+            let (mut from, mut left) = (entry.position, entry.header.body_length() as usize);
+            entry.position = self.length + bytes.len() as u64;
+            loop {
+                let (start, part) = (bytes.len(), left.min(BUFFER.saturating_sub(bytes.len())));
+                bytes.resize(start + part, 0);
+                self.source.read_at(&mut bytes[start..], from)?;
+                (from, left) = (from + part as u64, left - part);
+                if bytes.len() >= BUFFER || at + 1 == count {
+                    self.out.write_at(bytes, self.length)?;
+                    self.length += bytes.len() as u64;
+                    bytes.clear();
+                }
+                if left == 0 {
+                    break;
+                }
             }
         }
         self.out.sync()
     }
 }
 
-/// The records between two known boundaries.
-fn headers(file: &dyn File, layout: u64, mut start: u64, end: u64) -> io::Result<Vec<Entry>> {
-    let mut entries = Vec::new();
-    while start < end {
-        let entry = format::read_entry(file, layout, start, end)?
+/// Lists the records between two known boundaries.
+fn headers(file: &dyn File, layout: u64, mut bytes: Range<u64>, entries: &mut Vec<Entry>) -> io::Result<()> {
+    while !bytes.is_empty() {
+        let entry = format::read_entry(file, layout, bytes.start, bytes.end)?
             .ok_or_else(|| io::Error::other("a record has been damaged"))?;
-        start = entry.position + entry.header.body_length();
+        bytes.start = entry.position + entry.header.body_length();
         entries.push(entry);
     }
-    Ok(entries)
+    Ok(())
 }
