@@ -1,16 +1,24 @@
 //! The command line's grammar and help. The words follow Gluster's.
 
+mod mending;
+
 use std::ffi::OsString;
+use std::io::Read;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::{Args, Parser, Subcommand};
+use shardvol_wire::Token;
 use shardvol_wire::catalog::{CatalogClient, LEASE_TIME};
 use shardvol_wire::config::site_client;
 
+pub use self::mending::mend;
 use crate::blob::Url;
 use crate::snapshot::SnapshotCommand;
 use crate::volume::VolumeCommand;
+
+/// Far longer than the token of a site with a thousand nodes.
+const MAX_TOKEN: u64 = 1 << 20;
 
 /// A command line that makes no sense. The exit status is 2.
 #[derive(Debug, thiserror::Error)]
@@ -37,6 +45,12 @@ pub struct Globals {
     /// Print state as JSON
     #[arg(long, global = true)]
     pub json: bool,
+    /// Print Gluster's XML, for `volume`, `peer` and `pool`
+    #[arg(long, global = true)]
+    pub xml: bool,
+    /// Ask this node, in place of those of the config folder
+    #[arg(long, global = true, value_name = "HOST[:PORT]")]
+    remote_host: Option<String>,
     /// Ask no questions, as in Gluster
     #[arg(long, global = true, value_parser = ["script"])]
     mode: Option<String>,
@@ -49,7 +63,7 @@ pub struct Globals {
 
 impl Globals {
     pub fn site(&self) -> Result<CatalogClient> {
-        self.site_at(&[])
+        self.site_at(self.remote_host.as_slice())
     }
 
     /// For commands that may have to wait until a dead client has expired.
@@ -61,12 +75,14 @@ impl Globals {
     pub fn site_at(&self, nodes: &[String]) -> Result<CatalogClient> {
         if !self.config.try_exists().with_context(|| format!("cannot read {}", self.config.display()))? {
             anyhow::bail!(
-                "{} does not exist; set SHARDVOL_CONFIG or --config to a node's `client` folder, or a copy of it",
+                "{} does not exist; make it with `shardvol node init` or `shardvol access join`, \
+                 or name another with --config or SHARDVOL_CONFIG",
                 self.config.display()
             );
         }
         Ok(site_client(&self.config, nodes)?)
     }
+
     /// Asks before something is done that is hard to undo.
     pub fn confirm(&self, question: &str) -> Result<()> {
         if self.yes || self.mode.is_some() {
@@ -85,6 +101,7 @@ impl Globals {
 
 #[derive(Subcommand)]
 pub enum Command {
+    Status(crate::status::Arguments),
     /// Set up and run a storage node
     #[command(subcommand, after_help = "Example:\n  shardvol node init /var/lib/shardvol")]
     Node(NodeCommand),
@@ -100,6 +117,9 @@ pub enum Command {
     /// Take, restore and clone snapshots
     #[command(subcommand, after_help = "Example:\n  shardvol snapshot create before-upgrade images")]
     Snapshot(SnapshotCommand),
+    /// Let clients use the site, and shut them out
+    #[command(subcommand, after_help = "Example:\n  shardvol access list")]
+    Access(crate::access::AccessCommand),
     /// Mount a volume; returns once it is mounted
     #[command(after_help = "Example:\n  shardvol mount node1:/images /mnt/images")]
     Mount(MountArguments),
@@ -123,9 +143,44 @@ pub enum Command {
         #[arg(default_value = ".")]
         file: PathBuf,
     },
+    Import(crate::import::Arguments),
+    Salvage(crate::salvage::Arguments),
     /// Run two replicating sites on this machine
     #[command(after_help = "Example:\n  shardvol demo -- sh -c 'ls $PRIMARY $SECONDARY'")]
     Demo(DemoArguments),
+    /// Print a shell's completion script
+    #[command(after_help = "Example:\n  shardvol completions bash >/etc/bash_completion.d/shardvol")]
+    Completions {
+        shell: clap_complete::Shell,
+    },
+    /// Write a man page for each command
+    #[command(after_help = "Example:\n  shardvol manual /usr/local/share/man/man1")]
+    Manual {
+        folder: PathBuf,
+    },
+    /// Gluster's step that makes ssh keys; it is not needed
+    #[command(name = "system::", hide = true, after_help = "Example:\n  shardvol system:: execute gsec_create")]
+    System {
+        #[arg(required = true, value_parser = ["execute", "gsec_create"])]
+        words: Vec<String>,
+    },
+}
+
+impl Command {
+    /// Gluster's name for it in XML, if it has XML at all.
+    pub fn xml_operation(&self) -> Option<&'static str> {
+        Some(match self {
+            Self::Volume(VolumeCommand::Info { .. }) => "volInfo",
+            Self::Volume(VolumeCommand::Status { .. }) => "volStatus",
+            Self::Volume(VolumeCommand::Set { .. }) => "volSet",
+            Self::Volume(VolumeCommand::Reset { .. }) => "volReset",
+            Self::Volume(VolumeCommand::AddBrick(_)) => "volAddBrick",
+            Self::Volume(VolumeCommand::GeoReplication(_)) => "geoRep",
+            Self::Volume(_) => "volume",
+            Self::Peer(_) | Self::Pool(_) => "peer",
+            _ => return None,
+        })
+    }
 }
 
 #[derive(Subcommand)]
@@ -141,13 +196,18 @@ pub enum NodeCommand {
         /// Where other sites reach it [default: the same host, UDP port 24017]
         #[arg(long, value_name = "HOST[:PORT]")]
         link: Option<String>,
-        /// A token from `shardvol peer token`
+        /// A token from `shardvol peer token`, or - to read it from standard input
         #[arg(long, value_name = "TOKEN")]
         join: Option<String>,
     },
     /// Run a node until SIGTERM or Ctrl-C
     #[command(after_help = "Example:\n  shardvol node run /var/lib/shardvol")]
-    Run { folder: PathBuf },
+    Run {
+        folder: PathBuf,
+        #[command(flatten)]
+        watching: crate::node::watching::Watching,
+    },
+    Rescue(crate::node::rescue::Arguments),
 }
 
 #[derive(Subcommand)]
@@ -161,14 +221,33 @@ pub enum PeerCommand {
         #[arg(value_name = "HOST[:PORT]")]
         address: String,
     },
-    /// Show the site's nodes, and whether they answer
+    /// Show the site's other nodes, and whether they answer
     #[command(after_help = "Example:\n  shardvol peer status --json")]
     Status,
+    /// Take a node that has no bricks out of the site
+    #[command(after_help = "Example:\n  shardvol peer detach node3")]
+    Detach {
+        #[arg(value_name = "HOST[:PORT]")]
+        address: String,
+        /// Do it although nodes are down
+        #[arg(value_parser = ["force"])]
+        force: Option<String>,
+    },
+    /// Name the rack or room of a node, so that replicas can be kept apart
+    #[command(after_help = "Example:\n  shardvol peer label node1 failure-domain rack-a")]
+    Label {
+        #[arg(value_name = "HOST[:PORT]")]
+        address: String,
+        #[arg(value_parser = ["failure-domain", "failure_domain"])]
+        key: String,
+        /// Without it, the label is taken away
+        name: Option<String>,
+    },
 }
 
 #[derive(Subcommand)]
 pub enum PoolCommand {
-    /// Show the site's nodes as a table
+    /// Show all of the site's nodes as a table
     #[command(after_help = "Example:\n  shardvol pool list")]
     List,
 }
@@ -228,6 +307,17 @@ pub struct DemoArguments {
     /// Run this, then stop everything and exit with its status
     #[arg(last = true)]
     pub command: Vec<OsString>,
+}
+
+/// Reads a token, with `-` from standard input, where no other user and no history sees it.
+pub fn read_token(text: &str) -> Result<Token> {
+    if text != "-" {
+        return Ok(text.parse()?);
+    }
+    let mut bytes = Vec::new();
+    std::io::stdin().take(MAX_TOKEN).read_to_end(&mut bytes).context("cannot read the token")?;
+    anyhow::ensure!(!bytes.trim_ascii().is_empty(), "standard input holds no token");
+    Ok(String::from_utf8_lossy(&bytes).parse()?)
 }
 
 /// The one of `known` that `word` is, or is the start of.

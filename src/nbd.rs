@@ -99,6 +99,7 @@ pub async fn run(globals: &Globals, arguments: NbdArguments) -> Result<()> {
         ensure!(inode.kind == Kind::File, "{path} is not a regular file");
         let export = Arc::new(Export::new(&client, gfid, path, arguments.read_only, tls).await?);
         output::print(&uri)?;
+        crate::service::announce_ready();
         let mut connections = JoinSet::new();
         loop {
             tokio::select! {

@@ -2,21 +2,26 @@
 
 pub mod folder;
 mod init;
+pub mod rescue;
 mod schedules;
 mod server;
+mod trust;
+pub mod watching;
 
 use anyhow::{Context, Result};
 
 use self::folder::NodeFolder;
-use crate::cli::NodeCommand;
+use crate::cli::{Globals, NodeCommand};
 
-pub async fn run(command: NodeCommand) -> Result<String> {
+pub async fn run(globals: &Globals, command: NodeCommand) -> Result<String> {
     match command {
         NodeCommand::Init { folder, address, link, join } => {
             init::init(&NodeFolder::new(&folder)?, address, link, join).await.context("node init: failed")
         }
-        NodeCommand::Run { folder } => {
-            server::serve(&NodeFolder::new(&folder)?).await.map(|()| String::new()).context("node run: failed")
-        }
+        NodeCommand::Rescue(arguments) => rescue::run(globals, arguments).await.context("node rescue: failed"),
+        NodeCommand::Run { folder, watching } => server::serve(&NodeFolder::new(&folder)?, watching)
+            .await
+            .map(|()| String::new())
+            .context("node run: failed"),
     }
 }

@@ -1,9 +1,16 @@
 //! How results and errors are put into words.
 
+pub mod xml;
+
 use std::io::{self, Write};
 
 use serde_json::Value;
 use shardvol_wire::Timestamp;
+
+/// What Gluster prints for a value that does not apply or is not known.
+pub fn or_na(value: Option<impl ToString>) -> String {
+    value.map_or_else(|| "N/A".to_owned(), |value| value.to_string())
+}
 
 /// Prints whole lines. A reader that has left, such as `head`, is no error.
 pub fn print(text: &str) -> io::Result<()> {
@@ -38,6 +45,16 @@ pub fn table(headings: &[&str], rows: &[Vec<String>]) -> String {
     };
     let rule = "-".repeat(line(&headings).len());
     [line(&headings), rule].into_iter().chain(rows.iter().map(line)).collect::<Vec<_>>().join("\n")
+}
+
+/// As Gluster writes it, in one word and in binary units.
+pub fn size(bytes: u64) -> String {
+    let power = bytes.max(1).ilog(1024).min(5);
+    format!(
+        "{:.1}{}",
+        bytes as f64 / 1024f64.powi(power as i32),
+        ["Bytes", "KB", "MB", "GB", "TB", "PB"][power as usize]
+    )
 }
 
 /// In the local time zone, as Gluster shows it.

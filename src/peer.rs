@@ -1,22 +1,42 @@
 //! `peer` and `pool`: the nodes of a site.
 
+use std::time::Duration;
+
 use anyhow::{Context, Result};
 use futures::future;
 use serde_json::json;
-use shardvol_wire::catalog::{Admission, CatalogError, GetSite, Identify, MakeToken, Node, Probe};
+use shardvol_wire::catalog::{
+    Admission, CatalogClient, CatalogError, DetachNode, GetSite, HasLeft, Identify, LabelNode, MakeToken, Node, Probe,
+};
 use shardvol_wire::config::{parse_address, short_address};
-use shardvol_wire::{Network, RpcError};
+use shardvol_wire::{Network, NodeId, RpcError};
 
 use crate::cli::{Globals, PeerCommand};
-use crate::output;
+use crate::node::folder::NodeFolder;
+use crate::output::{self, xml::Element};
+use crate::volume::bricks::in_pool;
+use crate::volume::spread;
+
+const CONNECTED: &str = "Connected";
+/// Gluster's number for the state "Peer in Cluster".
+const IN_CLUSTER: u8 = 3;
 
 pub async fn run(globals: &Globals, command: PeerCommand) -> Result<String> {
     match command {
         PeerCommand::Token => Ok(globals.site()?.call(&MakeToken { grant: Admission::Node }).await?.to_string()),
         PeerCommand::Probe { address } => probe(globals, &address).await.context("peer probe: failed"),
+        PeerCommand::Detach { address, force } => {
+            detach(globals, &address, force.is_some()).await.context("peer detach: failed")
+        }
+        PeerCommand::Label { address, name, .. } => label(globals, &address, name).await.context("peer label: failed"),
         PeerCommand::Status if globals.json => list(globals).await,
         PeerCommand::Status => {
-            let peers = peers(globals).await?;
+            // As in Gluster, a node is not its own peer.
+            let (mut peers, own) = (peers(globals).await?, NodeFolder::node_of(&globals.config));
+            peers.retain(|(node, _)| own.as_ref().is_none_or(|own| own.id != node.id));
+            if globals.xml {
+                return Ok(as_xml(&peers));
+            }
             let describe = |(node, state): &(Node, &str)| {
                 format!("\n\nHostname: {}\nUuid: {}\nState: Peer in Cluster ({state})", host(node), node.id)
             };
@@ -36,15 +56,74 @@ async fn probe(globals: &Globals, host: &str) -> Result<String> {
     }
 }
 
+async fn find(site: &CatalogClient, host: &str) -> Result<Node> {
+    let nodes = site.call(&GetSite {}).await?.nodes;
+    let address = in_pool(parse_address(host, Network::Site)?, &nodes).await;
+    let node = nodes.into_iter().find(|node| node.address == address);
+    node.with_context(|| format!("{host} is not in the pool; `shardvol pool list` names the nodes"))
+}
+
+async fn detach(globals: &Globals, host: &str, force: bool) -> Result<String> {
+    let site = globals.site()?;
+    let node = find(&site, host).await?.id;
+    globals.confirm(&format!("{host} will leave the site, and stop."))?;
+    site.call(&DetachNode { node, force }).await?;
+    // Until its vote has passed on, the site could not bear the loss of another node.
+    while !site.call(&HasLeft { node }).await.context("it is detached, but may still have its vote")? {
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
+    Ok("peer detach: success".to_owned())
+}
+
+async fn label(globals: &Globals, host: &str, domain: Option<String>) -> Result<String> {
+    let site = globals.site()?;
+    site.propose(LabelNode { address: find(&site, host).await?.address, domain }).await?;
+    let info = site.call(&GetSite {}).await?;
+    for remark in info.volumes.iter().filter_map(|volume| spread::remark(volume, &info.domains)) {
+        eprintln!("Note: {remark}; `shardvol volume replace-brick` can move one.");
+    }
+    Ok("peer label: success".to_owned())
+}
+
 pub async fn list(globals: &Globals) -> Result<String> {
     let peers = peers(globals).await?;
     if globals.json {
-        let describe = |(node, state): &(Node, &str)| json!({ "id": node.id.to_string(), "address": node.address, "link": node.link, "state": state });
+        let domains = globals.site()?.call(&GetSite {}).await?.domains;
+        let describe = |(node, state): &(Node, &str)| {
+            json!({
+                "id": node.id.to_string(),
+                "address": node.address,
+                "link": node.link,
+                "state": state,
+                "failure_domain": domains.get(&node.address),
+            })
+        };
         return Ok(output::json(peers.iter().map(describe)));
+    }
+    if globals.xml {
+        return Ok(as_xml(&peers));
     }
     let rows: Vec<_> =
         peers.iter().map(|(node, state)| vec![node.id.to_string(), host(node).to_owned(), state.to_string()]).collect();
     Ok(output::table(&["UUID", "Hostname", "State"], &rows))
+}
+
+fn as_xml(peers: &[(Node, &str)]) -> String {
+    let describe = |(node, state): &(Node, &str)| {
+        Element::new("peer")
+            .field("uuid", node.id)
+            .field("hostname", host(node))
+            .child(Element::new("hostnames").field("hostname", host(node)))
+            .field("connected", u8::from(*state == CONNECTED))
+            .field("state", IN_CLUSTER)
+            .field("stateStr", "Peer in Cluster")
+    };
+    Element::new("peerStatus").children(peers.iter().map(describe)).document()
+}
+
+/// The id of the node at `address`.
+pub fn id_at(nodes: &[Node], address: &str) -> NodeId {
+    nodes.iter().find(|node| node.address == address).map(|node| node.id).unwrap_or_default()
 }
 
 fn host(node: &Node) -> &str {
@@ -57,7 +136,7 @@ async fn peers(globals: &Globals) -> Result<Vec<(Node, &'static str)>> {
     nodes.sort_by(|a, b| a.address.cmp(&b.address));
     let ask = async |node: Node| {
         let answers = site.dialer().call(&node.address, &Identify {}).await.is_ok_and(|found| found.id == node.id);
-        (node, if answers { "Connected" } else { "Disconnected" })
+        (node, if answers { CONNECTED } else { "Disconnected" })
     };
     Ok(future::join_all(nodes.into_iter().map(ask)).await)
 }

@@ -11,12 +11,14 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail};
 use shardvol_georep::SessionError;
 use shardvol_georep::admin::{CreateSession, DeleteSession, FindSessions, Selection, WaitForSession, Waited};
+use shardvol_wire::SessionId;
 use shardvol_wire::catalog::*;
-use shardvol_wire::{SessionId, Token};
+use shardvol_wire::config::resolve;
 
 use self::request::Request;
 pub use self::roles::promote;
-use crate::cli::{Globals, Usage};
+use crate::cli::{Globals, Usage, read_token};
+use crate::output::xml::Element;
 use crate::volume::SessionArguments;
 
 /// This site's end of a session.
@@ -55,13 +57,12 @@ pub async fn run(globals: &Globals, arguments: SessionArguments) -> Result<Strin
         ("token", ..) => bail!(Usage("at the secondary, run `shardvol volume geo-replication VOL token`".to_owned())),
         ("create", Some(volume), Some(remote)) => {
             let doing = format!("Creating geo-replication session between {volume} & {remote}");
+            let names = (volume.clone(), remote.clone());
             let kept = create(globals, volume, remote, token, !as_secondary, &extras)
                 .await
                 .with_context(|| format!("{doing} has failed"))?;
-            return Ok(format!(
-                "{doing} has been successful{}",
-                kept.map(|name| format!("\nWhat the secondary held is in its snapshot {name}")).unwrap_or_default()
-            ));
+            let kept = kept.map(|name| format!("\nWhat the secondary held is in its snapshot {name}"));
+            return Ok(done(globals, &names, format!("{doing} has been successful{}", kept.unwrap_or_default())));
         }
         ("create", ..) | (_, None, _) => {
             bail!(Usage(format!("name the session, as in `shardvol volume geo-replication VOL HOST::VOL {action}`")))
@@ -77,6 +78,7 @@ pub async fn run(globals: &Globals, arguments: SessionArguments) -> Result<Strin
         "resume" => ("Resuming", set(SessionState::Started).await),
         "delete" => ("Deleting", end.delete().await),
         "config" => return config::run(globals, &end, &extras).await,
+        "verify" if globals.xml => bail!(Usage("`verify` has no XML; use --json".to_owned())),
         "verify" => return verify::run(globals, &end, repair).await,
         "switchover" => return end.switch_over().await.context("switchover: failed"),
         "failback" => return end.fail_back(globals, keep_old).await.context("failback: failed"),
@@ -87,12 +89,28 @@ pub async fn run(globals: &Globals, arguments: SessionArguments) -> Result<Strin
                 .map(|()| String::new());
         }
     };
-    let doing = format!(
-        "{doing} geo-replication session between {} & {}",
-        selection.volume.unwrap_or_default(),
-        selection.remote.unwrap_or(end.session.peer.named)
-    );
-    outcome.with_context(|| format!("{doing} has failed")).map(|()| format!("{doing} has been successful"))
+    let names = (selection.volume.unwrap_or_default(), selection.remote.unwrap_or(end.session.peer.named));
+    let doing = format!("{doing} geo-replication session between {} & {}", names.0, names.1);
+    outcome.with_context(|| format!("{doing} has failed"))?;
+    Ok(done(globals, &names, format!("{doing} has been successful")))
+}
+
+fn done(globals: &Globals, (primary, secondary): &(String, Remote), text: String) -> String {
+    if !globals.xml {
+        return text;
+    }
+    Element::new("geoRep").field("primary", primary).field("secondary", secondary).field("output", text).document()
+}
+
+/// Whether the other end is a volume of this very site, which then needs no one's token.
+async fn is_here(site: &CatalogClient, remote: &Remote) -> Result<bool> {
+    let wanted = resolve(&remote.address).await.ok();
+    for node in site.call(&GetSite {}).await?.nodes {
+        if node.link == remote.address || (wanted.is_some() && resolve(&node.link).await.ok() == wanted) {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 async fn create(
@@ -108,17 +126,20 @@ async fn create(
         remote.volume,
         if is_sending { "" } else { " --as-primary" }
     );
-    let token: Token =
-        token.ok_or_else(|| Usage(format!("it needs --token: {how}, and pass what that prints")))?.parse()?;
+    let site = globals.site()?;
+    let token = match token.or(std::env::var("SHARDVOL_TOKEN").ok().filter(|token| !token.trim().is_empty())) {
+        Some(token) => read_token(&token)?,
+        None if is_here(&site, &remote).await? => {
+            let grant = Admission::Session { volume: remote.volume.clone(), is_sending: !is_sending };
+            site.call(&MakeToken { grant }).await?
+        }
+        None => bail!(Usage(format!("it needs --token or SHARDVOL_TOKEN: {how}, and pass what that prints"))),
+    };
     if extras.contains(&"push-pem") {
         eprintln!("push-pem is not needed: the token takes the place of ssh keys.");
     }
     let links = token.nodes.join(", ");
-    match globals
-        .site()?
-        .call(&CreateSession { volume, remote, token, is_sending, force: extras.contains(&"force") })
-        .await?
-    {
+    match site.call(&CreateSession { volume, remote, token, is_sending, force: extras.contains(&"force") }).await? {
         Err(error @ SessionError::Link(_)) => Err(error).context(format!("the token's site takes sessions at {links}")),
         outcome => Ok(outcome?),
     }

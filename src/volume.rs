@@ -1,34 +1,43 @@
 //! `volume`: starting, describing and configuring volumes.
 
 mod bitrot;
+pub mod bricks;
 mod create;
 mod grammar;
 mod health;
+mod info;
+mod layout;
+mod options;
+pub mod spread;
+mod status;
+mod task;
 
 use anyhow::{Context, Result};
-use serde_json::{Value, json};
 use shardvol_wire::VolumeId;
-use shardvol_wire::catalog::{
-    Advance, Album, CatalogClient, CatalogError, DeleteVolume, SetOptions, StartVolume, StopVolume, Volume,
-};
+use shardvol_wire::catalog::{Advance, CatalogClient, CatalogError, DeleteVolume, StartVolume, StopVolume, Volume};
 
+use self::grammar::Spoken;
 pub use self::grammar::{SessionArguments, VolumeCommand};
-use crate::cli::{Globals, Usage};
-use crate::{output, session, snapshot};
+use crate::cli::Globals;
+use crate::output::xml::Element;
+use crate::{session, snapshot};
+
+const NO_VOLUMES: &str = "No volumes present";
 
 pub async fn run(globals: &Globals, command: VolumeCommand) -> Result<String> {
     match command {
         VolumeCommand::Create { name, words } => {
-            let layout = create::Layout::parse(&words)?;
-            create::create(globals, &name, layout).await.with_context(|| format!("volume create: {name}: failed"))?;
-            Ok(format!("volume create: {name}: success: please start the volume to access data"))
+            let words = bricks::Words::parse(&words, &["replica", "transport", "force"])?;
+            create::create(globals, &name, words).await.with_context(|| format!("volume create: {name}: failed"))?;
+            let text = format!("volume create: {name}: success: please start the volume to access data");
+            done(globals, "volCreate", &name, text).await
         }
         VolumeCommand::Start { name, force } => match globals.site()?.propose(StartVolume { name: name.clone() }).await
         {
             Err(error) if !(force.is_some() && matches!(error, CatalogError::AlreadyStarted { .. })) => {
                 Err(error).context(format!("volume start: {name}: failed"))
             }
-            _ => Ok(format!("volume start: {name}: success")),
+            _ => done(globals, "volStart", &name, format!("volume start: {name}: success")).await,
         },
         VolumeCommand::Stop { name, force } => {
             globals.confirm(&format!("Stopping volume {name} will make its data inaccessible."))?;
@@ -36,17 +45,18 @@ pub async fn run(globals: &Globals, command: VolumeCommand) -> Result<String> {
                 Err(error) if !(force.is_some() && matches!(error, CatalogError::NotStarted { .. })) => {
                     Err(error).context(format!("volume stop: {name}: failed"))
                 }
-                _ => Ok(format!("volume stop: {name}: success")),
+                _ => done(globals, "volStop", &name, format!("volume stop: {name}: success")).await,
             }
         }
         VolumeCommand::Delete { name } => {
             globals.confirm(&format!("Deleting volume {name} will erase all information about it."))?;
             let site = globals.patient_site()?;
-            let delete = async { finish(&site, site.propose(DeleteVolume { name: name.clone() }).await?).await };
-            delete
-                .await
-                .with_context(|| format!("volume delete: {name}: failed"))
-                .map(|()| format!("volume delete: {name}: success"))
+            let delete = async {
+                let id = site.propose(DeleteVolume { name: name.clone() }).await?;
+                finish(&site, id).await.map(|()| id)
+            };
+            let id = delete.await.with_context(|| format!("volume delete: {name}: failed"))?;
+            Ok(if globals.xml { named("volDelete", &name, id) } else { format!("volume delete: {name}: success") })
         }
         VolumeCommand::Promote { name, force } => session::promote(globals, &name, force.is_some())
             .await
@@ -54,40 +64,47 @@ pub async fn run(globals: &Globals, command: VolumeCommand) -> Result<String> {
         VolumeCommand::Drill { name, clone } => drill(&globals.patient_site()?, &name, &clone)
             .await
             .with_context(|| format!("volume drill: {name}: failed")),
-        VolumeCommand::Info { name } => {
-            let albums = snapshot::albums(&globals.site()?, name.as_deref().filter(|name| *name != "all")).await?;
-            Ok(if globals.json { output::json(albums.iter().map(as_json)) } else { lines(&albums, describe) })
+        VolumeCommand::Info { name } => info::show(globals, name.as_deref().filter(|name| *name != "all")).await,
+        VolumeCommand::List => info::list(globals).await,
+        VolumeCommand::Set { name, words } => options::set(globals, name, &words).await.context("volume set: failed"),
+        VolumeCommand::Get { name, key } => {
+            options::get(globals, &name, &key).await.context("volume get option: failed")
         }
-        VolumeCommand::List => {
-            let volumes = volumes(globals, None).await?;
-            let names = volumes.iter().map(|volume| json!(volume.name));
-            Ok(if globals.json { output::json(names) } else { lines(&volumes, |volume| volume.name.clone()) })
+        VolumeCommand::Reset { name, words } => {
+            options::reset(globals, name, &words).await.context("volume reset: failed")
         }
-        VolumeCommand::Set { name, words } => {
-            let (pairs, rest) = words.as_chunks();
-            if let [key] = rest {
-                return Err(Usage(format!("{key} needs a value")).into());
-            }
-            let pairs = pairs.iter().map(|[key, value]| (key.clone(), value.clone())).collect();
-            globals.site()?.propose(SetOptions { name, pairs }).await.context("volume set: failed")?;
-            Ok("volume set: success".to_owned())
-        }
-        VolumeCommand::Status { name, detail } => {
-            let volumes = volumes(globals, name.filter(|name| name != "all")).await?;
-            health::status(globals, &volumes, detail.is_some()).await
+        VolumeCommand::Status { name, view } => {
+            status::show(globals, name.as_deref().filter(|name| *name != "all"), view).await
         }
         VolumeCommand::Heal { name, words } => health::heal(globals, name, &words).await,
-        VolumeCommand::Bitrot { name, words } => bitrot::run(globals, name, &words).await,
-        VolumeCommand::ResetBrick { name, words } => {
+        VolumeCommand::Bitrot(Spoken { name, words }) => bitrot::run(globals, name, &words).await,
+        VolumeCommand::ResetBrick(Spoken { name, words }) => {
             create::reset_brick(globals, &name, &words).await.context("volume reset-brick: failed")?;
             Ok("volume reset-brick: success: reset-brick commit force operation successful".to_owned())
+        }
+        VolumeCommand::AddBrick(Spoken { name, words }) => {
+            layout::add(globals, &name, &words).await.context("volume add-brick: failed")
+        }
+        VolumeCommand::RemoveBrick(Spoken { name, words }) => {
+            layout::remove(globals, &name, &words).await.context("volume remove-brick: failed")
+        }
+        VolumeCommand::ReplaceBrick(Spoken { name, words }) => {
+            layout::replace(globals, &name, &words).await.context("volume replace-brick: failed")
+        }
+        VolumeCommand::Rebalance(Spoken { name, words }) => {
+            layout::rebalance(globals, &name, &words).await.with_context(|| format!("volume rebalance: {name}: failed"))
         }
         VolumeCommand::GeoReplication(arguments) => session::run(globals, arguments).await,
     }
 }
 
-async fn volumes(globals: &Globals, name: Option<String>) -> Result<Vec<Volume>> {
-    Ok(snapshot::albums(&globals.site()?, name.as_deref()).await?.into_iter().map(|album| album.volume).collect())
+/// The report of a command on one volume: `text`, or in XML the volume's name and id.
+async fn done(globals: &Globals, element: &'static str, name: &str, text: String) -> Result<String> {
+    Ok(if globals.xml { named(element, name, find(&globals.site()?, name).await?.id) } else { text })
+}
+
+fn named(element: &'static str, name: &str, id: VolumeId) -> String {
+    Element::new(element).child(Element::new("volume").field("name", name).field("id", id)).document()
 }
 
 pub async fn find(site: &CatalogClient, name: &str) -> Result<Volume> {
@@ -106,67 +123,4 @@ async fn drill(site: &CatalogClient, name: &str, clone: &str) -> Result<String> 
     Ok(format!(
         "volume drill: {name}: success: {clone} is started and writable; `volume stop` and `volume delete` end it"
     ))
-}
-
-fn lines<T>(volumes: &[T], line: impl Fn(&T) -> String) -> String {
-    if volumes.is_empty() {
-        "No volumes present".to_owned()
-    } else {
-        volumes.iter().map(line).collect::<Vec<_>>().join("\n")
-    }
-}
-
-fn kind(volume: &Volume) -> &'static str {
-    match (volume.replica, volume.replica_sets().count()) {
-        (1, _) => "Distribute",
-        (_, 1) => "Replicate",
-        _ => "Distributed-Replicate",
-    }
-}
-
-fn status(volume: &Volume) -> &'static str {
-    if volume.started {
-        "Started"
-    } else if volume.was_started {
-        "Stopped"
-    } else {
-        "Created"
-    }
-}
-
-fn describe(Album { volume, snapshots, .. }: &Album) -> String {
-    let count = match (volume.replica, volume.bricks.len()) {
-        (1, bricks) => bricks.to_string(),
-        (replica, bricks) => format!("{} x {replica} = {bricks}", bricks / replica),
-    };
-    let mut lines = vec![
-        format!(
-            "\nVolume Name: {}\nType: {}\nVolume ID: {}\nStatus: {}",
-            volume.name,
-            kind(volume),
-            volume.id,
-            status(volume)
-        ),
-        format!("Snapshot Count: {}\nNumber of Bricks: {count}\nTransport-type: quic", snapshots.len()),
-    ];
-    lines.extend(volume.primary.iter().map(|primary| format!("Secondary of: {primary}")));
-    lines.push("Bricks:".to_owned());
-    lines.extend(volume.bricks.iter().zip(1..).map(|(brick, number)| format!("Brick{number}: {brick}")));
-    lines.push("Options Reconfigured:".to_owned());
-    lines.extend(volume.reconfigured.iter().map(|(key, value)| format!("{key}: {value}")));
-    lines.join("\n")
-}
-
-fn as_json(Album { volume, snapshots, .. }: &Album) -> Value {
-    json!({
-        "name": volume.name,
-        "id": volume.id.to_string(),
-        "type": kind(volume),
-        "status": status(volume),
-        "replica": volume.replica,
-        "bricks": volume.bricks.iter().map(ToString::to_string).collect::<Vec<_>>(),
-        "options": volume.reconfigured,
-        "secondary_of": volume.primary,
-        "snapshots": snapshots.len(),
-    })
 }

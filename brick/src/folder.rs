@@ -14,8 +14,8 @@ use shardvol_wire::brick::{BrickError, Label, Space};
 use shardvol_wire::config::{read_toml, write_toml};
 use shardvol_wire::{BrickId, ShardId, files};
 
-const STATE: &str = ".shardvol";
-const PIECES: &str = ".shard";
+pub(crate) const STATE: &str = ".shardvol";
+pub(crate) const PIECES: &str = ".shard";
 /// Room for compacting the largest piece, for the changelog, and for truncation.
 const MAX_RESERVE: u64 = 2 << 30;
 
@@ -25,6 +25,10 @@ pub(crate) struct Folder(PathBuf);
 impl Folder {
     pub fn new(path: impl Into<PathBuf>) -> Self {
         Self(path.into())
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.0
     }
 
     pub fn changelog(&self) -> PathBuf {
@@ -39,7 +43,7 @@ impl Folder {
         self.bucket(shard.gfid.as_bytes()[0]).join(shard.to_string())
     }
 
-    fn bucket(&self, bucket: u8) -> PathBuf {
+    pub fn bucket(&self, bucket: u8) -> PathBuf {
         self.0.join(PIECES).join(format!("{bucket:02x}"))
     }
 
@@ -112,7 +116,8 @@ impl Folder {
         if self.label()?.brick != brick {
             return Ok(());
         }
-        if !(0..=u8::MAX).all(|bucket| self.list(bucket).is_ok_and(|pieces| pieces.is_empty())) {
+        let is_empty = (0..=u8::MAX).all(|bucket| self.list(bucket).is_ok_and(|pieces| pieces.is_empty()));
+        if !is_empty || self.has_kept()? {
             return Err(self.unfit("it holds data"));
         }
         Ok([PIECES, STATE].into_iter().try_for_each(|private| fs::remove_dir_all(self.0.join(private)))?)
@@ -123,6 +128,6 @@ impl Folder {
     }
 }
 
-fn label_path(brick: &Path) -> PathBuf {
+pub(crate) fn label_path(brick: &Path) -> PathBuf {
     brick.join(STATE).join("brick.toml")
 }

@@ -11,8 +11,10 @@ mod folder;
 mod forward;
 pub mod fuzz;
 pub mod medium;
+pub mod offline;
 mod peers;
 mod piece;
+pub mod rescue;
 mod service;
 mod store;
 #[cfg(test)]

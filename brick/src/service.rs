@@ -1,7 +1,7 @@
 //! The bricks of one node, as the network sees them.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use futures::{StreamExt, future, stream};
 use parking_lot::RwLock;
@@ -10,7 +10,7 @@ use shardvol_wire::brick::{
     Unclaim,
 };
 use shardvol_wire::environment::blocking;
-use shardvol_wire::{BrickId, Dialer, Duty, Role, Router};
+use shardvol_wire::{BrickId, Caller, Dialer, Duty, Right, Role, Router, RpcError, VolumeId};
 use tokio::sync::{Semaphore, oneshot};
 
 use crate::Brick;
@@ -31,12 +31,16 @@ struct Shared {
     peers: Peers,
     waiting: Semaphore,
     forwarding: Arc<Semaphore>,
+    membership: OnceLock<Box<Membership>>,
 }
+
+type Membership = dyn Fn(BrickId, VolumeId) -> bool + Send + Sync;
 
 impl Bricks {
     pub fn new(dialer: Dialer) -> Self {
         let (waiting, forwarding) = (Semaphore::new(MAX_WAITING), Arc::new(Semaphore::new(MAX_WAITING)));
-        Self(Arc::new(Shared { local: RwLock::default(), peers: Peers::new(dialer), waiting, forwarding }))
+        let (local, membership) = Default::default();
+        Self(Arc::new(Shared { local, peers: Peers::new(dialer), waiting, forwarding, membership }))
     }
 
     /// Starts serving a brick of this node.
@@ -61,11 +65,29 @@ impl Bricks {
         &self.0.peers
     }
 
+    /// Says whether a brick holds a volume's data. Until then, clients reach no brick.
+    pub fn set_membership(&self, holds: impl Fn(BrickId, VolumeId) -> bool + Send + Sync + 'static) {
+        self.0.membership.get_or_init(|| Box::new(holds));
+    }
+
+    /// A brick for a caller that has `right` to it, and to the `others` that the call would reach.
+    fn reach(&self, by: &Caller, right: Right, id: BrickId, others: &[BrickId]) -> Result<Arc<Brick>, BrickError> {
+        let holds_all = |volume| {
+            self.0.membership.get().is_some_and(|holds| others.iter().chain([&id]).all(|brick| holds(*brick, volume)))
+        };
+        if !by.may(right, holds_all) {
+            return Err(RpcError::Denied { address: self.peers().address(id).unwrap_or_else(|| id.to_string()) }.into());
+        }
+        self.get(id)
+    }
+
     pub fn serve(&self, router: &mut Router) {
-        let members = Role::is_member;
-        router.on(members, self, |bricks, _, call: Append| async move { bricks.append(call).await });
-        router.on(members, self, |bricks, _, call: Commit| async move {
-            let brick = &bricks.get(call.brick)?;
+        let (members, admins) = (Role::is_member, Role::is_admin);
+        router.on(members, self, |bricks, by, call: Append| async move {
+            bricks.append(bricks.reach(&by, Right::Write, call.brick, &call.relay.replicas)?, call).await
+        });
+        router.on(members, self, |bricks, by, call: Commit| async move {
+            let brick = &bricks.reach(&by, Right::Write, call.brick, &[])?;
             let commits = stream::iter(call.shards).map(|(shard, version)| brick.commit(shard, version));
             let results = commits.buffered(PARALLEL_SYNCS).collect().await;
             brick.receipt().map(|receipt| (receipt, results))
@@ -73,25 +95,28 @@ impl Bricks {
         router.on(Role::is_node, self, |bricks, _, call: Fence| async move {
             bricks.get(call.brick)?.fence(call.shard, call.writer, call.fence).await
         });
-        router.on(members, self, |bricks, _, call: Read| async move {
-            bricks.get(call.brick)?.read(call.shard, call.version, &call.ranges).await
+        router.on(members, self, |bricks, by, call: Read| async move {
+            bricks.reach(&by, Right::Read, call.brick, &[])?.read(call.shard, call.version, &call.ranges).await
         });
-        router.on(members, self, |bricks, _, call: Changes| async move {
-            bricks.get(call.brick)?.changes(call.shard, call.from, call.to).await
+        router.on(members, self, |bricks, by, call: Changes| async move {
+            bricks.reach(&by, Right::Read, call.brick, &[])?.changes(call.shard, call.from, call.to).await
         });
-        router.on(members, self, |bricks, _, call: MapBlocks| async move {
-            bricks.get(call.brick)?.allocation(call.shard, call.version).await
+        router.on(members, self, |bricks, by, call: MapBlocks| async move {
+            bricks.reach(&by, Right::Read, call.brick, &[])?.allocation(call.shard, call.version).await
         });
-        router.on(members, self, |bricks, _, call: CatchUp| async move {
-            bricks.get(call.brick)?.catch_up(&call, bricks.peers()).await
+        router.on(members, self, |bricks, by, call: CatchUp| async move {
+            bricks.reach(&by, Right::Write, call.brick, &call.sources)?.catch_up(&call, bricks.peers()).await
         });
-        router.on(members, self, |bricks, _, call: Repair| async move { bricks.repair(&call).await });
-        router.on(members, self, |bricks, _, call: Ping| async move {
-            let brick = bricks.get(call.brick)?;
+        // A repair only puts back what another replica holds.
+        router.on(members, self, |bricks, by, call: Repair| async move {
+            bricks.reach(&by, Right::Read, call.read.brick, &call.sources)?.repair(&call, bricks.peers()).await
+        });
+        router.on(members, self, |bricks, by, call: Ping| async move {
+            let brick = bricks.reach(&by, Right::Read, call.brick, &[])?;
             Ok(Pong { space: brick.last_space(), receipt: brick.receipt()?, distances: bricks.peers().distances() })
         });
-        router.on(members, &(), |(), _, call: Claim| blocking(move || claim(&call)));
-        router.on(members, self, |bricks, _, call: Unclaim| async move {
+        router.on(admins, &(), |(), _, call: Claim| blocking(move || claim(&call)));
+        router.on(admins, self, |bricks, _, call: Unclaim| async move {
             if bricks.peers().address(call.brick).is_some() {
                 return Err(Folder::new(call.path).unfit("its volume exists"));
             }
@@ -103,8 +128,7 @@ impl Bricks {
         self.get(call.read.brick)?.repair(call, self.peers()).await
     }
 
-    async fn append(&self, call: Append) -> Result<Appended, BrickError> {
-        let brick = self.get(call.brick)?;
+    async fn append(&self, brick: Arc<Brick>, call: Append) -> Result<Appended, BrickError> {
         let bytes: usize =
             call.runs.iter().flat_map(|run| &run.records).map(|record| record.extent.bytes().len()).sum();
         let (weight, (confirm, confirmed)) = (bytes.max(1) as u32, oneshot::channel());

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use shardvol_wire::catalog::CatalogError;
-use sqlx::migrate::{Migration, MigrationType, Migrator};
+use sqlx::migrate::{MigrateError, Migration, MigrationType, Migrator};
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous};
 use sqlx::{ConnectOptions, SqlStr, SqliteConnection};
 
@@ -32,7 +32,12 @@ pub(crate) async fn open(path: &Path, migrations: &[&'static str]) -> Result<Sql
     Migrator::with_migrations((1..).zip(migrations).map(step).collect())
         .run_direct(None, &mut connection, false)
         .await
-        .map_err(|cause| failed(&cause))?;
+        .map_err(|cause| match cause {
+            MigrateError::VersionMissing(found) => {
+                failed(&format!("it has format {found}, and this release reads format {}", migrations.len()))
+            }
+            cause => failed(&cause),
+        })?;
     Ok(connection)
 }
 

@@ -8,6 +8,7 @@ mod chores;
 mod clients;
 mod cuts;
 mod leases;
+mod moves;
 mod questions;
 mod volumes;
 

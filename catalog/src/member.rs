@@ -7,17 +7,20 @@ use std::time::Duration;
 
 use openraft::ServerState;
 use shardvol_wire::catalog::{AddNode, CatalogError, Node};
-use shardvol_wire::{Authority, Dialer};
+use shardvol_wire::{Authority, Dialer, files};
 use tokio::time::sleep;
 
 use crate::Catalog;
 use crate::database::storage;
 use crate::raft::{self, Group, Log, Machine, Peers, Raft};
+use crate::rescue::succession;
 use crate::state::Shared;
 
 /// The entries between two snapshots: some seconds of replay, and a log of a few megabytes.
 const LOG_LENGTH: u64 = 20_000;
 const FLUSH_INTERVAL: Duration = Duration::from_secs(1);
+/// In a catalog's folder: that its node has left the site.
+const DETACHED: &str = "detached";
 
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
@@ -27,6 +30,16 @@ pub enum StartError {
     Raft(#[from] Box<openraft::error::Fatal<u64>>),
     #[error("{path} is missing, and a node that forgets its votes could lose what the site has confirmed")]
     Missing { path: PathBuf },
+    #[error(
+        "the site has been rescued at {successor} without this node, whose catalog is out of date ({path} says so); \
+         move its folder away, and make it anew with `shardvol node init --join`"
+    )]
+    Superseded { successor: String, path: PathBuf },
+    #[error(
+        "the node has been detached from its site ({path} says so); remove its folder, which holds the site's key, \
+         or make it anew with `shardvol node init`"
+    )]
+    Detached { path: PathBuf },
 }
 
 /// Clones share the member.
@@ -36,6 +49,7 @@ pub struct Member {
     pub(crate) node: Arc<Node>,
     pub(crate) authority: Arc<Authority>,
     pub(crate) raft: Raft,
+    pub(crate) folder: Arc<Path>,
     shared: Shared,
 }
 
@@ -59,6 +73,10 @@ impl Member {
 
     /// Runs the member that `create` laid out.
     pub async fn start(folder: &Path, node: Node, authority: Authority, dialer: Dialer) -> Result<Self, StartError> {
+        succession::check(folder)?;
+        if folder.join(DETACHED).exists() {
+            return Err(StartError::Detached { path: folder.join(DETACHED) });
+        }
         match ["log.db", "state.db"].map(|name| folder.join(name)).into_iter().find(|path| !path.exists()) {
             Some(path) => Err(StartError::Missing { path }),
             None => Self::open(folder, node, authority, dialer, LOG_LENGTH).await,
@@ -78,7 +96,8 @@ impl Member {
             .await
             .map_err(Box::new)?;
         let catalog = Catalog::new(node.address.clone(), dialer, shared.clone(), Arc::new(Group(raft.clone())));
-        let member = Self { catalog, node: Arc::new(node), authority: Arc::new(authority), raft, shared };
+        let (node, authority) = (Arc::new(node), Arc::new(authority));
+        let member = Self { catalog, node, authority, raft, folder: folder.into(), shared };
         tokio::spawn(member.clone().follow_terms());
         Ok(member)
     }
@@ -88,10 +107,24 @@ impl Member {
         Ok(self.shared.state.lock().await.flush().await?)
     }
 
-    /// Writes the state now and then. It returns only if the member has failed.
+    /// Writes the state now and then. It returns only if the member has failed, or has left the site.
     pub async fn run(&self) -> StartError {
+        tokio::select! {
+            failure = self.keep_flushing() => failure,
+            () = self.await_leaving() => {
+                let path = self.folder.join(DETACHED);
+                files::replace(&path, b"").map_or_else(|error| storage(error).into(), |()| StartError::Detached { path })
+            }
+            never = self.keep_superseding() => match never {},
+        }
+    }
+
+    async fn keep_flushing(&self) -> StartError {
         loop {
             sleep(FLUSH_INTERVAL).await;
+            if let Err(superseded) = succession::check(&self.folder) {
+                return superseded;
+            }
             if let Err(fatal) = self.raft.metrics().borrow().running_state.clone() {
                 return Box::new(fatal).into();
             }

@@ -1,23 +1,36 @@
 //! Chooses a new shard's replica set, by a hash that is weighted by the sets' capacities.
 
+pub(crate) mod moves;
+
 use shardvol_wire::catalog::{Brick, Volume, quorum};
 use shardvol_wire::{BrickId, ShardId};
 
-/// Only the healthiest sets are chosen from: first by having a quorum, then by having room, and then
-/// by being whole.
 pub(crate) fn place(volume: &Volume, shard: ShardId, crowded: &[BrickId]) -> Vec<BrickId> {
+    healthiest(volume, crowded, shard.spread() as u32).unwrap_or_default().iter().map(|brick| brick.id).collect()
+}
+
+/// Of the sets that stay, only the healthiest are chosen from: first by having a quorum, then by having room, and then
+/// by being whole.
+fn healthiest<'a>(volume: &'a Volume, crowded: &[BrickId], point: u32) -> Option<&'a [Brick]> {
     let faults = |set: &[Brick]| {
         let down = set.iter().filter(|brick| brick.down).count();
         let is_crowded = set.iter().any(|brick| crowded.contains(&brick.id));
         (set.len() - down < quorum(set.len()), is_crowded, set.iter().any(|brick| brick.full), down)
     };
-    let least = volume.replica_sets().map(faults).min();
-    let sets: Vec<_> = volume.replica_sets().filter(|set| Some(faults(set)) == least).collect();
-    let weight = |set: &[Brick]| u128::from(set.iter().map(|brick| brick.capacity).min().unwrap_or(0).max(1));
-    let total: u128 = sets.iter().map(|set| weight(set)).sum();
-    let mut point = (u128::from(shard.spread() as u32) * total) >> 32;
-    let chosen = sets.into_iter().find(|set| point.checked_sub(weight(set)).map(|rest| point = rest).is_none());
-    chosen.unwrap_or_default().iter().map(|brick| brick.id).collect()
+    let staying = || volume.replica_sets().filter(|set| !volume.draining.contains(&set[0].id));
+    let least = staying().map(faults).min();
+    let sets: Vec<_> = staying().filter(|set| Some(faults(set)) == least).collect();
+    pick(sets.iter().map(|set| weight(set)), point).map(|at| sets[at])
+}
+
+fn weight(set: &[Brick]) -> u128 {
+    u128::from(set.iter().map(|brick| brick.capacity).min().unwrap_or(0).max(1))
+}
+
+/// The place of the weight that `point` falls on, when all of them together span the range of a `u32`.
+fn pick(mut weights: impl Iterator<Item = u128> + Clone, point: u32) -> Option<usize> {
+    let mut point = (u128::from(point) * weights.clone().sum::<u128>()) >> 32;
+    weights.position(|weight| point.checked_sub(weight).map(|rest| point = rest).is_none())
 }
 
 #[cfg(test)]

@@ -4,46 +4,40 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use shardvol_wire::catalog::{AddNode, Admission, CatalogError, Enrol, Identify, Invite, Join, MakeToken, Probe};
-use shardvol_wire::{InvitationId, Role, Router, Token};
+use futures::future;
+use openraft::ChangeMembers;
+use shardvol_wire::catalog::{
+    AddNode, CatalogError, DetachNode, HasLeft, Identify, LayoutError, Node, Probe, RemoveNode, quorum,
+};
+use shardvol_wire::{NodeId, Role, Router};
 use tokio::time::{sleep, timeout};
 
 use crate::database::storage;
 use crate::state::Outcome;
-use crate::{Member, raft};
+use crate::{Member, Site, raft};
 
 /// How long a probe waits for the new node to take in the log.
 const JOIN_PATIENCE: Duration = Duration::from_secs(50);
+const PING_PATIENCE: Duration = Duration::from_secs(2);
+/// How often a node asks whether it has been detached, which it may have been while it was cut off.
+const ASK_INTERVAL: Duration = Duration::from_secs(10);
+const RETRY_PAUSE: Duration = Duration::from_millis(50);
 
 fn voters_among(nodes: usize) -> usize {
     [5, 3].into_iter().find(|voters| nodes >= *voters).unwrap_or(1)
 }
 
 impl Member {
-    /// Serves the catalog, Raft, and the calls by which nodes join.
+    /// Serves the catalog, Raft, and the calls by which nodes join and leave.
     pub fn serve(&self, router: &mut Router) {
         self.catalog.serve(router);
         raft::serve(&self.raft, &self.node, router);
-        router.on(Role::is_member, self, |member, _, Probe { address }| async move { member.probe(&address).await });
-        router.on(
-            Role::is_member,
-            self,
-            |member, _, MakeToken { grant }| async move { member.make_token(grant).await },
-        );
+        router.on(Role::is_admin, self, |member, _, Probe { address }| async move { member.probe(&address).await });
         router.on(Role::is_member, self, |member, _, Identify {}| async move { Ok((*member.node).clone()) });
-        router.on(
-            |role| role.invitation().is_some(),
-            self,
-            |member, role, Join { request }| async move {
-                let id = role.invitation().ok_or(CatalogError::BadToken)?;
-                member
-                    .catalog
-                    .client()
-                    .propose_as(request.of(id), Enrol { id })
-                    .await
-                    .map(|()| (*member.authority).clone())
-            },
-        );
+        router.on(Role::is_admin, self, |member, _, call: DetachNode| async move { member.detach(call).await });
+        router.on(Role::is_admin, self, |member, _, HasLeft { node }| async move { member.has_left(node).await });
+        self.serve_admission(router);
+        self.serve_succession(router);
     }
 
     /// Adds the node at `address`, which must hold a certificate of this site. Says if it is new.
@@ -71,6 +65,46 @@ impl Member {
         Ok(Ok(is_new))
     }
 
+    /// Those of a site's nodes that answer.
+    async fn living(&self, site: &Site) -> BTreeSet<u64> {
+        let ask = async |node: &Node| {
+            let found = timeout(PING_PATIENCE, self.catalog.dialer().call(&node.address, &Identify {})).await;
+            found.is_ok_and(|found| found.is_ok_and(|found| found.id == node.id)).then_some(node.id.0)
+        };
+        let others = site.nodes.values().filter(|node| node.id != self.node.id);
+        future::join_all(others.map(ask)).await.into_iter().flatten().chain([self.node.id.0]).collect()
+    }
+
+    async fn detach(&self, DetachNode { node, force }: DetachNode) -> Outcome {
+        let leader = self.catalog.leader().await?;
+        let site = leader.site();
+        let (living, rest) = (self.living(&site).await, site.nodes.keys().filter(|other| **other != node));
+        if let Some(down) = site.nodes.values().find(|node| !force && !living.contains(&node.id.0)) {
+            return Err(LayoutError::PeerDown { address: down.address.clone() }.into());
+        }
+        let (count, up) = (rest.clone().count(), rest.filter(|other| living.contains(&other.0)).count());
+        if count > 0 && up < quorum(voters_among(count)) {
+            return Err(LayoutError::NoMajority.into());
+        }
+        leader.propose(RemoveNode { node, force }).await
+    }
+
+    /// A node is no member only after an entry that took its vote has been committed.
+    async fn has_left(&self, node: NodeId) -> Outcome<bool> {
+        let site = self.catalog.leader().await?.site();
+        let is_member = self.raft.metrics().borrow().membership_config.membership().get_node(&node.0).is_some();
+        Ok(site.is_detached(node) && !is_member)
+    }
+
+    /// Returns once this node is detached, and the others no longer need it.
+    pub(crate) async fn await_leaving(&self) {
+        let (node, mut site) = (self.node.id, self.catalog.site());
+        while self.catalog.client().call(&HasLeft { node }).await != Ok(true) {
+            let _told_or_not = timeout(ASK_INTERVAL, site.wait_for(|site| site.is_detached(node))).await.is_ok();
+            sleep(RETRY_PAUSE).await;
+        }
+    }
+
     /// Brings Raft's membership in line with the site's nodes, for as long as it runs.
     pub(crate) async fn keep_voters(self) {
         let mut site = self.catalog.site();
@@ -79,7 +113,7 @@ impl Member {
             match self.adjust_voters().await {
                 Some(()) if site.changed().await.is_err() => return,
                 Some(()) => {}
-                None => sleep(Duration::from_millis(50)).await,
+                None => sleep(RETRY_PAUSE).await,
             }
         }
     }
@@ -93,24 +127,28 @@ impl Member {
             let _tried_again_next_time = raft.add_learner(node.id.0, node.clone(), false).await;
             return None;
         }
-        let wanted = voters_among(site.nodes.len());
-        let mut voters: BTreeSet<_> = members.voter_ids().collect();
-        if members.get_joint_config().len() == 1 && voters.len() >= wanted {
-            return Some(());
+        // A site's first node leads before it has logged itself.
+        let (wanted, stays) = (voters_among(site.nodes.len()), |id: &u64| !site.is_detached(NodeId(*id)));
+        let voters: BTreeSet<_> = members.voter_ids().collect();
+        if members.get_joint_config().len() == 1 && voters.len() == wanted && voters.iter().all(stays) {
+            let gone: BTreeSet<_> = members.learner_ids().filter(|id| !stays(id)).collect();
+            if gone.is_empty() {
+                return Some(());
+            }
+            return raft.change_membership(ChangeMembers::RemoveNodes(gone), false).await.ok().map(drop);
         }
         let progress = metrics.replication.as_ref()?;
         let is_current =
             |id: &u64| progress.get(id).is_some_and(|matched| matched >= metrics.membership_config.log_id());
-        voters.extend(members.learner_ids().filter(is_current).take(wanted.saturating_sub(voters.len())));
-        (voters.len() >= wanted).then_some(())?;
-        raft.change_membership(voters, true).await.ok().map(drop)
-    }
-
-    async fn make_token(&self, grant: Admission) -> Outcome<Token> {
-        let (leader, id, is_for_node) =
-            (self.catalog.leader().await?, InvitationId::random(), grant == Admission::Node);
-        leader.propose(Invite { id, grant }).await?;
-        let nodes = if is_for_node { leader.site().addresses() } else { leader.site().links() };
-        Ok(Token { nodes, credentials: self.authority.issue(Role::Invited(id)).map_err(storage)? })
+        let mut chosen: Vec<_> = voters.iter().copied().chain(members.learner_ids().filter(is_current)).collect();
+        chosen.retain(stays);
+        (chosen.len() >= wanted).then_some(())?;
+        // A change that the new voters cannot commit would stop the site.
+        let living = self.living(&site).await;
+        chosen.sort_by_key(|id| (!living.contains(id), !voters.contains(id), *id != self.node.id.0));
+        chosen.truncate(wanted);
+        (chosen.iter().filter(|id| living.contains(id)).count() >= quorum(wanted)).then_some(())?;
+        let _looked_at_again = raft.change_membership(BTreeSet::from_iter(chosen), true).await;
+        None
     }
 }

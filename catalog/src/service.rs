@@ -1,16 +1,18 @@
 //! The catalog's calls, and who may make each.
 
+use bytes::Bytes;
 use shardvol_wire::catalog::{
-    Acquire, FindLock, GetHealth, GetReserved, GetRetention, GetSite, GetStat, GetVolume, GetXattr, HasWritten,
-    Heartbeat, ListDirectory, ListDropped, ListHoldings, ListShards, ListSnapshots, ListXattrs, Lookup, NextShard,
-    Paused, Poll, Propose, Release, Settled, StillOpen, Switch, TakeSnapshot,
+    Acquire, Command, FindLock, GetHealth, GetReserved, GetRetention, GetSite, GetStat, GetTask, GetVolume, GetXattr,
+    HasWritten, Heartbeat, ListDirectory, ListDropped, ListHoldings, ListShards, ListSnapshots, ListXattrs, Lock,
+    Lookup, Need, NextShard, Orders, Paused, Poll, Propose, Release, Settled, StillOpen, Switch, TakeSnapshot,
 };
-use shardvol_wire::{Role, Router, RpcError};
+use shardvol_wire::{Caller, ClientId, Right, Role, Router, decode, encode};
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use crate::Catalog;
 use crate::leader::Answer;
+use crate::state::Outcome;
 
 impl Catalog {
     pub fn serve(&self, router: &mut Router) {
@@ -19,38 +21,45 @@ impl Catalog {
         self.serve_clients(router);
     }
 
-    fn denied(&self) -> RpcError {
-        RpcError::Denied { address: self.address().to_owned() }
+    async fn propose_for(&self, caller: &Caller, Propose { request, author, command }: Propose) -> Outcome<Bytes> {
+        let leader = self.leader_for_command(caller, &command).await?;
+        let (changed, attaches) = (command.changes_names(), matches!(command, Command::Attach(_)));
+        let reply = leader.propose_quietly(Some(request), author, command).await?;
+        if let Some(volume) = changed {
+            leader.await_forgotten(volume, Instant::now() + crate::watches::LIFE).await?;
+        }
+        Ok(if attaches { encode(&leader.site().show(caller, decode(&reply)?)).into() } else { reply })
     }
 
     fn serve_site(&self, router: &mut Router) {
-        let (members, nodes) = (Role::is_member, Role::is_node);
-        router.on(members, self, |catalog, role, Propose { request, author, command }| async move {
-            if !(role.is_node() || command.is_for_clients()) {
-                return Err(catalog.denied().into());
-            }
-            let (leader, changed) = (catalog.leader().await?, command.changes_names());
-            let reply = leader.propose_quietly(Some(request), author, command).await?;
-            if let Some(volume) = changed {
-                leader.await_forgotten(volume, Instant::now() + crate::watches::LIFE).await?;
-            }
-            Ok(reply)
+        let (members, admins, nodes) = (Role::is_member, Role::is_admin, Role::is_node);
+        router.on(members, self, |catalog, by, call: Propose| async move { catalog.propose_for(&by, call).await });
+        router.on(members, self, |catalog, by, GetVolume { volume }| async move {
+            let site = catalog.leader_for_reader(&by, volume).await?.site();
+            Ok(site.show(&by, site.describe(volume)?))
         });
-        router.on(members, self, |catalog, _, GetSite {}| async move { Ok(catalog.leader().await?.site().info()) });
-        router.on(members, self, |catalog, _, GetVolume { volume }| async move {
-            catalog.leader().await?.site().describe(volume)
-        });
+        router.on(admins, self, |catalog, _, GetSite {}| async move { Ok(catalog.leader().await?.site().info()) });
         router.on(
-            members,
+            admins,
             self,
             |catalog, _, ListSnapshots {}| async move { Ok(catalog.leader().await?.site().albums()) },
         );
-        router.on(members, self, |catalog, _, TakeSnapshot { volume, snapshot }| async move {
+        router.on(admins, self, |catalog, _, TakeSnapshot { volume, snapshot }| async move {
             catalog.leader().await?.take_snapshot(volume, snapshot).await
         });
-        router.on(members, self, |catalog, _, GetHealth { name }| async move {
-            catalog.leader().await?.health(&name).await
+        router.on(
+            admins,
+            self,
+            |catalog, _, GetHealth { name }| async move { catalog.leader().await?.health(&name).await },
+        );
+        router.on(admins, self, |catalog, _, shardvol_wire::catalog::ListClients { name }| async move {
+            catalog.leader().await?.site().processes_of(&name)
         });
+        router.on(
+            admins,
+            self,
+            |catalog, _, GetTask { name }| async move { catalog.leader().await?.task(&name).await },
+        );
         router.on(nodes, self, |catalog, _, Heartbeat { brick, pulse }| async move {
             // A deposed leader can log nothing of what it hears, and the sender's node soon tells it the new term.
             catalog.supposed_leader().map(|leader| leader.hear(brick, pulse))
@@ -77,59 +86,77 @@ impl Catalog {
 
     fn serve_tree(&self, router: &mut Router) {
         let members = Role::is_member;
-        router.on(members, self, |catalog, _, call: Lookup| async move { catalog.leader().await?.lookup(call).await });
-        router.on(members, self, |catalog, _, call: GetStat| async move { catalog.leader().await?.stat(call).await });
-        router.on(
-            members,
-            self,
-            |catalog, _, call: FindLock| async move { catalog.leader().await?.find_lock(call).await },
-        );
-        router.on(members, self, |catalog, _, GetReserved { volume }| async move {
-            catalog.leader().await?.state().await.reserved(volume).await
+        router.on(members, self, |catalog, by, call: Lookup| async move {
+            catalog.leader_for_reader(&by, call.volume).await?.lookup(call).await
         });
-        router.on(members, self, |catalog, _, NextShard { volume, gfid, from }| async move {
-            catalog.leader().await?.state().await.next_shard(volume, gfid, from).await
+        router.on(members, self, |catalog, by, call: GetStat| async move {
+            catalog.leader_for_reader(&by, call.volume).await?.stat(call).await
         });
-        router.on(members, self, |catalog, _, ListDirectory { volume, gfid, after }| async move {
-            catalog.leader().await?.state().await.list_directory(volume, gfid, after, crate::state::PAGE).await
+        router.on(members, self, |catalog, by, call: FindLock| async move {
+            let (leader, own) = (catalog.leader_for_reader(&by, call.volume).await?, call.lock.client);
+            // Whoever knows a client's id can act in its name.
+            let hide = |lock: Lock| if lock.client == own { lock } else { Lock { client: ClientId(0), ..lock } };
+            Ok(leader.find_lock(call).await?.map(hide))
         });
-        router.on(members, self, |catalog, _, GetXattr { volume, gfid, name }| async move {
-            catalog.leader().await?.state().await.xattr(volume, gfid, name).await
+        router.on(members, self, |catalog, by, GetReserved { volume }| async move {
+            catalog.leader_for_reader(&by, volume).await?.state().await.reserved(volume).await
         });
-        router.on(members, self, |catalog, _, ListXattrs { volume, gfid }| async move {
-            catalog.leader().await?.state().await.xattrs(volume, gfid).await
+        router.on(members, self, |catalog, by, NextShard { volume, gfid, from }| async move {
+            catalog.leader_for_reader(&by, volume).await?.state().await.next_shard(volume, gfid, from).await
         });
-        router.on(members, self, |catalog, _, ListShards { volume, gfid, page }| async move {
-            catalog.leader().await?.state().await.shard_page(volume, gfid, page).await
+        router.on(members, self, |catalog, by, ListDirectory { volume, gfid, after }| async move {
+            let leader = catalog.leader_for_reader(&by, volume).await?;
+            leader.state().await.list_directory(volume, gfid, after, crate::state::PAGE).await
+        });
+        router.on(members, self, |catalog, by, GetXattr { volume, gfid, name }| async move {
+            catalog.leader_for_reader(&by, volume).await?.state().await.xattr(volume, gfid, name).await
+        });
+        router.on(members, self, |catalog, by, ListXattrs { volume, gfid }| async move {
+            catalog.leader_for_reader(&by, volume).await?.state().await.xattrs(volume, gfid).await
+        });
+        router.on(members, self, |catalog, by, ListShards { volume, gfid, page }| async move {
+            catalog.leader_for_reader(&by, volume).await?.state().await.shard_page(volume, gfid, page).await
         });
     }
 
     fn serve_clients(&self, router: &mut Router) {
         let members = Role::is_member;
-        router.on(members, self, |catalog, _, call: Poll| async move { catalog.leader().await?.poll(call).await });
-        router.on(
-            members,
-            self,
-            |catalog, _, call: Acquire| async move { catalog.leader().await?.acquire(call).await },
-        );
-        router.on(
-            members,
-            self,
-            |catalog, _, Release { file }| async move { catalog.leader().await?.release(file).await },
-        );
-        router.on(members, self, |catalog, _, HasWritten { client }| async move {
-            catalog.leader().await?.has_written(client)
+        router.on(members, self, |catalog, by, call: Poll| async move {
+            let leader = catalog.leader_for(&by, Need::Client(call.client)).await?;
+            leader.poll(call).await.map(|orders| Orders { volume: leader.site().show(&by, orders.volume), ..orders })
         });
-        router.on(members, self, |catalog, _, Paused { client, question, notes }| async move {
-            let (resume, resumed) = oneshot::channel();
-            catalog.leader().await?.answer(question, client, Answer::Paused { notes, resume });
+        router.on(members, self, |catalog, by, call: Acquire| async move {
+            let right = if call.write { Right::Write } else { Right::Read };
+            catalog.leader_for(&by, Need::Volume(call.file.volume, right)).await?.acquire(call).await
+        });
+        router.on(members, self, |catalog, by, Release { file }| async move {
+            let leader = catalog.leader_for_reader(&by, file.volume).await?;
+            // Every reader is told the writer's lease.
+            if let Err(refusal) = leader.check(&by, Need::Volume(file.volume, Right::Write)) {
+                let writer = leader.state().await.writer(file.volume, file.gfid).await?;
+                if writer.is_some_and(|writer| writer.lease == file.lease) {
+                    return Err(refusal);
+                }
+            }
+            leader.release(file).await
+        });
+        router.on(members, self, |catalog, by, HasWritten { client }| async move {
+            catalog.leader_for(&by, Need::Client(client)).await?.has_written(client)
+        });
+        router.on(members, self, |catalog, by, Paused { client, question, notes }| async move {
+            let (leader, (resume, resumed)) =
+                (catalog.leader_for(&by, Need::Client(client)).await?, oneshot::channel());
+            notes.iter().try_for_each(|note| leader.check(&by, Need::Volume(note.file.volume, Right::Write)))?;
+            leader.answer(question, client, Answer::Paused { notes, resume });
             Ok(resumed.await.ok())
         });
-        router.on(members, self, |catalog, _, Settled { client, question, sound }| async move {
-            catalog.leader().await.map(|leader| leader.answer(question, client, Answer::Settled { sound }))
+        router.on(members, self, |catalog, by, Settled { client, question, sound }| async move {
+            let leader = catalog.leader_for(&by, Need::Client(client)).await;
+            leader.map(|leader| leader.answer(question, client, Answer::Settled { sound }))
         });
-        router.on(members, self, |catalog, _, StillOpen { client, question, files }| async move {
-            catalog.leader().await.map(|leader| leader.answer(question, client, Answer::StillOpen(files)))
+        router.on(members, self, |catalog, by, StillOpen { client, question, files }| async move {
+            let leader = catalog.leader_for(&by, Need::Client(client)).await;
+            leader.map(|leader| leader.answer(question, client, Answer::StillOpen(files)))
         });
     }
 }

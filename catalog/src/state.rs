@@ -9,8 +9,12 @@ mod attributes;
 mod bricks;
 mod clones;
 mod cuts;
+mod layout;
 mod locks;
+mod moves;
 mod names;
+mod nodes;
+mod offline;
 mod reads;
 mod replicas;
 mod replies;
@@ -24,6 +28,7 @@ pub(crate) mod tables;
 #[cfg(test)]
 pub(crate) mod tests;
 mod tree;
+mod trust;
 mod volumes;
 mod work;
 mod writers;
@@ -36,6 +41,7 @@ use shardvol_wire::catalog::{CatalogError, Command, FsError, Operation, Session}
 use shardvol_wire::{ClientId, Generation, RequestId, SessionId, Timestamp, VolumeId, decode, encode};
 use tokio::sync::{Mutex, watch};
 
+pub use self::moves::{Errand, Stray};
 pub use self::replicas::Lagging;
 use self::replies::Replies;
 pub use self::site::{Site, VolumeState};
@@ -180,6 +186,9 @@ impl State {
         command: Command,
         now: Timestamp,
     ) -> Outcome<Outcome<Bytes>> {
+        // Keys are handed out on the success of a change of trust, so no other success may pass for it.
+        let subject = if let Command::ChangeTrust(change) = &command { encode(change) } else { Vec::new() };
+        let request = request.map(|request| request.about(&subject));
         if let Some(reply) = request.and_then(|request| self.replies.get(request)) {
             return decode(reply).map_err(storage);
         }
@@ -215,8 +224,13 @@ impl State {
         }
         dispatch! {
             AddNode => add_node,
-            Invite => invite,
-            Enrol => enrol,
+            RemoveNode => remove_node,
+            LabelNode => label_node,
+            ChangeLayout => change_layout,
+            ExpectCopies => expect_copies,
+            Relocate => relocate,
+            EndWalk => end_walk,
+            ChangeTrust => change_trust,
             CreateVolume => create_volume,
             StartVolume => start_volume,
             SetOptions => set_options,

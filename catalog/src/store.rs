@@ -171,6 +171,14 @@ impl Store {
         Ok(())
     }
 
+    /// Lets go of the file, so that it can be moved.
+    pub async fn close(&mut self) -> Result<(), CatalogError> {
+        match self.connection.take() {
+            Some(connection) => connection.close().await.map_err(storage),
+            None => Ok(()),
+        }
+    }
+
     /// Takes all records from another file, in place of its own.
     pub async fn replace_from(&mut self, path: &Path) -> Result<(), CatalogError> {
         sqlx::query(

@@ -20,6 +20,8 @@ pub enum ChangelogError {
     Sql(#[from] sqlx::Error),
     #[error("the changelog cannot be brought to this release's format: {0}")]
     Migration(#[from] MigrateError),
+    #[error("the changelog has format {found}, and this release reads format {}", MIGRATIONS.len())]
+    Format { found: i64 },
 }
 
 const MIGRATIONS: [&str; 1] = [include_str!("../../migrations/changelog/0001_changelog.sql")];
@@ -87,7 +89,11 @@ impl Changelog {
             |(version, sql)| Migration::new(version, "".into(), MigrationType::Simple, SqlStr::from_static(sql), false);
         Migrator::with_migrations((1..).zip(MIGRATIONS).map(step).collect())
             .run_direct(None, &mut connection, false)
-            .await?;
+            .await
+            .map_err(|cause| match cause {
+                MigrateError::VersionMissing(found) => ChangelogError::Format { found },
+                cause => cause.into(),
+            })?;
         Ok(Self { connection: Mutex::new(connection), path: path.to_owned() })
     }
 

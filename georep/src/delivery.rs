@@ -208,9 +208,22 @@ impl Runner {
         Ok(Offer { shard, label: row.label(), from, shard_size, file_size: size, kin, path })
     }
 
+    /// A shard's row at a cut, if it has moved to other bricks since `row` was read.
+    pub(crate) async fn moved(&self, shard: ShardId, row: &Shard, cut: CutId) -> Outcome<Option<Shard>> {
+        let now = self.leader.row_at::<Shard>(self.volume, shard.gfid, Part::Shard(shard.index), cut).await?;
+        Ok(now.filter(|now| now.bricks != row.bricks))
+    }
+
+    async fn send_shard(&self, stage: Stage, mut changed: Changed) -> Outcome {
+        loop {
+            let Err(error) = self.send_from_any(stage, &changed).await else { return Ok(()) };
+            changed.row = self.moved(changed.shard, &changed.row, stage.to.id).await?.ok_or(error)?;
+        }
+    }
+
     /// Asks one brick after another, for any of them may be down or lack the version.
-    async fn send_shard(&self, stage: Stage, changed: Changed) -> Outcome {
-        let send = SendShard { stage, offer: self.offer(stage, &changed).await? };
+    async fn send_from_any(&self, stage: Stage, changed: &Changed) -> Outcome {
+        let send = SendShard { stage, offer: self.offer(stage, changed).await? };
         let (mut bricks, mut outcome) = (changed.row.sources(changed.shard), Ok(()));
         bricks.sort_by_key(|brick| !self.replicas.is_up(*brick));
         for brick in bricks {

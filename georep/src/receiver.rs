@@ -50,25 +50,25 @@ impl Receiver {
         router.on(
             |role| role.invitation().is_some(),
             self,
-            |receiver, role, call: PairSites| async move { receiver.pair(role, call).await },
+            |receiver, caller, call: PairSites| async move { receiver.pair(caller.role, call).await },
         );
         router.on(is_remote, &(), |(), _, Greet| async { Ok(()) });
-        router.on(is_remote, self, |receiver, role, Log(command)| async move {
+        router.on(is_remote, self, |receiver, caller, Log(command)| async move {
             let command = command.open().await?;
-            admit(role, command.is_for_peer_of())?;
+            admit(caller.role, command.is_for_peer_of())?;
             if let Command::StageRows(StageRows { stage, .. }) = command {
                 receiver.begin(stage).await?;
             }
             let call = Propose { request: RequestId::random(), author: None, command };
             receiver.client().with_patience(STILLING).call(&call).await.map_err(SessionError::There)
         });
-        router.on_exchange(is_remote, self, |receiver, role, send: SendShard, mut link| async move {
+        router.on_exchange(is_remote, self, |receiver, caller, send: SendShard, mut link| async move {
             link.be_patient();
-            let outcome = receiver.receive(role, send, &mut link).await;
+            let outcome = receiver.receive(caller.role, send, &mut link).await;
             link.send(&outcome.map(|()| Reply::Staged)).await
         });
-        router.on(is_remote, self, |receiver, role, FinishCut { stage }| async move {
-            admit(role, Some(stage.session))?;
+        router.on(is_remote, self, |receiver, caller, FinishCut { stage }| async move {
+            admit(caller.role, Some(stage.session))?;
             receiver.begin(stage).await?;
             receiver.client().call(&Switch { stage }).await.map_err(SessionError::There)
         });
@@ -81,8 +81,8 @@ impl Receiver {
     }
 
     fn relay<Q: Question>(&self, router: &mut Router) {
-        router.on(is_remote, self, |receiver, role, Relayed(question): Relayed<Q>| async move {
-            admit(role, Some(question.session()))?;
+        router.on(is_remote, self, |receiver, caller, Relayed(question): Relayed<Q>| async move {
+            admit(caller.role, Some(question.session()))?;
             receiver.client().call(&question).await.map_err(SessionError::There)
         });
     }
@@ -93,7 +93,7 @@ impl Receiver {
     }
 
     async fn pair(&self, role: Role, PairSites { name, session, force }: PairSites) -> Outcome<Paired> {
-        let (id, token) = (session.id, role.invitation().ok_or(SessionError::There(CatalogError::BadToken))?);
+        let (id, token) = (session.id, role.invitation().ok_or(SessionError::There(TrustError::BadToken.into()))?);
         let add = AddSession { name, session, token: Some(token), force, dry_run: false };
         let (volume, kept) = self.client().with_patience(STILLING).propose(add).await.map_err(SessionError::There)?;
         let links = self.0.catalog.site().borrow().links();

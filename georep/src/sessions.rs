@@ -85,35 +85,35 @@ impl Sessions {
     }
 
     pub fn serve(&self, router: &mut Router) {
-        let members = Role::is_member;
-        router.on(members, self, |sessions, _, call: CreateSession| async move {
+        let admins = Role::is_admin;
+        router.on(admins, self, |sessions, _, call: CreateSession| async move {
             sessions.catalog.leader().await?;
             Ok(pairing::create(&sessions.catalog, &sessions.authority, call).await)
         });
-        router.on(members, self, |sessions, _, FindSessions(selection)| async move { sessions.find(selection).await });
-        router.on(members, self, |sessions, _, ListSessions(selection)| async move {
+        router.on(admins, self, |sessions, _, FindSessions(selection)| async move { sessions.find(selection).await });
+        router.on(admins, self, |sessions, _, ListSessions(selection)| async move {
             let status = |(_, session): (String, Session)| {
                 let sessions = &sessions;
                 async move { sessions.runner(session.id).await?.status().await }
             };
             futures::future::try_join_all(sessions.find(selection).await?.into_iter().map(status)).await
         });
-        router.on(members, self, |sessions, _, DeleteSession { session }| async move {
+        router.on(admins, self, |sessions, _, DeleteSession { session }| async move {
             sessions.runner(session).await?.delete().await
         });
-        router.on(members, self, |sessions, _, WaitForSession { session, ticket }| async move {
+        router.on(admins, self, |sessions, _, WaitForSession { session, ticket }| async move {
             Ok(wait(&*sessions.runner(session).await?, ticket).await)
         });
-        router.on(members, self, |sessions, _, BeginSwitchover { session, term }| async move {
+        router.on(admins, self, |sessions, _, BeginSwitchover { session, term }| async move {
             Ok(sessions.runner(session).await?.begin_switchover(term).await)
         });
-        router.on(members, self, |sessions, _, HasSwitchedOver { session, term }| async move {
+        router.on(admins, self, |sessions, _, HasSwitchedOver { session, term }| async move {
             Ok(sessions.runner(session).await?.has_switched_over(term).await)
         });
-        router.on(members, self, |sessions, _, FailBack { session, keep_old, dry_run }| async move {
+        router.on(admins, self, |sessions, _, FailBack { session, keep_old, dry_run }| async move {
             Ok(sessions.runner(session).await?.fail_back(keep_old, dry_run).await)
         });
-        router.on(members, self, |sessions, _, call: Verify| async move {
+        router.on(admins, self, |sessions, _, call: Verify| async move {
             Ok(sessions.runner(call.session).await?.verify(call).await)
         });
         self.serve_questions(router);

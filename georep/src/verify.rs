@@ -32,7 +32,8 @@ impl Runner {
     }
 
     pub(crate) async fn digests(&self, snapshot: SnapshotId, after: Option<Key>) -> Outcome<Digests> {
-        let (rows, mut until) = self.leader.walk(self.volume, self.cut_of(snapshot)?, after).await?;
+        let cut = self.cut_of(snapshot)?;
+        let (rows, mut until) = self.leader.walk(self.volume, cut, after).await?;
         let (mut page, mut bytes) = (Vec::new(), 0);
         for Row { gfid, part, value } in rows {
             let value = value.unwrap_or_default();
@@ -40,7 +41,7 @@ impl Runner {
                 Part::Shard(index) => {
                     let row: Shard = decode(&value)?;
                     bytes += u64::from(row.blocks) * BLOCK as u64;
-                    Some(Source::of(ShardId { gfid, index }, &row))
+                    Some((ShardId { gfid, index }, row))
                 }
                 _ => None,
             };
@@ -50,16 +51,26 @@ impl Runner {
                 break;
             }
         }
-        let digest = |(key, value, source): (Key, bytes::Bytes, Option<Source>)| async move {
+        let digest = |(key, value, source): (Key, bytes::Bytes, Option<(ShardId, Shard)>)| async move {
             Outcome::Ok((
                 key,
                 match source {
-                    Some(source) => self.hash(&source).await?,
+                    Some((shard, row)) => self.hash_at(cut, shard, row).await?,
                     None => Some(blake3::hash(&value).into()),
                 },
             ))
         };
         Ok(Digests { rows: stream::iter(page).map(digest).buffered(AT_ONCE).try_collect().await?, bytes, until })
+    }
+
+    async fn hash_at(&self, cut: CutId, shard: ShardId, mut row: Shard) -> Outcome<Option<[u8; 32]>> {
+        loop {
+            let hash = self.hash(&Source::of(shard, &row)).await;
+            match self.moved(shard, &row, cut).await? {
+                Some(moved) if !matches!(hash, Ok(Some(_))) => row = moved,
+                _ => return hash,
+            }
+        }
     }
 
     async fn hash(&self, source: &Source) -> Outcome<Option<[u8; 32]>> {

@@ -49,7 +49,12 @@ impl Janitor {
     }
 
     async fn heal_volume(&self, volume: VolumeId, before: &Waiting, waiting: &mut Waiting) -> Result<(), CatalogError> {
-        let (mut after, mut to_close) = (None, Vec::new());
+        let mut has_waited = |gfid| {
+            let since = before.get(&(volume, gfid)).copied().unwrap_or_else(Instant::now);
+            waiting.entry((volume, gfid)).or_insert(since).elapsed() >= WRITER_PATIENCE
+        };
+        let (mut after, mut to_close) = (None, Vec::from_iter(self.leader.open_across_returns(volume).await?));
+        to_close.retain(|gfid| has_waited(*gfid));
         loop {
             let (mut page, replicas) = (self.leader.lagging(volume, after).await?, &self.replicas(volume)?);
             let Some(last) = page.last() else { break };
@@ -63,10 +68,7 @@ impl Janitor {
                 match open {
                     None => laggards.for_each(|laggard| jobs.push((*shard, row.clone(), *laggard))),
                     Some(open) if laggards.next().is_some() => {
-                        let key = (volume, shard.gfid);
-                        let since =
-                            *waiting.entry(key).or_insert(before.get(&key).copied().unwrap_or_else(Instant::now));
-                        if !open.doubted.is_empty() || since.elapsed() >= WRITER_PATIENCE {
+                        if has_waited(shard.gfid) || !open.doubted.is_empty() {
                             to_close.push(shard.gfid);
                         }
                     }

@@ -99,6 +99,7 @@ impl Inspector<'_> {
                     round: state.scrubs_asked,
                     bookmark: Some(Bookmark::default()),
                     finished: last.finished,
+                    failed_before: last.failed_shards,
                     ..Scrub::default()
                 };
                 recorded = Some(self.scrub(new).await);
@@ -129,7 +130,7 @@ impl Inspector<'_> {
                 progress.bookmark = following;
             }
             if progress.bookmark.is_none() {
-                progress.finished = Some(Timestamp::now());
+                (progress.finished, progress.failed_before) = (Some(Timestamp::now()), 0);
             }
             self.record(&progress).await;
             if self.volume().is_none_or(|state| !state.volume.options().scrub) {

@@ -44,7 +44,7 @@ where
     let (mut changes, mut kept, mut keepers, open) = (catalog.site(), BTreeSet::new(), FuturesUnordered::new(), &open);
     loop {
         let site = changes.borrow_and_update().clone();
-        let all = || site.hosts().flat_map(|state| state.volume.bricks.iter().map(|brick| (state.volume.id, brick)));
+        let all = || site.hosts().flat_map(|state| state.volume.all_bricks().map(|brick| (state.volume.id, brick)));
         bricks.set_addresses(all().map(|(_, brick)| (brick.id, brick.node.clone())).collect());
         for (volume, brick) in all().filter(|(_, brick)| brick.node == catalog.address() && kept.insert(brick.id)) {
             let (catalog, client, bricks, brick) = (catalog.clone(), catalog.client(), bricks.clone(), brick.clone());
@@ -71,13 +71,13 @@ impl Keeper {
         }
     }
 
-    /// Ends when the brick's volume has gone.
+    /// Ends when the brick has left its volume, or that has gone.
     async fn keep<F>(&self, place: &catalog::Brick, open: &impl Fn(catalog::Brick) -> F)
     where
         F: Future<Output = Result<Arc<Brick>, BrickError>>,
     {
         let mut site = self.catalog.site();
-        let gone = site.wait_for(|site| site.hosts().all(|state| state.volume.id != self.volume)).map(drop);
+        let gone = site.wait_for(|site| site.hosts().all(|state| state.volume.brick(self.id).is_none())).map(drop);
         tokio::select! {
             biased;
             () = gone => self.bricks.remove(self.id),

@@ -1,9 +1,10 @@
 //! Work that no client asks for. The catalog's leader recovers what dead writers left, heals
-//! replicas and replaces dead ones. Each node keeps its own bricks: it opens, checks and sweeps them.
+//! replicas, replaces dead ones and moves shards. Each node keeps its own bricks: it opens, checks and sweeps them.
 
 mod heal;
 mod inspection;
 mod keeper;
+mod moving;
 mod recovery;
 mod replacement;
 mod sweep;
@@ -28,7 +29,7 @@ struct Janitor {
 /// Does the leader's part until it is cancelled.
 pub async fn tend(leader: Leader, dialer: Dialer) {
     let janitor = Janitor { leader, dialer, volumes: Mutex::default() };
-    futures::join!(janitor.keep_recovering(), janitor.keep_healing(), janitor.keep_replacing());
+    futures::join!(janitor.keep_recovering(), janitor.keep_healing(), janitor.keep_replacing(), janitor.keep_moving());
 }
 
 impl Janitor {

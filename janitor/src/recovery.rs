@@ -80,7 +80,7 @@ impl Janitor {
 /// Returns how the shard is closed, and the last byte that its records prove.
 async fn close(
     replicas: &Arc<Replicas>,
-    open: OpenShardState,
+    mut open: OpenShardState,
     fence: Generation,
 ) -> Result<(Closed, u32), RecoveryError> {
     let Opened { shard, generation, ref bricks, .. } = open.opened;
@@ -88,9 +88,17 @@ async fn close(
         replicas.call(brick, &Fence { brick, shard, writer: generation, fence }).await.ok()
     };
     let heads = future::join_all(bricks.iter().copied().map(ask)).await;
+    // A dead brick that has been replaced counts as a new, empty disk would, and no quorum waits for it.
+    let (volume, mut answers, mut awaited) = (replicas.volume(), heads.clone(), bricks.len());
+    for (brick, answer) in bricks.iter().zip(&mut answers) {
+        if answer.is_none() && volume.retirement(*brick).is_some_and(|retired| retired.is_given_up) {
+            (*answer, awaited) = (Some(Head::default()), awaited - 1);
+            open.doubted.push(*brick);
+        }
+    }
     let opened = &open.opened;
     let answered = &Vec::from_iter(bricks.iter().zip(&heads).filter_map(|(brick, head)| head.and(Some(*brick))));
-    for Head { version, end } in candidates(&heads, &open) {
+    for Head { version, end } in candidates(&answers, &open) {
         let bring = |brick: BrickId, head: Option<Head>| async move {
             let own = head.map(|head| head.version).filter(|own| *own != Version::EMPTY && *own <= version);
             let from = own.unwrap_or(opened.base_on(brick));
@@ -107,7 +115,8 @@ async fn close(
             bricks: bricks.clone(),
             lagging: laggards.iter().map(|laggard| laggard.brick).collect(),
         };
-        if bricks.len() - laggards.len() >= quorum(bricks.len())
+        if !answered.is_empty()
+            && bricks.len() - laggards.len() >= quorum(bricks.len()).min(awaited)
             && let Ok(allocation) = replicas.allocation(&source).await
         {
             return Ok((Closed { shard, generation, version, blocks: allocation.count(), laggards }, end));
@@ -139,6 +148,7 @@ mod tests {
         };
         let doubted = doubted.iter().copied().map(BrickId).collect();
         let open = OpenShardState {
+            returned: Vec::new(),
             cloned: None,
             opened,
             origin: generation,

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::{StreamExt, stream};
+use shardvol_catalog::Site;
 use shardvol_shard::internal::Replicas;
 use shardvol_wire::catalog::{Bookmark, Brick, CatalogError, Holding, MoveReplica, Shard, Volume, read_order};
 use shardvol_wire::{BrickId, ShardId, Version, VolumeId};
@@ -24,14 +25,22 @@ fn live_replicas(volume: &Volume, row: &Shard) -> usize {
     row.bricks.iter().filter(|id| !lags(**id) && volume.brick(**id).is_some_and(|brick| !brick.down)).count()
 }
 
-/// A brick that is up and has room, on a node that has none of the shard's other replicas.
-fn substitute(volume: &Volume, shard: ShardId, row: &Shard, dead: BrickId) -> Option<BrickId> {
+/// A brick that is up, stays and has room, on a node that has none of the shard's other replicas, and if possible in a
+/// failure domain that has none.
+fn substitute(site: &Site, volume: &Volume, shard: ShardId, row: &Shard, dead: BrickId) -> Option<BrickId> {
     let others: Vec<_> = row.bricks.iter().filter(|id| **id != dead).filter_map(|id| volume.brick(*id)).collect();
     let fits = |brick: &&Brick| {
-        !brick.down && !brick.full && brick.id != dead && others.iter().all(|other| other.node != brick.node)
+        let is_sound = !brick.down && !brick.full && brick.id != dead && volume.is_staying(brick.id);
+        is_sound && others.iter().all(|other| other.node != brick.node)
     };
-    let candidates: Vec<_> = volume.bricks.iter().filter(fits).map(|brick| brick.id).collect();
-    read_order(shard, &candidates).first().copied()
+    let shares_domain = |brick: &Brick| {
+        let domain = site.domains.get(&brick.node);
+        domain.is_some() && others.iter().any(|other| site.domains.get(&other.node) == domain)
+    };
+    let candidates = volume.bricks.iter().filter(fits);
+    let least = candidates.clone().map(shares_domain).min()?;
+    let best: Vec<_> = candidates.filter(|brick| shares_domain(brick) == least).map(|brick| brick.id).collect();
+    read_order(shard, &best).first().copied()
 }
 
 impl Janitor {
@@ -89,7 +98,8 @@ impl Janitor {
     ) {
         let Some(row) = rows.pop() else { return };
         let volume = replicas.volume();
-        let Some(to) = substitute(&volume, shard, &row, from).filter(|_| self.is_dead(&volume, from)) else { return };
+        let to = substitute(&self.leader.site(), &volume, shard, &row, from);
+        let Some(to) = to.filter(|_| self.is_dead(&volume, from)) else { return };
         if copy(replicas, shard, &row, to, Version::EMPTY).await {
             let moved = self.leader.propose(MoveReplica { volume: owner, shard, from, to, copied: row });
             match self.leader.with_file_closed(owner, shard.gfid, moved).await {

@@ -21,6 +21,7 @@ use std::sync::{Arc, OnceLock};
 use futures::future::{self, BoxFuture};
 use shardvol_wire::brick::Space;
 use shardvol_wire::catalog::{Attach, CatalogClient, Detach, GetVolume, Operation, Volume};
+use shardvol_wire::environment::process_name;
 use shardvol_wire::{Call, ClientId, Gfid, VolumeId};
 use tokio::sync::{Notify, Semaphore, watch};
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -111,7 +112,7 @@ impl Client {
 
     pub async fn attach_preferring(catalog: CatalogClient, name: &str, preferences: Preferences) -> Outcome<Self> {
         let (client, asked) = (ClientId::random(), tokio::time::Instant::now());
-        let volume = catalog.propose(Attach { client, volume: name.to_owned() }).await?;
+        let volume = catalog.propose(Attach { client, volume: name.to_owned(), process: process_name() }).await?;
         let (files, ledger, resumed, wrote, stopped) = Default::default();
         let core = Arc::new(Core {
             volume: volume.id,

@@ -3,9 +3,9 @@
 use std::io;
 
 use rustix::io::Errno;
-use shardvol_wire::ShardId;
 use shardvol_wire::brick::BrickError;
 use shardvol_wire::catalog::{CatalogError, FsError};
+use shardvol_wire::{RpcError, ShardId};
 
 pub(crate) type Outcome<T = ()> = Result<T, ClientError>;
 
@@ -66,6 +66,7 @@ impl ClientError {
             Self::Catalog(
                 CatalogError::NotStarted { .. } | CatalogError::AtWork { .. } | CatalogError::NoVolume { .. },
             ) => Errno::NOTCONN,
+            Self::Catalog(CatalogError::Trust(_) | CatalogError::Rpc(RpcError::Refused { .. })) => Errno::ACCESS,
             Self::Catalog(error) if error.is_transient() => Errno::NOTCONN,
             _ => Errno::IO,
         }

@@ -15,6 +15,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
+use shardvol_wire::brick::BrickError;
 use shardvol_wire::catalog::{Closed, Opened};
 use shardvol_wire::options::Options;
 use shardvol_wire::{Allocation, BLOCK, BrickId, Extent, Generation};
@@ -195,6 +196,14 @@ impl Stream {
 
     /// Commits everything, and says which replicas lack it.
     pub async fn finish(&self) -> Outcome<Closed> {
+        let volume = self.shared.replicas.volume();
+        let given_up = volume.retired.iter().filter(|it| it.is_given_up).map(|it| it.brick.id).collect();
+        // No quorum will come, so recovery must make do with the bricks that are left.
+        self.change(|outbox| {
+            if !outbox.has_quorum(&given_up) {
+                outbox.refuse(BrickError::Offline);
+            }
+        });
         self.commit(self.change(|outbox| outbox.last())).await?;
         let drained = self.shared.until(|queue| {
             queue.get(self.key).filter(|outbox| outbox.is_drained() || outbox.failure.is_some()).map(|_| Ok(()))

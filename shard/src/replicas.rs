@@ -128,7 +128,8 @@ impl Replicas {
     }
 
     async fn dial<C: Call<Error = BrickError>>(&self, brick: BrickId, call: &C) -> Result<C::Reply, BrickError> {
-        self.dialer.call(&self.volume().brick(brick).ok_or(BrickError::Offline)?.node, call).await
+        // Unboxed, the futures of its callers nest deeper than the compiler allows.
+        Box::pin(self.dialer.call(&self.volume().brick(brick).ok_or(BrickError::Offline)?.node, call)).await
     }
 
     async fn ping(&self, brick: BrickId) -> bool {

@@ -10,6 +10,7 @@ mod disk;
 mod driver;
 mod faults;
 mod history;
+mod layouts;
 mod network;
 mod node;
 mod operator;

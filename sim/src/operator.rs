@@ -6,19 +6,18 @@ use std::sync::LazyLock;
 use shardvol_georep::admin::{CreateSession, FindSessions, Selection, WaitForSession, Waited};
 use shardvol_wire::brick::Changes;
 use shardvol_wire::catalog::{
-    AddNode, Admission, Bookmark, Brick, CreateVolume, GetSite, Holding, Invite, Kind, ListHoldings, NewInode, Node,
-    Remote, Session, SessionState, SetOptions, SetSessionState, StartVolume, Volume,
+    AddNode, Admission, Bookmark, Brick, ChangeTrust, CreateVolume, GetSite, Holding, Kind, ListHoldings, NewInode,
+    Node, Remote, Session, SessionState, SetOptions, SetSessionState, StartVolume, TrustChange, Volume,
 };
 use shardvol_wire::options::MultiWrite;
-use shardvol_wire::{BrickId, InvitationId, Network, NodeId, Role, Token, Version, VolumeId};
+use shardvol_wire::{InvitationId, Network, NodeId, Role, Token, Version, VolumeId};
 
-use crate::disk::Disk;
 use crate::history::Sighting;
 use crate::network::address;
 use crate::node::AUTHORITY;
 use crate::workload::{FILES, SHARD, TEMPLATE, User, VOLUME, Values, copy, open, place, read_all};
 use crate::world::{Phase, Process, Roles};
-use crate::{roles, snapshots};
+use crate::{layouts, roles, snapshots};
 
 const INVITATION: InvitationId = InvitationId(1);
 static TOKEN: LazyLock<Token> = LazyLock::new(|| Token {
@@ -40,8 +39,12 @@ pub async fn operate(process: Process) {
                 Roles::FailOver => roles::fail_over(&process).await,
             }
         };
-        let (snapshots, ()) = futures::join!(snapshots::keep_taking(&process), change_roles);
+        let (snapshots, (), ()) =
+            futures::join!(snapshots::keep_taking(&process), change_roles, layouts::keep_changing(&process));
         process.await_calm().await;
+        for site in 0..2 {
+            process.insist(|| layouts::check_settled(&process, site)).await;
+        }
         snapshots::check(&process, &snapshots).await;
         if roles == Roles::FailOver {
             roles::fail_back(&process).await?;
@@ -81,24 +84,14 @@ fn options(process: &Process, replica: usize) -> Vec<(String, String)> {
 
 async fn set_up_site(process: &Process, site: usize) -> Result<(), Failure> {
     let (catalog, hosts) = (process.catalog(site, Role::Node), process.sim.lock().nodes(site));
-    let (replica, mut bricks) = (hosts.len().min(3), Vec::new());
+    let replica = hosts.len().min(3);
     for host in hosts.clone() {
         let node =
             Node { id: NodeId(host as u64), address: address(host, Network::Site), link: address(host, Network::Link) };
         catalog.propose(AddNode { node }).await?;
     }
-    for (at, host) in hosts.clone().cycle().take(hosts.len().next_multiple_of(replica)).enumerate() {
-        let id = BrickId((10 * site + at) as u64);
-        process.sim.lock().hosts[host].disks.push(Disk::new(id));
-        bricks.push(Brick {
-            id,
-            node: address(host, Network::Site),
-            path: format!("/{at}"),
-            capacity: 1,
-            full: false,
-            down: false,
-        });
-    }
+    let places = hosts.clone().cycle().take(hosts.len().next_multiple_of(replica));
+    let bricks = places.map(|host| layouts::new_brick(process, host)).collect();
     let name = || VOLUME.to_owned();
     catalog
         .propose(CreateVolume {
@@ -111,10 +104,16 @@ async fn set_up_site(process: &Process, site: usize) -> Result<(), Failure> {
 
 async fn set_up(process: &Process) -> Result<(), Failure> {
     futures::try_join!(set_up_site(process, 0), set_up_site(process, 1))?;
-    let (catalog, volume) = (process.catalog(0, Role::Client), || VOLUME.to_owned());
+    let (catalog, volume) = (process.catalog(0, Role::Admin), || VOLUME.to_owned());
     process
         .catalog(1, Role::Node)
-        .propose(Invite { id: INVITATION, grant: Admission::Session { volume: volume(), is_sending: false } })
+        .propose(ChangeTrust {
+            change: TrustChange::Invite {
+                id: INVITATION,
+                grant: Admission::Session { volume: volume(), is_sending: false },
+                maker: None,
+            },
+        })
         .await?;
     let remote = Remote { address: address(process.sim.lock().nodes(1).start, Network::Link), volume: volume() };
     catalog
@@ -172,12 +171,12 @@ impl Process {
     }
 
     pub async fn volume(&self, site: usize) -> VolumeId {
-        let catalog = self.catalog(site, Role::Client);
+        let catalog = self.catalog(site, Role::Admin);
         self.insist(|| catalog.call(&GetSite {})).await.volumes[0].id
     }
 
     pub async fn session(&self, site: usize) -> Session {
-        let (catalog, all) = (self.catalog(site, Role::Client), FindSessions(Selection { volume: None, remote: None }));
+        let (catalog, all) = (self.catalog(site, Role::Admin), FindSessions(Selection { volume: None, remote: None }));
         self.insist(|| catalog.call(&all)).await.remove(0).1
     }
 
@@ -195,7 +194,7 @@ impl Process {
     /// Starts the session at `site`, and waits until the other has all of its volume.
     pub async fn await_secondary(&self, site: usize) {
         let (catalog, session, ticket) =
-            (self.catalog(site, Role::Client), self.session(site).await.id, parking_lot::Mutex::new(None));
+            (self.catalog(site, Role::Admin), self.session(site).await.id, parking_lot::Mutex::new(None));
         self.insist(|| catalog.propose(SetSessionState { session, state: SessionState::Started })).await;
         let wait = || async {
             let call = WaitForSession { session, ticket: *ticket.lock() };

@@ -17,7 +17,7 @@ const LATEST_MESSAGE: Time = 15_000;
 /// Swaps the roles once, by a command at either site.
 async fn switch_over(process: &Process) {
     let site = process.pick(0..2);
-    let (catalog, end) = (process.catalog(site, Role::Client), process.session(site).await);
+    let (catalog, end) = (process.catalog(site, Role::Admin), process.session(site).await);
     let (session, term) = (end.id, end.term.max(process.session(1 - site).await.term));
     let switch = || async {
         match catalog.call(&HasSwitchedOver { session, term }).await? {
@@ -46,7 +46,7 @@ pub async fn keep_switching(process: &Process) {
 /// Promotes the secondary while the primary is being written, and then writes there too.
 pub async fn fail_over(process: &Process) {
     process.pause(process.pick(1..5000) as u64).await;
-    let (catalog, volume) = (process.catalog(1, Role::Client), process.volume(1).await);
+    let (catalog, volume) = (process.catalog(1, Role::Admin), process.volume(1).await);
     let promote = || async {
         match catalog.propose(Promote { volume }).await {
             Ok(_) | Err(CatalogError::NotSecondary { .. }) => {}
@@ -95,7 +95,7 @@ pub async fn fail_back(process: &Process) -> Result<(), Failure> {
         world.script = random_faults(&mut world).into();
         world.enter(Phase::Aftermath);
     }
-    let (catalog, session) = (process.catalog(site, Role::Client), process.session(site).await.id);
+    let (catalog, session) = (process.catalog(site, Role::Admin), process.session(site).await.id);
     let pick = || async {
         match catalog.call(&FailBack { session, keep_old, dry_run: false }).await? {
             Ok(_) | Err(SessionError::OneWritable) => Ok::<(), Failure>(()),
@@ -114,7 +114,7 @@ pub async fn fail_back(process: &Process) -> Result<(), Failure> {
             return Err(format!("after the failback, site {site} has {found:?} and not {:?}", states[winner]).into());
         }
     }
-    let catalog = process.catalog(loser, Role::Client);
+    let catalog = process.catalog(loser, Role::Admin);
     let snapshots = process.insist(|| catalog.call(&ListSnapshots {})).await.remove(0).snapshots;
     // The snapshot of a synced state expires, and clocks jump.
     let kept = match snapshots.iter().find(|snapshot| snapshot.name.starts_with("unsynced")) {

@@ -136,6 +136,16 @@ pub static SCENARIOS: &[Scenario] = &[
     Scenario { name: "failover-and-failback", plan: |plan| plan.roles = Roles::FailOver, script: random_faults },
     Scenario { name: "switchovers", plan: |plan| plan.roles = Roles::SwitchOver, script: random_faults },
     Scenario {
+        name: "bricks-come-and-go",
+        plan: |plan| plan.changes_layout = true,
+        script: |world| {
+            let mut steps = vec![at(world, logs!(Command::ExpectCopies(_) | Command::Relocate(_)), World::strike)];
+            steps.push(after(world.pick(0..3000) as Time, revive));
+            steps.extend(random_faults(world));
+            steps
+        },
+    },
+    Scenario {
         name: "power-cut-of-the-site",
         plan: as_it_comes,
         script: |world| {

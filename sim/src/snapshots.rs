@@ -16,7 +16,7 @@ const MOST: usize = 4;
 type Taken = Vec<(String, Range<Moment>)>;
 
 pub async fn keep_taking(process: &Process) -> Taken {
-    let (catalog, mut taken) = (process.catalog(0, Role::Client), Vec::new());
+    let (catalog, mut taken) = (process.catalog(0, Role::Admin), Vec::new());
     let plan = process.sim.lock().plan;
     for number in (0..MOST).take_while(|_| plan.takes_snapshots && process.phase() == Phase::Faults) {
         process.pause(process.pick(1..3000) as u64).await;

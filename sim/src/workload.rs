@@ -47,7 +47,7 @@ impl Process {
         let write = format!("{:x}", self.pick(0..4096)).parse().unwrap_or_default();
         let preferences = Preferences { write, read: None };
         loop {
-            match Client::attach_preferring(self.catalog(site, Role::Client), volume, preferences.clone()).await {
+            match Client::attach_preferring(self.catalog(site, Role::Admin), volume, preferences.clone()).await {
                 Ok(client) => return client,
                 Err(_) => self.pause(200).await,
             }

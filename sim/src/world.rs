@@ -101,6 +101,7 @@ pub struct Plan {
     pub roams: bool,
     pub roles: Roles,
     pub takes_snapshots: bool,
+    pub changes_layout: bool,
 }
 
 /// What the operator does with the two sites' roles.
@@ -144,6 +145,7 @@ impl World {
             roams: true,
             roles: Roles::Stay,
             takes_snapshots: rng.random_ratio(1, 3),
+            changes_layout: rng.random_ratio(1, 4),
         };
         adjust(&mut plan);
         let sizes = [3 + usize::from(plan.has_spares), if rng.random_ratio(1, 8) { 3 } else { 1 }];

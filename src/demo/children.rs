@@ -42,6 +42,7 @@ async fn start(arguments: &[&OsStr], log: &Path) -> Result<Child> {
     let mut child = shardvol()?
         .args(arguments)
         .arg("--exit-with-parent")
+        .env_remove("SHARDVOL_HTTP")
         .process_group(0)
         .stdout(Stdio::piped())
         .stderr(file)

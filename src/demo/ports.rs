@@ -3,7 +3,7 @@
 //! They lie below the range that the kernel hands out by itself, and each is claimed by a name in
 //! the abstract socket space, so that two demos never choose the same one.
 
-use std::net::{Ipv4Addr, UdpSocket};
+use std::net::{Ipv4Addr, TcpListener, UdpSocket};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 
@@ -24,7 +24,9 @@ impl Ports {
     pub fn free_address(&mut self) -> Result<String> {
         let mut addresses = RANGE.map(|_| format!("{}:{}", Ipv4Addr::LOCALHOST, rand::random_range(RANGE)));
         addresses
-            .find(|address| self.claim(address) && UdpSocket::bind(address).is_ok())
+            .find(|address| {
+                self.claim(address) && UdpSocket::bind(address).is_ok() && TcpListener::bind(address).is_ok()
+            })
             .context("no loopback port is free; is `lo` up?")
     }
 }

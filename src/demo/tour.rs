@@ -8,6 +8,7 @@ use rand::RngCore;
 
 use super::Demo;
 use super::children::own_folder;
+use crate::node::watching::default_address;
 use crate::output::print;
 
 const SAMPLE: &str = "shardvol-demo.img";
@@ -62,10 +63,13 @@ fn suggestions(demo: &Demo, has_session: bool) -> Result<String> {
             "shardvol --config $SECONDARY_CONFIG get blob:///secondary/passwd -",
         ),
     };
-    lines.extend(["shardvol volume info", write].map(str::to_owned));
+    lines.extend(["shardvol status", "shardvol volume info", write].map(str::to_owned));
     if has_session {
         let rest = ["shardvol volume geo-replication $SESSION wait", read, "shardvol volume geo-replication status"];
         lines.extend(rest.map(str::to_owned));
     }
-    Ok(format!("\nTry this in another terminal:\n\n    {}\n\nPress Ctrl-C to stop.", lines.join("\n    ")))
+    let (lines, page) = (lines.join("\n    "), default_address(&demo.primary.nodes[0].address));
+    Ok(format!(
+        "\nTry this in another terminal:\n\n    {lines}\n\nThe status page is at http://{page}/\nPress Ctrl-C to stop."
+    ))
 }

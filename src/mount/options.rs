@@ -39,6 +39,21 @@ const IDLE: &[&str] = &[
     "dirsync",
 ];
 
+/// Gluster's, which tune a client that is not this one. They may have a value.
+const NEEDLESS: &[&str] = &[
+    "background-qlen",
+    "congestion-threshold",
+    "fetch-attempts",
+    "fopen-keep-cache",
+    "gid-timeout",
+    "lru-limit",
+    "negative-timeout",
+    "reader-thread-count",
+    "transport",
+    "use-readdirp",
+    "volfile-max-fetch-attempts",
+];
+
 /// `[HOST[,HOST]:/]VOL[/PATH]`
 #[derive(Debug, PartialEq)]
 pub struct Source {
@@ -88,13 +103,17 @@ impl Request {
             .options
             .iter()
             .map(|option| option.trim())
-            .filter(|option| !option.is_empty() && !option.starts_with("x-"))
+            .filter(|option| !option.is_empty() && !option.starts_with("x-") && !option.starts_with("comment="))
         {
             let (key, value) = option.split_once('=').map_or((option, None), |(key, value)| (key, Some(value)));
             match (flags.iter().find(|flag| **flag == key), VALUED.contains(&key), value) {
                 (Some(&"allow_other"), _, None) => request.settings.allow_other = true,
                 (Some(flag), _, None) => request.settings.kernel_options.push(flag),
                 (_, true, Some(value)) => request.set(key, value)?,
+                // An address says its own family.
+                _ if NEEDLESS.contains(&key) || option.starts_with("xlator-option=transport.address-family=") => {
+                    eprintln!("The mount option {option} is not needed, and changes nothing in shardvol.")
+                }
                 (None, false, _) => return Err(unknown(key, &[VALUED, &flags].concat(), "a mount option")),
                 _ => {
                     return Err(Usage(format!(
@@ -132,10 +151,25 @@ impl Request {
                         .ok_or_else(|| wrong(&"it takes enable, disable or auto"))?,
                 )
             }
-            _ => self.source.nodes.extend(value.split(':').filter(|host| !host.is_empty()).map(str::to_owned)),
+            _ => self.source.nodes.extend(split_servers(value)),
         }
         Ok(())
     }
+}
+
+/// Splits `h2:h3:5000:[::1]` at its colons, but for those of an IPv6 address and before a port.
+fn split_servers(list: &str) -> Vec<String> {
+    let mut servers: Vec<String> = Vec::new();
+    for part in list.split(':') {
+        match servers.last_mut() {
+            Some(last) if (last.starts_with('[') && !last.contains(']')) || part.parse::<u16>().is_ok() => {
+                *last += &format!(":{part}");
+            }
+            _ if part.is_empty() => {}
+            _ => servers.push(part.to_owned()),
+        }
+    }
+    servers
 }
 
 /// Gluster's levels, in tracing's words.
@@ -149,6 +183,14 @@ fn log_level(level: &str) -> Result<&'static str, Usage> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn backup_servers_may_have_ports_and_ipv6_addresses() {
+        assert_eq!(
+            split_servers("h2:10.0.0.3:5000:[fd00::1]:9:[::2]:"),
+            ["h2", "10.0.0.3:5000", "[fd00::1]:9", "[::2]"]
+        );
+    }
 
     #[test]
     fn a_source_is_split_into_hosts_a_volume_and_a_path() {

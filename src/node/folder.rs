@@ -7,9 +7,9 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail};
 use rustix::process::Pid;
 use serde::{Deserialize, Serialize};
+use shardvol_wire::NodeId;
 use shardvol_wire::catalog::Node;
-use shardvol_wire::config::{parse_address, read_toml, write_toml};
-use shardvol_wire::{Network, NodeId};
+use shardvol_wire::config::{link_address, read_toml, site_address, write_toml};
 
 #[derive(Clone)]
 pub struct NodeFolder(PathBuf);
@@ -19,13 +19,21 @@ pub struct NodeFolder(PathBuf);
 #[serde(deny_unknown_fields)]
 struct Settings {
     id: NodeId,
+    #[serde(deserialize_with = "site_address")]
     address: String,
+    #[serde(deserialize_with = "link_address")]
     link: String,
 }
 
 impl NodeFolder {
     pub fn new(path: &Path) -> Result<Self> {
         Ok(Self(std::path::absolute(path)?))
+    }
+
+    /// The node whose own client folder this is.
+    pub fn node_of(config: &Path) -> Option<Node> {
+        let config = config.canonicalize().ok()?;
+        Some(Self(config.parent()?.to_owned())).filter(|folder| folder.client() == config)?.load().ok()
     }
 
     pub fn path(&self) -> &Path {
@@ -56,9 +64,7 @@ impl NodeFolder {
             bail!("{0} is not a node's folder; make one with `shardvol node init {0}`", self.0.display());
         }
         let Settings { id, address, link } = read_toml(&path)?;
-        let parse =
-            |text, network| parse_address(text, network).with_context(|| format!("{} is not valid", path.display()));
-        Ok(Node { id, address: parse(&address, Network::Site)?, link: parse(&link, Network::Link)? })
+        Ok(Node { id, address, link })
     }
 
     pub fn save(&self, Node { id, address, link }: Node) -> Result<()> {

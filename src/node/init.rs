@@ -10,6 +10,8 @@ use shardvol_wire::config::{SiteFile, parse_address};
 use shardvol_wire::{Authority, Dialer, Network, NodeId, RequestId, Role, Token, files};
 
 use super::folder::NodeFolder;
+use crate::cli::read_token;
+use crate::service;
 
 pub async fn init(
     folder: &NodeFolder,
@@ -19,7 +21,7 @@ pub async fn init(
 ) -> Result<String> {
     let (path, existed) = (folder.path(), folder.path().exists());
     if folder.settings().exists() {
-        bail!("{0} is a node's folder already; start it with `shardvol node run {0}`", path.display());
+        bail!("{} is a node's folder already; start it with `{}`", path.display(), service::start_command(path));
     }
     let host_name = || rustix::system::uname().nodename().to_string_lossy().into_owned();
     let address = parse_address(&address.unwrap_or_else(host_name), Network::Site)?;
@@ -35,7 +37,7 @@ pub async fn init(
         );
         std::net::UdpSocket::bind(socket).with_context(|| format!("cannot listen on {address}"))?;
     }
-    let token = join.map(|token| token.parse::<Token>()).transpose()?;
+    let token = join.as_deref().map(read_token).transpose()?;
 
     DirBuilder::new().recursive(true).create(path).with_context(|| format!("cannot create {}", path.display()))?;
     if let Some(entry) = entries(folder)?.first() {
@@ -52,7 +54,7 @@ pub async fn init(
         let _as_far_as_possible = (!existed).then(|| fs::remove_dir(path));
         return Err(error);
     }
-    Ok(format!("node init: success: start it with `shardvol node run {}`.\n{next}", path.display()))
+    Ok(format!("node init: success: start it with `{}`.\n{next}", service::start_command(path)))
 }
 
 fn entries(folder: &NodeFolder) -> Result<Vec<fs::DirEntry>> {
@@ -78,7 +80,7 @@ async fn fill(folder: &NodeFolder, node: Node, token: Option<Token>) -> Result<(
     let credentials = authority.issue(Role::Node)?;
     credentials.save(folder.path())?;
     authority.save_key(folder.path())?;
-    authority.issue(Role::Client)?.save(&folder.client())?;
+    super::trust::issue_admin(&authority, folder)?;
     SiteFile { nodes }.save(&folder.client())?;
     let dialer = Dialer::new(Network::Site, &credentials)?;
     Member::create(&folder.catalog(), node.clone(), authority, dialer, token.is_none()).await?;

@@ -4,13 +4,14 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use anyhow::{Context, Result, bail};
 use shardvol_brick::{Brick, Bricks};
-use shardvol_catalog::{Catalog, Member};
+use shardvol_catalog::{Catalog, Member, Site, StartError};
 use shardvol_georep::Replication;
 use shardvol_wire::catalog::Node;
 use shardvol_wire::config::{ConfigError, SiteFile, resolve};
 use shardvol_wire::{Authority, Credentials, Dialer, Network, Router, listen};
 
 use super::folder::NodeFolder;
+use super::watching::Watching;
 use crate::output;
 use crate::process::{self, Interrupts};
 
@@ -21,16 +22,19 @@ pub async fn socket_for(address: &str) -> Result<SocketAddr> {
     if address.parse::<SocketAddr>().is_ok() || address.starts_with("localhost:") {
         return Ok(socket);
     }
+    // A loopback address says nothing of the family by which others come, and an IPv6 socket may take both.
+    let takes_both = || std::fs::read("/proc/sys/net/ipv6/bindv6only").is_ok_and(|only| only.starts_with(b"0"));
+    let is_ipv6 = socket.is_ipv6() || (socket.ip().is_loopback() && takes_both());
     Ok(SocketAddr::new(
-        if socket.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() },
+        if is_ipv6 { Ipv6Addr::UNSPECIFIED.into() } else { Ipv4Addr::UNSPECIFIED.into() },
         socket.port(),
     ))
 }
 
-pub async fn serve(folder: &NodeFolder) -> Result<()> {
+pub async fn serve(folder: &NodeFolder, watching: Watching) -> Result<()> {
     let (node, mut interrupts) = (folder.load()?, Interrupts::catch()?);
     let _lock = folder.lock()?;
-    process::start_logging("info", None);
+    watching.start_logging();
     process::raise_file_limit()?;
     let (credentials, authority) = (Credentials::load(folder.path())?, Authority::load(folder.path())?);
     let open = async |address: &str, network| {
@@ -44,10 +48,15 @@ pub async fn serve(folder: &NodeFolder) -> Result<()> {
     let (bricks, mut site) = (Bricks::new(dialer.clone()), Router::default());
     member.serve(&mut site);
     bricks.serve(&mut site);
+    super::trust::guard(catalog, &bricks, site.gate.clone());
+    tokio::spawn(super::trust::keep_client_folder(catalog.clone(), authority.clone(), folder.clone(), node.clone()));
+    crate::disk::serve(catalog, &mut site);
     let replication = Replication::start(catalog, &bricks, authority, &mut site);
+    watching.serve(catalog, &bricks, &mut site).await;
     tokio::spawn(site.serve(site_port.clone()));
     tokio::spawn(replication.link.clone().accept(link_port.clone()));
     output::print(&format!("The node listens on {}, and for other sites on {}.", node.address, node.link))?;
+    crate::service::announce_ready();
 
     let lead = async |leader: shardvol_catalog::Leader| {
         tokio::join!(
@@ -61,7 +70,10 @@ pub async fn serve(folder: &NodeFolder) -> Result<()> {
     tokio::select! {
         () = catalog.while_leading(lead) => {}
         outcome = follow_site(catalog, folder, &node) => outcome?,
-        failure = member.run() => return Err(failure.into()),
+        failure = member.run() => match failure {
+            StartError::Detached { .. } => tracing::warn!("{failure}"),
+            _ => return Err(failure.into()),
+        },
         _ = interrupts.next() => {}
     }
     for port in [site_port, link_port] {
@@ -81,17 +93,18 @@ async fn follow_site(catalog: &Catalog, folder: &NodeFolder, node: &Node) -> Res
                 folder.settings().display()
             );
         }
-        if let Err(error) = add_to_client_folder(folder, site.addresses()) {
+        if let Err(error) = update_client_folder(folder, &site) {
             tracing::warn!(%error, "the client folder is not up to date");
         }
         changes.wait_for(|now| now.nodes != site.nodes).await?;
     }
 }
 
-/// Adds the site's nodes to `site.toml`, so that clients find the site with this node gone.
-fn add_to_client_folder(folder: &NodeFolder, mut addresses: Vec<String>) -> Result<(), ConfigError> {
-    let mut file = SiteFile::load(&folder.client())?;
-    addresses.retain(|address| !file.nodes.contains(address));
-    file.nodes.extend_from_slice(&addresses);
-    if addresses.is_empty() { Ok(()) } else { file.save(&folder.client()) }
+/// Adds the site's nodes to `site.toml`, so that clients find the site with this node gone, and drops detached ones.
+fn update_client_folder(folder: &NodeFolder, site: &Site) -> Result<(), ConfigError> {
+    let (before, addresses) = (SiteFile::load(&folder.client())?.nodes, site.addresses());
+    let stays = |node: &&String| addresses.contains(node) || !site.detached.values().any(|gone| gone == *node);
+    let new = addresses.iter().filter(|address| !before.contains(address));
+    let nodes: Vec<_> = before.iter().filter(stays).chain(new).cloned().collect();
+    if nodes == before { Ok(()) } else { SiteFile { nodes }.save(&folder.client()) }
 }

@@ -6,6 +6,7 @@ use shardvol_wire::settings;
 
 use super::End;
 use crate::cli::Globals;
+use crate::output::xml::Element;
 
 const UPDATED: &str = "geo-replication config updated successfully";
 
@@ -17,19 +18,41 @@ pub(super) async fn run(globals: &Globals, End { site, session, .. }: &End, word
     let all = settings::all(&stored);
     let (key, value) = match words {
         [] if globals.json => return Ok(serde_json::to_string_pretty(&all)?),
+        [] if globals.xml => {
+            return Ok(as_xml(all));
+        }
         [] => return Ok(all.iter().map(|(key, value)| format!("{key}:{value}\n")).collect()),
         [key, rest @ ..] if settings::is_needless(key.trim_start_matches('!')) => {
-            eprintln!("{key} is not needed: shardvol uses no ssh, rsync program or meta volume.");
-            return Ok(if rest.is_empty() && !key.starts_with('!') { String::new() } else { UPDATED.to_owned() });
+            eprintln!("{key} is not needed: shardvol uses no ssh, rsync program, meta volume or worker processes.");
+            if rest.iter().any(|value| value.contains("bwlimit")) {
+                anyhow::bail!("geo-replication config: failed: that limit would not hold; set `bandwidth_limit`");
+            }
+            return Ok(if rest.is_empty() && !key.starts_with('!') { String::new() } else { updated(globals) });
         }
         [key] => match key.strip_prefix('!') {
             Some(key) => (key, None),
-            None => return Ok(all[settings::check(key, None)?].to_owned()),
+            None => {
+                let key = settings::check(key, None)?;
+                return Ok(match all[key] {
+                    value if globals.json => serde_json::to_string(value)?,
+                    value if globals.xml => as_xml([(key, value)]),
+                    value => value.to_owned(),
+                });
+            }
         },
         [key, value @ ..] => (*key, Some(value.join(" "))),
     };
     site.propose(ConfigureSession { session: session.id, key: key.to_owned(), value })
         .await
         .context("geo-replication config: failed")?;
-    Ok(UPDATED.to_owned())
+    Ok(updated(globals))
+}
+
+fn updated(globals: &Globals) -> String {
+    if globals.xml { as_xml([("message", UPDATED)]) } else { UPDATED.to_owned() }
+}
+
+fn as_xml<'a>(fields: impl IntoIterator<Item = (&'static str, &'a str)>) -> String {
+    let config = Element::new("config").children(fields.into_iter().map(|(key, value)| Element::leaf(key, value)));
+    Element::new("geoRep").child(config).document()
 }

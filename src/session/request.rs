@@ -43,6 +43,10 @@ impl<'a> Request<'a> {
             [] => return Err(Usage(format!("name one of {}", ACTIONS.join(", ")))),
         };
         let action = keyword(action, ACTIONS, "a geo-replication command")?;
+        let extras = match (action, extras) {
+            ("create", ["ssh-port", _, rest @ ..]) => rest,
+            _ => extras,
+        };
         let allowed: &[&str] = match action {
             "config" => extras,
             "create" => &["push-pem", "no-verify", "force"],
@@ -87,7 +91,7 @@ mod tests {
     #[test]
     fn glusters_forms_are_understood() {
         assert_eq!(
-            parse("vol root@[::1]:9::far cre push-pem force").unwrap(),
+            parse("vol root@[::1]:9::far cre ssh-port 2222 push-pem force").unwrap(),
             "vol|[::1]:9::far|create|push-pem force"
         );
         assert_eq!(parse("status detail").unwrap(), "||status|detail");

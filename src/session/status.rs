@@ -1,15 +1,16 @@
-//! A session's status, in Gluster's table with a row for each brick, or as JSON.
+//! A session's status, in Gluster's table with a row for each brick, or as JSON or XML.
 
 use anyhow::Result;
 use indicatif::HumanBytes;
 use serde_json::{Value, json};
-use shardvol_georep::admin::{ListSessions, Selection, SessionStatus};
-use shardvol_wire::catalog::{CatalogError, SessionState};
+use shardvol_georep::admin::{FindSessions, ListSessions, Selection, SessionStatus};
+use shardvol_wire::catalog::{CatalogError, GetSite, Node};
 use shardvol_wire::config::short_address;
-use shardvol_wire::{Network, Timestamp};
+use shardvol_wire::{Network, NodeId, Timestamp, VolumeId};
 
 use crate::cli::Globals;
-use crate::output;
+use crate::output::{self, xml::Element};
+use crate::peer;
 
 /// A session that is further behind than this is working through a backlog.
 const BACKLOG_S: f64 = 10.0;
@@ -37,12 +38,26 @@ const DETAILS: &[&str] = &[
 ];
 
 pub async fn show(globals: &Globals, selection: Selection, detail: bool) -> Result<String> {
-    let sessions = globals.site()?.call(&ListSessions(selection.clone())).await?;
+    let site = globals.site()?;
+    let sessions = site.call(&ListSessions(selection.clone())).await?;
     if sessions.is_empty() && selection.remote.is_some() {
         return Err(CatalogError::NoSession.into());
     }
     if globals.json {
         return Ok(output::json(sessions.iter().map(as_json)));
+    }
+    if globals.xml {
+        let (nodes, records) = (site.call(&GetSite {}).await?.nodes, site.call(&FindSessions(selection)).await?);
+        let session = |status: &SessionStatus| {
+            let record =
+                records.iter().find(|(volume, found)| *volume == status.volume && found.peer.named == status.remote);
+            as_xml(status, &nodes, record.map(|(_, found)| found.peer.volume).unwrap_or_default())
+        };
+        let volumes = sessions.chunk_by(|a, b| a.volume == b.volume).map(|own| {
+            let sessions = Element::new("sessions").children(own.iter().map(session));
+            Element::new("volume").field("name", &own[0].volume).child(sessions)
+        });
+        return Ok(Element::new("geoRep").children(volumes).document());
     }
     if sessions.is_empty() {
         return Ok("No active geo-replication sessions".to_owned());
@@ -69,22 +84,9 @@ fn ends(session: &SessionStatus) -> [String; 2] {
     if session.is_sending { [here, there] } else { [there, here] }
 }
 
-fn status(session: &SessionStatus) -> &'static str {
-    match session.state {
-        _ if session.fault.is_some() => "Faulty",
-        SessionState::Created => "Created",
-        SessionState::Stopped => "Stopped",
-        SessionState::Paused => "Paused",
-
-        SessionState::Started if !session.is_sending => "Passive",
-        SessionState::Started if session.is_connected => "Active",
-        SessionState::Started => "Initializing...",
-    }
-}
-
 fn crawl(session: &SessionStatus) -> &'static str {
     match session.synced {
-        _ if status(session) != "Active" => "N/A",
+        _ if session.condition() != "Active" => "N/A",
         None => "Hybrid Crawl",
         Some(_) if session.lag_seconds > BACKLOG_S => "History Crawl",
         Some(_) => "Changelog Crawl",
@@ -94,9 +96,9 @@ fn crawl(session: &SessionStatus) -> &'static str {
 /// A secondary knows none of its primary's bricks, and has one row.
 fn rows(session: &SessionStatus) -> Vec<Vec<String>> {
     let ([_, secondary], checkpoint, behind) = (ends(session), session.checkpoint, session.behind);
-    let time = |time: Option<Timestamp>| time.map_or("N/A".to_owned(), output::local_time);
+    let time = |time: Option<Timestamp>| output::or_na(time.map(output::local_time));
     let row = |node: &str, volume: &str, path: &str, sent: u64| {
-        let mut row = [node, volume, path, &secondary, status(session), crawl(session)].map(str::to_owned).to_vec();
+        let mut row = [node, volume, path, &secondary, session.condition(), crawl(session)].map(str::to_owned).to_vec();
         row.extend([time(session.synced.map(|(_, time)| time)), format!("{:.1} s", session.lag_seconds)]);
         row.extend([HumanBytes(behind.bytes).to_string(), format!("{}/s", HumanBytes(session.bytes_per_second))]);
         row.extend([behind.names, behind.shards, behind.attributes, session.failures].map(|count| count.to_string()));
@@ -124,6 +126,47 @@ fn rows(session: &SessionStatus) -> Vec<Vec<String>> {
         .collect()
 }
 
+/// A `pair` for each row of the table. `other` is the id of the volume at the other end.
+fn as_xml(session: &SessionStatus, nodes: &[Node], other: VolumeId) -> Element {
+    let own = session.bricks.iter().filter(|_| session.is_sending);
+    let ids: Vec<NodeId> = own.map(|(brick, _)| peer::id_at(nodes, &brick.node)).collect();
+    let pair = |(at, row): (usize, Vec<String>)| {
+        let column = |heading: &str| {
+            HEADINGS
+                .iter()
+                .chain(DETAILS)
+                .zip(&row)
+                .find(|(found, _)| **found == heading)
+                .map_or("", |(_, cell)| cell.as_str())
+        };
+        let far = session.is_sending.then(|| short_address(&session.remote.address, Network::Link));
+        Element::new("pair")
+            .field("primary_node", column("PRIMARY NODE"))
+            .field("primary_brick", column("PRIMARY BRICK"))
+            .field("secondary_user", "N/A")
+            .field("secondary", column("SECONDARY"))
+            .field("secondary_node", output::or_na(far))
+            .field("status", column("STATUS"))
+            .field("crawl_status", column("CRAWL STATUS"))
+            .field("entry", column("ENTRY"))
+            .field("data", column("DATA"))
+            .field("meta", column("META"))
+            .field("failures", column("FAILURES"))
+            .field("checkpoint_completed", column("CHECKPOINT COMPLETED"))
+            .field("primary_node_uuid", output::or_na(ids.get(at)))
+            .field("last_synced", column("LAST_SYNCED"))
+            .field("checkpoint_time", column("CHECKPOINT TIME"))
+            .field("checkpoint_completion_time", column("CHECKPOINT COMPLETION TIME"))
+    };
+    let first = ids.first().copied().unwrap_or_default();
+    Element::new("session")
+        .field("session_secondary", format!("{first}:{}:{other}", session.remote))
+        .children(rows(session).into_iter().enumerate().map(pair))
+        .field("lag_seconds", format!("{:.3}", session.lag_seconds))
+        .field("bytes_behind", session.behind.bytes)
+        .children(session.fault.iter().map(|fault| Element::leaf("fault", fault)))
+}
+
 fn as_json(session: &SessionStatus) -> Value {
     let bricks = session.bricks.iter().map(|(brick, sent)| json!({ "brick": brick.to_string(), "bytes_sent": sent }));
     let ([primary, secondary], checkpoint) = (ends(session), session.checkpoint);
@@ -131,7 +174,7 @@ fn as_json(session: &SessionStatus) -> Value {
         "primary": primary,
         "secondary": secondary,
         "role": if session.is_sending { "primary" } else { "secondary" },
-        "status": status(session),
+        "status": session.condition(),
         "switching_over": session.is_switching_over,
         "crawl_status": crawl(session),
         "fault": session.fault.as_ref().map(ToString::to_string),

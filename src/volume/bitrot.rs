@@ -61,13 +61,13 @@ async fn status(globals: &Globals, volume: &Volume) -> Result<String> {
             })
         })));
     }
-    let setting = |key: &str, default: &'static str| volume.reconfigured.get(key).map_or(default, String::as_str);
+    let setting = |key| volume.option(key).unwrap_or_default();
     let head = format!(
         "Volume name : {}\nState of scrub: {}\nScrub impact: {}\nScrub frequency: {}",
         volume.name,
         state(bricks.iter().any(|health| health.scrub.bookmark.is_some())),
-        setting(THROTTLE, "lazy"),
-        setting(FREQUENCY, "biweekly"),
+        setting(THROTTLE),
+        setting(FREQUENCY),
     );
     let describe = |BrickHealth { brick, scrub, .. }: &BrickHealth| {
         format!(

@@ -1,6 +1,6 @@
 //! The grammar and help of `volume`. The words follow Gluster's.
 
-use clap::{Args, Subcommand};
+use clap::{Args, Subcommand, ValueEnum};
 
 #[derive(Subcommand)]
 pub enum VolumeCommand {
@@ -65,25 +65,45 @@ pub enum VolumeCommand {
     #[command(after_help = "Example:\n  shardvol volume list")]
     List,
     /// Set options: all of them, or none if one is wrong
+    #[command(override_usage = "shardvol volume set VOL KEY VALUE [KEY VALUE]...\n       \
+        shardvol volume set VOL group virt\n       \
+        shardvol volume set help")]
     #[command(after_help = "Example:\n  shardvol volume set images features.shard-block-size 16MB")]
     Set {
         #[arg(value_name = "VOL")]
         name: String,
-        #[arg(required = true, value_names = ["KEY", "VALUE"], num_args = 2.., allow_negative_numbers = true)]
+        #[arg(hide = true, allow_negative_numbers = true)]
         words: Vec<String>,
     },
-    /// Show which bricks are online, and how full they are
-    #[command(override_usage = "shardvol volume status [VOL | all] [detail]")]
+    /// Show the value in force of one option, or of all
+    #[command(after_help = "Example:\n  shardvol volume get images all")]
+    Get {
+        #[arg(value_name = "VOL")]
+        name: String,
+        #[arg(value_name = "KEY|all")]
+        key: String,
+    },
+    /// Give one option its default again, or all
+    #[command(override_usage = "shardvol volume reset VOL [KEY] [force]")]
+    #[command(after_help = "Example:\n  shardvol volume reset images network.ping-timeout")]
+    Reset {
+        #[arg(value_name = "VOL")]
+        name: String,
+        #[arg(hide = true)]
+        words: Vec<String>,
+    },
+    /// Show which bricks are online, how full they are, and who uses them
+    #[command(override_usage = "shardvol volume status [VOL | all] [detail | clients | tasks]")]
     #[command(after_help = "Example:\n  shardvol volume status images detail")]
     Status {
         #[arg(value_name = "VOL")]
         name: Option<String>,
-        /// Add each brick's disk space
-        #[arg(value_parser = ["detail"])]
-        detail: Option<String>,
+        view: Option<View>,
     },
     /// See what each brick lacks; with `full`, have them all check that they hold their shards
-    #[command(override_usage = "shardvol volume heal VOL [full | info [summary]]")]
+    #[command(
+        override_usage = "shardvol volume heal VOL [full | info [summary | split-brain] | statistics heal-count]"
+    )]
     #[command(after_help = "Example:\n  shardvol volume heal images info summary")]
     Heal {
         #[arg(value_name = "VOL")]
@@ -97,21 +117,32 @@ pub enum VolumeCommand {
         shardvol volume bitrot VOL scrub-frequency hourly | daily | weekly | biweekly | monthly\n       \
         shardvol volume bitrot VOL enable | disable")]
     #[command(after_help = "Example:\n  shardvol volume bitrot images scrub ondemand")]
-    Bitrot {
-        #[arg(value_name = "VOL")]
-        name: String,
-        #[arg(required = true, hide = true)]
-        words: Vec<String>,
-    },
+    Bitrot(Spoken),
     /// Give a brick whose disk was replaced its empty folder, to be filled from the other replicas
     #[command(override_usage = "shardvol volume reset-brick VOL HOST:/PATH [HOST:/PATH] commit [force]")]
     #[command(after_help = "Example:\n  shardvol volume reset-brick images node2:/bricks/images commit")]
-    ResetBrick {
-        #[arg(value_name = "VOL")]
-        name: String,
-        #[arg(required = true, hide = true)]
-        words: Vec<String>,
-    },
+    ResetBrick(Spoken),
+    /// Add replica sets or, with a higher count, more bricks to each set
+    #[command(override_usage = "shardvol volume add-brick VOL [replica N] HOST:/PATH... [force]")]
+    #[command(after_help = "Example:\n  shardvol volume add-brick images node{4,5,6}:/bricks/images")]
+    AddBrick(Spoken),
+    /// Move the shards off whole replica sets and remove them, or lower the replica count
+    #[command(
+        override_usage = "shardvol volume remove-brick VOL HOST:/PATH... start | status | stop | commit\n       \
+        shardvol volume remove-brick VOL [replica N] HOST:/PATH... force"
+    )]
+    #[command(after_help = "Example:\n  shardvol volume remove-brick images node{4,5,6}:/bricks/images start")]
+    RemoveBrick(Spoken),
+    /// Put a new brick in the place of one that is dead or alive, and fill it
+    #[command(override_usage = "shardvol volume replace-brick VOL OLD_HOST:/PATH NEW_HOST:/PATH commit force")]
+    #[command(
+        after_help = "Example:\n  shardvol volume replace-brick images node3:/bricks/images node4:/bricks/images commit force"
+    )]
+    ReplaceBrick(Spoken),
+    /// Move shards until each replica set has its share
+    #[command(override_usage = "shardvol volume rebalance VOL start [force] | status | stop | fix-layout start")]
+    #[command(after_help = "Example:\n  shardvol volume rebalance images start")]
+    Rebalance(Spoken),
     /// Replicate a volume to another site
     #[command(override_usage = "shardvol volume geo-replication VOL token [--as-primary]\n       \
         shardvol volume geo-replication VOL HOST[:PORT]::VOL create [force] --token TOKEN [--as-secondary]\n       \
@@ -128,21 +159,40 @@ pub enum VolumeCommand {
     GeoReplication(SessionArguments),
 }
 
+// The arguments of a command that reads its own words.
+#[derive(Args)]
+pub struct Spoken {
+    #[arg(value_name = "VOL")]
+    pub name: String,
+    #[arg(required = true, hide = true)]
+    pub words: Vec<String>,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum View {
+    /// Each brick's disk, and what it lacks
+    Detail,
+    /// The mounts and programs that use the volume
+    Clients,
+    /// A rebalance or a removal of bricks
+    Tasks,
+}
+
 #[derive(Args)]
 pub struct SessionArguments {
     #[arg(required = true, hide = true)]
     pub words: Vec<String>,
-    /// For `create`: the token that the other site made
+    /// For `create`: the token that the other site made, or - for standard input [default: $SHARDVOL_TOKEN]
     #[arg(long)]
     pub token: Option<String>,
     /// For `wait`: fail after this many seconds
     #[arg(long, value_name = "S")]
     pub timeout: Option<f64>,
     /// For `token`: this volume will be the primary, because the secondary's site cannot be dialled
-    #[arg(long)]
+    #[arg(long, alias = "as-master")]
     pub as_primary: bool,
     /// For `create`, with such a token: this volume will be the secondary
-    #[arg(long)]
+    #[arg(long, alias = "as-slave")]
     pub as_secondary: bool,
     /// For `verify`: send what differs anew
     #[arg(long)]

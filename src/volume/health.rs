@@ -1,20 +1,33 @@
-//! `volume status` and `volume heal`: how the bricks are, and what they lack.
+//! `volume heal`: how the bricks are, and what they lack.
 
 use anyhow::Result;
-use indicatif::HumanBytes;
 use serde_json::{Value, json};
 use shardvol_wire::brick::Space;
-use shardvol_wire::catalog::{BrickHealth, GetHealth, Inspect, Volume};
+use shardvol_wire::catalog::{BrickHealth, GetHealth, GetSite, Inspect, Node};
 
 use crate::cli::{Globals, Usage, keyword};
-use crate::output;
+use crate::output::{self, xml::Element};
+use crate::peer;
+
+const USAGE: &str =
+    "write `volume heal VOL`, and then `full`, `info [summary | split-brain]` or `statistics heal-count`";
+
+/// What is said of each brick.
+#[derive(Clone, Copy)]
+enum Report {
+    Entries,
+    Summary,
+    /// A write needs a majority, so there never is any.
+    SplitBrain,
+    Count,
+}
 
 /// The brick's room, or why it is offline.
-fn condition(health: &BrickHealth) -> Result<Space, String> {
+pub(super) fn condition(health: &BrickHealth) -> Result<Space, String> {
     health.pulse.as_ref().ok_or("its node does not answer")?.space.clone().map_err(|cause| cause.to_string())
 }
 
-fn as_json(health: &BrickHealth) -> Value {
+pub(super) fn as_json(health: &BrickHealth) -> Value {
     let condition = condition(health);
     json!({
         "brick": health.brick.to_string(),
@@ -30,71 +43,80 @@ fn as_json(health: &BrickHealth) -> Value {
     })
 }
 
-pub async fn status(globals: &Globals, volumes: &[Volume], detail: bool) -> Result<String> {
-    let (site, mut texts, mut values) = (globals.site()?, Vec::new(), Vec::new());
-    for Volume { name, .. } in volumes {
-        let bricks = site.call(&GetHealth { name: name.clone() }).await?;
-        values.push(json!({ "name": name, "bricks": bricks.iter().map(as_json).collect::<Vec<_>>() }));
-        let headings = &["Process", "UDP Port", "Online", "Pid", "To Heal", "Disk Space Free", "Total Disk Space"];
-        let table = output::table(&headings[..if detail { 7 } else { 5 }], &bricks.iter().map(row).collect::<Vec<_>>());
-        let fault = |health: &BrickHealth| Some(format!("\n{} is offline: {}", health.brick, condition(health).err()?));
-        texts.push(format!(
-            "Status of volume: {name}\n{table}\n{}",
-            bricks.iter().filter_map(fault).collect::<String>()
-        ));
-    }
-    Ok(match (globals.json, texts.is_empty()) {
-        (true, _) => output::json(values),
-        (false, true) => "No volumes present".to_owned(),
-        (false, false) => texts.join("\n"),
-    })
-}
-
-fn row(health: &BrickHealth) -> Vec<String> {
-    let (space, unknown) = (condition(health).ok(), || "N/A".to_owned());
-    vec![
-        format!("Brick {}", health.brick),
-        health.brick.node.rsplit(':').next().unwrap_or_default().to_owned(),
-        if space.is_some() { "Y" } else { "N" }.to_owned(),
-        health.pulse.as_ref().map_or_else(unknown, |pulse| pulse.pid.to_string()),
-        health.to_heal.to_string(),
-        space.map_or_else(unknown, |space| HumanBytes(space.free).to_string()),
-        space.map_or_else(unknown, |space| HumanBytes(space.total).to_string()),
-    ]
-}
-
 pub async fn heal(globals: &Globals, name: String, words: &[String]) -> Result<String> {
-    let action = words.first().map(|word| keyword(word, &["full", "info"], "a heal command")).transpose()?;
-    let is_summary = match (action, words.get(1..).unwrap_or_default()) {
-        (_, []) => false,
-        (Some("info"), [word]) => keyword(word, &["summary"], "a word for `info`").map(|_| true)?,
-        _ => return Err(Usage("write `volume heal VOL`, and then `full`, `info` or `info summary`".to_owned()).into()),
+    let actions = ["full", "info", "statistics", "enable", "granular-entry-heal"];
+    let action = words.first().map(|word| keyword(word, &actions, "a heal command")).transpose()?;
+    let report = match (action, words.get(1..).unwrap_or_default()) {
+        (None | Some("full" | "enable"), []) | (Some("granular-entry-heal"), [_]) => None,
+        (Some("info"), []) => Some(Report::Entries),
+        (Some("info"), [word]) => match keyword(word, &["summary", "split-brain"], "a word for `info`")? {
+            "summary" => Some(Report::Summary),
+            _ => Some(Report::SplitBrain),
+        },
+        (Some("statistics"), [word]) if word == "heal-count" => Some(Report::Count),
+        _ => return Err(Usage(USAGE.to_owned()).into()),
     };
     let site = globals.site()?;
     let bricks = site.call(&GetHealth { name: name.clone() }).await?;
-    if action == Some("info") {
-        let texts: Vec<_> = bricks.iter().map(|health| describe(health, is_summary)).collect();
-        return Ok(if globals.json { output::json(bricks.iter().map(as_json)) } else { texts.join("\n\n") });
+    match (report, action) {
+        (Some(_), _) if globals.json => Ok(output::json(bricks.iter().map(as_json))),
+        (Some(report), _) if globals.xml => {
+            let nodes = site.call(&GetSite {}).await?.nodes;
+            let bricks = Element::new("bricks").children(bricks.iter().map(|health| as_xml(health, report, &nodes)));
+            Ok(Element::new("healInfo").child(bricks).document())
+        }
+        (Some(report), _) => Ok(bricks.iter().map(|health| describe(health, report)).collect::<Vec<_>>().join("\n\n")),
+        (None, None | Some("full")) => {
+            // What is known to lag is healed every second, with no command.
+            if action.is_some() {
+                site.propose(Inspect { name: name.clone(), scrub: false }).await?;
+            }
+            let kind = action.unwrap_or("index");
+            Ok(format!(
+                "Launching heal operation to perform {kind} self heal on volume {name} has been successful\nUse heal info commands to check status."
+            ))
+        }
+        (None, Some(action)) => {
+            eprintln!("`{action}` is not needed: heal always runs, and fetches only what a brick lacks.");
+            Ok(String::new())
+        }
     }
-    // What is known to lag is healed every second, with no command.
-    if action == Some("full") {
-        site.propose(Inspect { name: name.clone(), scrub: false }).await?;
-    }
-    let kind = action.unwrap_or("index");
-    Ok(format!(
-        "Launching heal operation to perform {kind} self heal on volume {name} has been successful\nUse heal info commands to check status."
-    ))
 }
 
-fn describe(health: &BrickHealth, is_summary: bool) -> String {
-    let status = condition(health)
-        .map_or_else(|cause| format!("Transport endpoint is not connected ({cause})"), |_| "Connected".to_owned());
-    let (brick, count) = (&health.brick, health.to_heal);
-    if is_summary {
-        return format!(
-            "Brick {brick}\nStatus: {status}\nTotal Number of entries: {count}\nNumber of entries in heal pending: {count}\nNumber of entries in split-brain: 0"
-        );
+fn connection(health: &BrickHealth) -> String {
+    condition(health)
+        .map_or_else(|cause| format!("Transport endpoint is not connected ({cause})"), |_| "Connected".to_owned())
+}
+
+fn describe(health: &BrickHealth, report: Report) -> String {
+    let (brick, count, status) = (&health.brick, health.to_heal, connection(health));
+    match report {
+        Report::Entries => {
+            let entries: String = health.entries.iter().map(|shard| format!("/.shard/{shard}\n")).collect();
+            format!("Brick {brick}\n{entries}Status: {status}\nNumber of entries: {count}")
+        }
+        Report::Summary => format!(
+            "Brick {brick}\nStatus: {status}\nTotal Number of entries: {count}\nNumber of entries in heal pending: {count}\nNumber of entries in split-brain: 0\nNumber of entries possibly healing: 0"
+        ),
+        Report::SplitBrain => format!("Brick {brick}\nStatus: {status}\nNumber of entries in split-brain: 0"),
+        Report::Count => format!("Brick {brick}\nNumber of entries: {count}"),
     }
-    let entries: String = health.entries.iter().map(|shard| format!("/.shard/{shard}\n")).collect();
-    format!("Brick {brick}\n{entries}Status: {status}\nNumber of entries: {count}")
+}
+
+fn as_xml(health: &BrickHealth, report: Report, nodes: &[Node]) -> Element {
+    let shards = health.entries.iter().filter(|_| matches!(report, Report::Entries));
+    let brick = Element::new("brick")
+        .attribute("hostUuid", peer::id_at(nodes, &health.brick.node))
+        .field("name", &health.brick)
+        .children(shards.map(|shard| Element::leaf("file", format!("/.shard/{shard}")).attribute("gfid", shard.gfid)))
+        .field("status", connection(health));
+    match report {
+        Report::Entries | Report::Count => brick.field("numberOfEntries", health.to_heal),
+        Report::SplitBrain => brick.field("numberOfEntries", 0),
+        Report::Summary => brick
+            .field("totalNumberOfEntries", health.to_heal)
+            .field("numberOfEntriesInHealPending", health.to_heal)
+            .field("numberOfEntriesInSplitBrain", 0)
+            .field("numberOfEntriesPossiblyHealing", 0),
+    }
 }

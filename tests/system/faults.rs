@@ -8,7 +8,6 @@
 
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::thread;
 
@@ -68,16 +67,6 @@ impl Ledger {
             *allowed = vec![number];
         }
     }
-}
-
-fn fio(path: &Path, seed: usize) -> Command {
-    let mut fio = command("fio");
-    fio.args(
-        "--name=job --rw=randwrite --bsrange=4k-64k --size=10m --fallocate=none --fsync=16 --end_fsync=1".split(' '),
-    );
-    fio.args("--verify=crc32c --verify_fatal=1 --verify_state_save=0 --thread".split(' '));
-    fio.arg(format!("--randseed={seed}")).arg(format!("--filename={}", path.display()));
-    fio
 }
 
 struct Bench {

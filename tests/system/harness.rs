@@ -3,6 +3,7 @@
 mod machine;
 mod pair;
 mod processes;
+mod sample;
 mod site;
 mod tree;
 
@@ -17,6 +18,7 @@ use rand::{RngCore, SeedableRng};
 
 pub use self::machine::{Disk, copy_tree, in_namespaces, nft};
 pub use self::pair::Pair;
+pub use self::sample::{assert_is_sample, listing, make_sample};
 pub use self::site::{Site, free_address};
 pub use self::tree::{assert_same_tree, data_runs, xattr};
 
@@ -93,6 +95,17 @@ pub fn fails(command: &mut Command, status: i32, words: &str) {
     let output = command.output().unwrap();
     let error = String::from_utf8_lossy(&output.stderr);
     assert!(output.status.code() == Some(status) && error.contains(words), "{command:?}: {}: {error}", output.status);
+}
+
+/// Writes 10 MiB at random, and checks them.
+pub fn fio(path: &Path, seed: usize) -> Command {
+    let mut fio = command("fio");
+    fio.args(
+        "--name=job --rw=randwrite --bsrange=4k-64k --size=10m --fallocate=none --fsync=16 --end_fsync=1".split(' '),
+    );
+    fio.args("--verify=crc32c --verify_fatal=1 --verify_state_save=0 --thread".split(' '));
+    fio.arg(format!("--randseed={seed}")).arg(format!("--filename={}", path.display()));
+    fio
 }
 
 /// Runs a shell script in a folder, and returns what it prints.

@@ -43,7 +43,7 @@ fn an_unreachable_node_is_named() {
     assert!(!site.path("new0").exists());
     assert_eq!(site.run("volume info"), before);
     let peers = site.run("peer status");
-    assert_eq!((peers.matches("(Connected)").count(), peers.matches("(Disconnected)").count()), (2, 1));
+    assert_eq!((peers.matches("(Connected)").count(), peers.matches("(Disconnected)").count()), (1, 1));
 }
 
 #[test]
@@ -112,5 +112,5 @@ fn a_node_joins_only_with_a_token_and_runs_only_once() {
     succeeds(&mut init("second", &token));
     fails(&mut init("third", &token), 1, "the token is used up");
     assert!(!site.path("third").exists());
-    assert!(site.run("peer status").starts_with("Number of Peers: 1\n"));
+    assert_eq!(site.run("peer status"), "Number of Peers: 0");
 }

@@ -28,8 +28,8 @@ pub enum BrickError {
     Damaged { shard: ShardId, position: u64 },
     #[error("the piece of shard {shard} has been removed, cut short or replaced")]
     Missing { shard: ShardId },
-    #[error("the piece of shard {shard} has format {found}, which this release cannot read")]
-    Format { shard: ShardId, found: u32 },
+    #[error("the piece of shard {shard} has format {found}, and this release reads format {known}")]
+    Format { shard: ShardId, found: u32, known: u32 },
     #[error("the request reaches outside a shard or is too large")]
     OutOfBounds,
     #[error("the brick has too many writes waiting")]

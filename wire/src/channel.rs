@@ -23,6 +23,7 @@ const PATIENCE: Duration = Duration::from_secs(120);
 /// Codes with which a server resets a stream in place of an answer.
 pub(crate) const DENIED: VarInt = VarInt::from_u32(1);
 pub(crate) const UNKNOWN_METHOD: VarInt = VarInt::from_u32(2);
+pub(crate) const OVERLOADED: VarInt = VarInt::from_u32(3);
 
 /// The postcard form of one of our own types.
 pub fn encode<T: Serialize + ?Sized>(value: &T) -> Vec<u8> {
@@ -58,6 +59,9 @@ impl Stream {
                 Err(ReadError::Reset(DENIED)) => return Err(RpcError::Denied { address: address.to_owned() }),
                 Err(ReadError::Reset(UNKNOWN_METHOD)) => {
                     return Err(RpcError::Incompatible { address: address.to_owned() });
+                }
+                Err(ReadError::Reset(OVERLOADED)) => {
+                    return Err(unreachable(address, &"it has too many calls with these credentials"));
                 }
                 Err(ReadError::ConnectionLost(cause)) => return Err(connection_error(address, &cause)),
                 Err(cause) => return Err(unreachable(address, &cause)),
@@ -168,12 +172,18 @@ impl Channel {
     }
 
     pub async fn receive<T: DeserializeOwned>(&mut self) -> Result<T, RpcError> {
+        let length = self.next_length(MAX_MESSAGE).await?;
+        self.receive_body(length).await
+    }
+
+    pub(crate) async fn next_length(&mut self, limit: usize) -> Result<usize, RpcError> {
         let mut length = [0; 4];
         self.fill(&mut length).await?;
         let length = u32::from_le_bytes(length) as usize;
-        if length > MAX_MESSAGE {
-            return Err(RpcError::TooLarge { length: length as u64 });
-        }
+        if length > limit { Err(RpcError::TooLarge { length: length as u64 }) } else { Ok(length) }
+    }
+
+    pub(crate) async fn receive_body<T: DeserializeOwned>(&mut self, length: usize) -> Result<T, RpcError> {
         let body = self.take(length).await?;
         crate::shared::decode_from(&body, decode)
     }

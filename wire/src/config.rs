@@ -1,22 +1,23 @@
 //! The folder with a site's addresses and one client's credentials, and how addresses are spelled.
 
-use std::io::{self, Read};
+mod reading;
+
+use std::io;
 use std::net::{Ipv6Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 use data_encoding::BASE64;
-use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer};
-use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
+use serde::de::Error;
+use serde::{Deserialize, Deserializer, Serialize};
 
+use self::reading::read_pem;
+pub use self::reading::read_toml;
 use crate::catalog::CatalogClient;
 use crate::{Authority, Credentials, Dialer, IdentityError, Network, files};
 
 /// The version of the TOML files, which each states as `format`.
 const FORMAT: u32 = 1;
-/// Far more than any settings file or certificate needs.
-const MAX_FILE: u64 = 1 << 20;
 
 #[derive(Debug, thiserror::Error)]
 pub enum ConfigError {
@@ -26,6 +27,8 @@ pub enum ConfigError {
     Write { path: PathBuf, cause: io::Error },
     #[error("{path} is not valid: {cause}")]
     Invalid { path: PathBuf, cause: String },
+    #[error("{path} is not valid at line {line}: {cause}")]
+    Line { path: PathBuf, line: usize, cause: String },
     #[error("{path} has format {found}, and this release reads format {FORMAT}; upgrade shardvol")]
     Format { path: PathBuf, found: i64 },
     #[error("'{text}' is not an address: write HOST or HOST:PORT")]
@@ -38,48 +41,13 @@ fn invalid(path: &Path, cause: impl ToString) -> ConfigError {
     ConfigError::Invalid { path: path.to_owned(), cause: cause.to_string() }
 }
 
-/// Reads text as editors save it: UTF-8, or UTF-16 with a byte-order mark, with any line ends.
-fn read_text(path: &Path) -> Result<String, ConfigError> {
-    let mut bytes = Vec::new();
-    std::fs::File::open(path)
-        .and_then(|file| file.take(MAX_FILE + 1).read_to_end(&mut bytes))
-        .map_err(|cause| ConfigError::Read { path: path.to_owned(), cause })?;
-    if bytes.len() as u64 > MAX_FILE {
-        return Err(invalid(path, "it is larger than 1 MiB"));
-    }
-    let utf16 = |unit: fn([u8; 2]) -> u16| {
-        String::from_utf16(&bytes.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>()).ok()
-    };
-    let text = match bytes[..] {
-        [0xff, 0xfe, ..] => utf16(u16::from_le_bytes),
-        [0xfe, 0xff, ..] => utf16(u16::from_be_bytes),
-        _ => String::from_utf8(bytes).ok().filter(|text| !text.contains('\0')),
-    };
-    let text = text.ok_or_else(|| invalid(path, "save it as UTF-8"))?;
-    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
-}
-
 fn write(path: &Path, text: &str) -> Result<(), ConfigError> {
     files::replace(path, text.as_bytes()).map_err(|cause| ConfigError::Write { path: path.to_owned(), cause })
-}
-
-/// Reads a settings file, after checking its format.
-pub fn read_toml<T: DeserializeOwned>(path: &Path) -> Result<T, ConfigError> {
-    let mut table: toml::Table = read_text(path)?.parse().map_err(|cause| invalid(path, cause))?;
-    match table.remove("format").and_then(|format| format.as_integer()) {
-        Some(found) if found == i64::from(FORMAT) => table.try_into().map_err(|cause| invalid(path, cause)),
-        Some(found) => Err(ConfigError::Format { path: path.to_owned(), found }),
-        None => Err(invalid(path, format!("it needs the line `format = {FORMAT}`"))),
-    }
 }
 
 pub fn write_toml<T: Serialize>(path: &Path, value: &T) -> Result<(), ConfigError> {
     let body = toml::to_string(value).map_err(|cause| invalid(path, cause))?;
     write(path, &format!("format = {FORMAT}\n{body}"))
-}
-
-fn read_pem<T: PemObject>(path: &Path) -> Result<T, ConfigError> {
-    T::from_pem_slice(read_text(path)?.as_bytes()).map_err(|cause| invalid(path, cause))
 }
 
 fn read_certificate(path: &Path) -> Result<Vec<u8>, ConfigError> {
@@ -95,8 +63,14 @@ fn write_pem(path: &Path, label: &str, der: &[u8]) -> Result<(), ConfigError> {
     write(path, &format!("-----BEGIN {label}-----\n{lines}-----END {label}-----\n"))
 }
 
+/// Keeps a key and a certificate from being seen out of step, where the file system has locks.
+fn lock(folder: &Path, how: fn(&std::fs::File) -> io::Result<()>) -> Option<std::fs::File> {
+    std::fs::File::open(folder).ok().filter(|folder| how(folder).is_ok())
+}
+
 impl Credentials {
     pub fn load(folder: &Path) -> Result<Self, ConfigError> {
+        let _lock = lock(folder, std::fs::File::lock_shared);
         Ok(Self {
             authority: read_certificate(&folder.join("authority.pem"))?,
             certificate: read_certificate(&folder.join("certificate.pem"))?,
@@ -104,7 +78,17 @@ impl Credentials {
         })
     }
 
+    /// Stores the certificate, unless the folder has been given another key meanwhile.
+    pub fn save_renewed(&self, folder: &Path) -> Result<(), ConfigError> {
+        let _lock = lock(folder, std::fs::File::lock);
+        if read_key(&folder.join("key.pem"))? != self.key {
+            return Ok(());
+        }
+        write_pem(&folder.join("certificate.pem"), "CERTIFICATE", &self.certificate)
+    }
+
     pub fn save(&self, folder: &Path) -> Result<(), ConfigError> {
+        let _lock = lock(folder, std::fs::File::lock);
         write_pem(&folder.join("authority.pem"), "CERTIFICATE", &self.authority)?;
         write_pem(&folder.join("certificate.pem"), "CERTIFICATE", &self.certificate)?;
         write_pem(&folder.join("key.pem"), "PRIVATE KEY", &self.key)
@@ -129,18 +113,29 @@ impl Authority {
 #[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct SiteFile {
+    #[serde(deserialize_with = "site_addresses")]
     pub nodes: Vec<String>,
+}
+
+fn site_addresses<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<String>, D::Error> {
+    #[derive(Deserialize)]
+    struct Listed(#[serde(deserialize_with = "site_address")] String);
+    let nodes: Vec<_> = Vec::deserialize(from)?.into_iter().map(|Listed(address)| address).collect();
+    if nodes.is_empty() { Err(D::Error::custom("`nodes` names no node")) } else { Ok(nodes) }
+}
+
+/// Checks an address while its file is read, so that an error can name the line.
+pub fn site_address<'de, D: Deserializer<'de>>(from: D) -> Result<String, D::Error> {
+    parse_address(&String::deserialize(from)?, Network::Site).map_err(D::Error::custom)
+}
+
+pub fn link_address<'de, D: Deserializer<'de>>(from: D) -> Result<String, D::Error> {
+    parse_address(&String::deserialize(from)?, Network::Link).map_err(D::Error::custom)
 }
 
 impl SiteFile {
     pub fn load(folder: &Path) -> Result<Self, ConfigError> {
-        let path = folder.join("site.toml");
-        let file: Self = read_toml(&path)?;
-        if file.nodes.is_empty() {
-            return Err(invalid(&path, "`nodes` names no node"));
-        }
-        let nodes = file.nodes.iter().map(|node| parse_address(node, Network::Site));
-        Ok(Self { nodes: nodes.collect::<Result<_, _>>().map_err(|cause| invalid(&path, cause))? })
+        read_toml(&folder.join("site.toml"))
     }
 
     pub fn save(&self, folder: &Path) -> Result<(), ConfigError> {
@@ -150,11 +145,13 @@ impl SiteFile {
 
 /// A client for the site of this folder. `nodes`, if there are any, stand in for the folder's.
 pub fn site_client(folder: &Path, nodes: &[String]) -> Result<CatalogClient, ConfigError> {
-    let nodes = match nodes {
-        [] => SiteFile::load(folder)?.nodes,
-        given => given.iter().map(|node| parse_address(node, Network::Site)).collect::<Result<_, _>>()?,
+    let nodes = match (nodes, SiteFile::load(folder)) {
+        ([], file) | (_, file @ Err(ConfigError::Format { .. })) => file?.nodes,
+        (given, _) => given.iter().map(|node| parse_address(node, Network::Site)).collect::<Result<_, _>>()?,
     };
-    Ok(CatalogClient::new(Dialer::new(Network::Site, &Credentials::load(folder)?)?, nodes))
+    let credentials = Credentials::load(folder)?;
+    let folder = std::path::absolute(folder).unwrap_or_else(|_| folder.to_owned());
+    Ok(CatalogClient::new(Dialer::new(Network::Site, &credentials)?, nodes).renewing(folder, credentials))
 }
 
 /// Spells an address as `host:port` or `[ipv6]:port`, with the network's port if it names none.
@@ -202,18 +199,5 @@ mod tests {
         for text in ["", "a:b", "a:70000", "a b", ":1"] {
             assert!(parse_address(text, Network::Site).is_err(), "{text}");
         }
-    }
-
-    #[test]
-    fn a_site_file_is_read_as_editors_save_it() {
-        let folder = tempfile::tempdir().unwrap();
-        let text = "\u{feff}format = 1\r\nnodes = [\"one\"]\r\n";
-        let utf16 = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
-        for bytes in [text.as_bytes().to_vec(), utf16] {
-            std::fs::write(folder.path().join("site.toml"), bytes).unwrap();
-            assert_eq!(SiteFile::load(folder.path()).unwrap().nodes, ["one:24007"]);
-        }
-        std::fs::write(folder.path().join("site.toml"), "format = 2\nnodes = []").unwrap();
-        assert!(matches!(SiteFile::load(folder.path()), Err(ConfigError::Format { found: 2, .. })));
     }
 }

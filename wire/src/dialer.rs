@@ -52,7 +52,8 @@ enum Way {
 }
 
 struct Quic {
-    config: quinn::ClientConfig,
+    network: Network,
+    config: Mutex<quinn::ClientConfig>,
     handshake: Duration,
     /// By the local address that they are bound to.
     endpoints: Mutex<HashMap<IpAddr, Endpoint>>,
@@ -63,12 +64,22 @@ struct Quic {
 impl Dialer {
     pub fn new(network: Network, credentials: &Credentials) -> Result<Self, IdentityError> {
         Ok(Self(Way::Quic(Arc::new(Quic {
-            config: client_config(network, credentials)?,
+            network,
+            config: Mutex::new(client_config(network, credentials)?),
             handshake: Duration::from_secs(if network == Network::Site { 2 } else { 5 }),
             endpoints: Mutex::default(),
             slots: Mutex::default(),
             answerer: OnceLock::new(),
         }))))
+    }
+
+    /// Makes new calls with other credentials. Those under way finish on their old connections.
+    pub(crate) fn present(&self, credentials: &Credentials) -> Result<(), IdentityError> {
+        if let Way::Quic(quic) = &self.0 {
+            *quic.config.lock() = client_config(quic.network, credentials)?;
+            quic.slots.lock().clear();
+        }
+        Ok(())
     }
 
     pub fn simulated(transport: Arc<dyn Transport>) -> Self {
@@ -90,9 +101,7 @@ impl Dialer {
     pub fn sibling(&self, network: Network, credentials: &Credentials) -> Result<Self, IdentityError> {
         match &self.0 {
             Way::Quic(_) | Way::Back(_) => Self::new(network, credentials),
-            Way::Simulated(transport) => {
-                Ok(Self::simulated(transport.sibling(network, Role::of(&credentials.certificate))))
-            }
+            Way::Simulated(transport) => Ok(Self::simulated(transport.sibling(network, credentials.role()))),
         }
     }
 
@@ -152,8 +161,9 @@ impl Quic {
             .await
             .unwrap_or_else(|_| Err(RpcError::no_answer(address)));
         let kept = outcome.clone().map(|connection| {
-            let answer =
-                |(router, role): &(Arc<Router>, Role)| router.clone().serve_streams(Some(*role), connection.clone());
+            let answer = |(router, role): &(Arc<Router>, Role)| {
+                router.clone().serve_streams((*role).into(), connection.clone(), false)
+            };
             Kept {
                 _answering: self.answerer.get().map(answer).into_iter().collect(),
                 connection,
@@ -167,9 +177,9 @@ impl Quic {
     async fn connect(&self, address: &str) -> Result<Connection, RpcError> {
         let remote = crate::config::resolve(address).await.map_err(|cause| unreachable(address, &cause))?;
         let endpoint = self.endpoint(remote).map_err(|cause| unreachable(address, &cause))?;
-        let connecting = endpoint
-            .connect_with(self.config.clone(), remote, SERVER_NAME)
-            .map_err(|cause| unreachable(address, &cause))?;
+        let config = self.config.lock().clone();
+        let connecting =
+            endpoint.connect_with(config, remote, SERVER_NAME).map_err(|cause| unreachable(address, &cause))?;
         connecting.await.map_err(|cause| connection_error(address, &cause))
     }
 

@@ -1,11 +1,14 @@
 //! QUIC endpoints with mutual TLS. The protocol's version is part of its ALPN name.
+//!
+//! Every release also offers the name that ends in `/other`. A server that finds no better one in common
+//! closes the connection with its own version, so that the caller can name both.
 
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::time::Duration;
 
-use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
+use quinn::crypto::rustls::{HandshakeData, QuicClientConfig, QuicServerConfig};
 use quinn::crypto::{CryptoError, HmacKey};
 use quinn::{ConnectionError, Endpoint, EndpointConfig, TransportConfig, TransportErrorCode, VarInt};
 use rustls::server::WebPkiClientVerifier;
@@ -24,8 +27,16 @@ const LINK_STREAM_WINDOW: u32 = 4 << 20;
 /// Bounds what one peer can make us buffer.
 const CONNECTION_WINDOW: u32 = 64 << 20;
 const MAX_CALLS: u32 = 1024;
-/// The TLS alert for "no protocol in common".
+/// TLS alerts.
+const CERTIFICATE_EXPIRED: u8 = 45;
 const NO_APPLICATION_PROTOCOL: u8 = 120;
+pub(crate) const VERSION: u32 = 1;
+const OTHER_VERSION: &str = "/other";
+
+/// Codes with which a server closes a connection. The reason is text.
+pub(crate) const REFUSED: VarInt = VarInt::from_u32(1);
+pub(crate) const CROWDED: VarInt = VarInt::from_u32(2);
+const WRONG_VERSION: VarInt = VarInt::from_u32(3);
 
 /// Which of a node's two UDP ports a connection uses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,11 +55,9 @@ impl Network {
         }
     }
 
-    fn protocols(self) -> Vec<Vec<u8>> {
-        vec![match self {
-            Self::Site => b"shardvol/1".to_vec(),
-            Self::Link => b"shardvol-link/1".to_vec(),
-        }]
+    fn protocols(self, version: u32) -> Vec<Vec<u8>> {
+        let name = if self == Self::Site { "shardvol" } else { "shardvol-link" };
+        vec![format!("{name}/{version}").into(), format!("{name}{OTHER_VERSION}").into()]
     }
 
     fn transport(self) -> Arc<TransportConfig> {
@@ -111,6 +120,15 @@ pub fn provider() -> Arc<rustls::crypto::CryptoProvider> {
 
 /// Opens a port that accepts only certificates of the site's authority.
 pub fn listen(address: SocketAddr, network: Network, credentials: &Credentials) -> io::Result<Endpoint> {
+    listen_in(VERSION, address, network, credentials)
+}
+
+pub(crate) fn listen_in(
+    version: u32,
+    address: SocketAddr,
+    network: Network,
+    credentials: &Credentials,
+) -> io::Result<Endpoint> {
     let roots = credentials.roots().map_err(io::Error::other)?;
     let verifier = WebPkiClientVerifier::builder_with_provider(roots, provider()).build().map_err(io::Error::other)?;
     let mut tls = rustls::ServerConfig::builder_with_provider(provider())
@@ -119,12 +137,12 @@ pub fn listen(address: SocketAddr, network: Network, credentials: &Credentials) 
         .with_client_cert_verifier(verifier)
         .with_single_cert(credentials.chain(), credentials.private_key())
         .map_err(io::Error::other)?;
-    tls.alpn_protocols = network.protocols();
+    tls.alpn_protocols = network.protocols(version);
     let tls = QuicServerConfig::try_from(tls).map_err(io::Error::other)?;
     let mut server = quinn::ServerConfig::with_crypto(Arc::new(tls));
     server.transport_config(network.transport());
 
-    let secret = [&credentials.key[..], &network.protocols().concat()].concat();
+    let secret = [&credentials.key[..], &network.protocols(version).concat()].concat();
     let key = ResetKey(blake3::derive_key("shardvol stateless reset", &secret));
     let mut config = EndpointConfig::new(Arc::new(key));
     config.cid_generator(|| Box::new(quinn_proto::RandomConnectionIdGenerator::new(8)));
@@ -148,23 +166,43 @@ pub(crate) fn client_config(network: Network, credentials: &Credentials) -> Resu
         .with_protocol_versions(&[&rustls::version::TLS13])?
         .with_root_certificates(credentials.roots()?)
         .with_client_auth_cert(credentials.chain(), credentials.private_key())?;
-    tls.alpn_protocols = network.protocols();
+    tls.alpn_protocols = network.protocols(VERSION);
     let tls = QuicClientConfig::try_from(tls).map_err(|cause| rustls::Error::General(cause.to_string()))?;
     let mut config = quinn::ClientConfig::new(Arc::new(tls));
     config.transport_config(network.transport());
     Ok(config)
 }
 
-/// Tells a refusal by TLS, which is final, from a lost connection.
+/// Whether a caller speaks this server's `version`. If not, it has been told.
+pub(crate) fn check_version(connection: &quinn::Connection, version: u32) -> bool {
+    let agreed = connection.handshake_data().and_then(|any| any.downcast::<HandshakeData>().ok()?.protocol);
+    let is_own = agreed.is_some_and(|name| !name.ends_with(OTHER_VERSION.as_bytes()));
+    if !is_own {
+        connection.close(WRONG_VERSION, version.to_string().as_bytes());
+    }
+    is_own
+}
+
+/// Tells a refusal, which is final, from a lost connection.
 pub(crate) fn connection_error(address: &str, error: &ConnectionError) -> RpcError {
     let code = match error {
         ConnectionError::TransportError(error) => error.code,
         ConnectionError::ConnectionClosed(close) => close.error_code,
+        ConnectionError::ApplicationClosed(close) => {
+            let (reason, address) = (String::from_utf8_lossy(&close.reason), address.to_owned());
+            return match (close.error_code, reason.parse()) {
+                (REFUSED, _) => RpcError::Refused { address, cause: reason.escape_debug().to_string() },
+                (WRONG_VERSION, Ok(theirs)) => RpcError::Version { address, theirs, ours: VERSION },
+                _ => unreachable(&address, error),
+            };
+        }
         _ => return unreachable(address, error),
     };
     let (address, is_tls_alert) = (address.to_owned(), u64::from(code) >> 8 == 1);
     if code == TransportErrorCode::crypto(NO_APPLICATION_PROTOCOL) {
-        RpcError::Untrusted { address, cause: "it speaks another protocol or version on that port".to_owned() }
+        RpcError::Untrusted { address, cause: "it speaks another protocol on that port".to_owned() }
+    } else if code == TransportErrorCode::crypto(CERTIFICATE_EXPIRED) {
+        RpcError::Refused { address, cause: "they have expired".to_owned() }
     } else if is_tls_alert {
         RpcError::Untrusted { address, cause: error.to_string() }
     } else {

@@ -34,6 +34,12 @@ pub fn now() -> SystemTime {
     simulated(|environment| environment.now()).unwrap_or_else(SystemTime::now)
 }
 
+/// This process, as `HOST:PID`.
+pub fn process_name() -> String {
+    let real = || format!("{}:{}", rustix::system::uname().nodename().to_string_lossy(), std::process::id());
+    simulated(|_| String::new()).unwrap_or_else(real)
+}
+
 /// Runs work that must not hold up the thread that serves the network.
 pub async fn blocking<T: Send + 'static, E: From<io::Error> + Send + 'static>(
     work: impl FnOnce() -> Result<T, E> + Send + 'static,

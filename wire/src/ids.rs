@@ -73,6 +73,8 @@ random_ids! {
     SessionId,
     /// A one-time token.
     InvitationId,
+    /// An administrator or a client, through all renewals of its certificate.
+    HolderId,
 }
 
 uuids! {
@@ -107,9 +109,9 @@ impl Gfid {
 }
 
 impl RequestId {
-    /// The request of one token's holder. It cannot pick an id that fetches another's reply.
-    pub fn of(self, invitation: InvitationId) -> Self {
-        Self(derive(self.0, invitation.0))
+    /// The id under which the reply is kept. No choice of an id fetches the reply to another `subject`.
+    pub fn about(self, subject: &[u8]) -> Self {
+        Self(derive(self.0, subject))
     }
 }
 
@@ -126,7 +128,7 @@ impl VolumeId {
 
     /// An id for a snapshot that every node must name alike. Each `number` is used once.
     pub fn snapshot(self, number: Generation) -> SnapshotId {
-        SnapshotId(derive(self.0, number.0))
+        SnapshotId(derive(self.0, &number.0.to_le_bytes()))
     }
 
     /// The GFID that a file of the source has in this clone. Their pieces lie on the same bricks.
@@ -140,9 +142,9 @@ fn mix(a: Uuid, b: Uuid) -> Uuid {
 }
 
 /// An id that tells nothing of those that it is made from.
-fn derive(id: Uuid, number: u64) -> Uuid {
+fn derive(id: Uuid, more: &[u8]) -> Uuid {
     let mut bytes = [0; 16];
-    blake3::Hasher::new().update(id.as_bytes()).update(&number.to_le_bytes()).finalize_xof().fill(&mut bytes);
+    blake3::Hasher::new().update(id.as_bytes()).update(more).finalize_xof().fill(&mut bytes);
     Uuid::from_bytes(bytes)
 }
 

@@ -1,12 +1,16 @@
 //! Volume options: their names, the spellings of their values, and their defaults.
 
+mod known;
+mod needless;
+
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::BLOCK;
+use self::known::{KNOWN, MULTI_WRITE, QUORUM_COUNT};
+use crate::catalog::{Volume, quorum};
 
 /// A brick keeps a table of one entry per block for each shard in use, which bounds the top.
 pub const SHARD_SIZES: RangeInclusive<u64> = 4 << 20..=1 << 30;
@@ -87,6 +91,8 @@ pub struct Options {
     pub scrub_rate: u64,
     pub scrub_interval: Duration,
     pub min_free_percent: u64,
+    /// It changes nothing, and is only checked.
+    quorum_count: Option<usize>,
     pub owner_uid: Option<u32>,
     pub owner_gid: Option<u32>,
 }
@@ -108,6 +114,7 @@ impl Default for Options {
             scrub_rate: SCRUB_THROTTLES[0].1,
             scrub_interval: Duration::from_secs(SCRUB_FREQUENCIES[3].1),
             min_free_percent: 10,
+            quorum_count: None,
             owner_uid: None,
             owner_gid: None,
         }
@@ -119,171 +126,96 @@ const SCRUB_THROTTLES: [(&str, u64); 3] = [("lazy", 16 << 20), ("normal", 64 << 
 const SCRUB_FREQUENCIES: [(&str, u64); 5] =
     [("hourly", 3600), ("daily", DAY_S), ("weekly", 7 * DAY_S), ("biweekly", 14 * DAY_S), ("monthly", 30 * DAY_S)];
 
-fn named(value: &str, choices: &[(&str, u64)]) -> Option<u64> {
-    choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(value)).map(|(_, number)| *number)
-}
-
-fn count(value: &str, range: RangeInclusive<usize>) -> Option<usize> {
-    value.parse().ok().filter(|count| range.contains(count))
-}
-
-struct Known {
-    key: &'static str,
-    expected: &'static str,
-    set: fn(&mut Options, &str) -> Option<()>,
-}
-
-fn bounded(value: Option<u64>, range: RangeInclusive<u64>) -> Option<u64> {
-    value.filter(|value| range.contains(value))
-}
-
-const KNOWN: &[Known] = &[
-    Known {
-        key: "features.shard",
-        expected: "only on: every file is stored as shards",
-        set: |_, value| parse_bool(value)?.then_some(()),
-    },
-    Known {
-        key: "features.shard-block-size",
-        expected: "a multiple of 4KB from 4MB to 1GB",
-        set: |options, value| {
-            let size = bounded(parse_size(value), SHARD_SIZES).filter(|size| size.is_multiple_of(BLOCK as u64));
-            size.map(|size| options.shard_size = size)
-        },
-    },
-    Known {
-        key: "features.read-only",
-        expected: "on or off",
-        set: |options, value| parse_bool(value).map(|on| options.read_only = on),
-    },
-    Known {
-        key: "network.ping-timeout",
-        expected: "seconds from 1 to 1013",
-        set: |options, value| {
-            bounded(value.parse().ok(), 1..=1013).map(|s| options.ping_timeout = Duration::from_secs(s))
-        },
-    },
-    Known {
-        key: "performance.write-behind-window-size",
-        expected: "a size from 64KB to 1GB",
-        set: |options, value| bounded(parse_size(value), 64 << 10..=1 << 30).map(|size| options.write_window = size),
-    },
-    Known {
-        key: "performance.write-buffer-size",
-        expected: "a size from 64KB to 1GB",
-        set: |options, value| bounded(parse_size(value), 64 << 10..=1 << 30).map(|size| options.write_buffer = size),
-    },
-    Known {
-        key: "performance.flush-behind",
-        expected: "on or off",
-        set: |options, value| parse_bool(value).map(|on| options.flush_behind = on),
-    },
-    Known {
-        key: "performance.strict-o-direct",
-        expected: "on or off",
-        set: |options, value| parse_bool(value).map(|on| options.strict_o_direct = on),
-    },
-    Known {
-        key: "multi-write",
-        expected: "a count from 0 to the replica count",
-        set: |options, value| count(value, 0..=usize::MAX).map(|count| options.multi_write.sequences = Some(count)),
-    },
-    Known {
-        key: "multi-write-size",
-        expected: "a multiple of 4KB from 4KB to 4MB",
-        set: |options, value| {
-            let size = bounded(parse_size(value), 4 << 10..=4 << 20).filter(|size| size.is_multiple_of(BLOCK as u64));
-            size.map(|size| options.multi_write.block = size)
-        },
-    },
-    Known {
-        key: "multi-write-confirms",
-        expected: "a count from 1 to the replica count",
-        set: |options, value| count(value, 1..=usize::MAX).map(|count| options.multi_write.confirms = count),
-    },
-    Known {
-        key: "multi-write-redundancy",
-        expected: "a count from 1 to (multi-write + 1)/2, rounded up",
-        set: |options, value| count(value, 1..=usize::MAX).map(|count| options.multi_write.redundancy = count),
-    },
-    Known {
-        key: "multi-write-chain",
-        expected: "on or off",
-        set: |options, value| parse_bool(value).map(|on| options.multi_write.chain = on),
-    },
-    Known {
-        key: "cluster.dead-brick-timeout",
-        expected: "seconds, or 0 for never",
-        set: |options, value| {
-            value.parse::<u32>().ok().map(|s| options.dead_brick_timeout = Duration::from_secs(s.into()))
-        },
-    },
-    Known {
-        key: "cluster.shd-max-threads",
-        expected: "a count from 1 to 64",
-        set: |options, value| count(value, 1..=64).map(|count| options.heal_jobs = count),
-    },
-    Known {
-        key: "features.scrub",
-        expected: "on or off",
-        set: |options, value| parse_bool(value).map(|on| options.scrub = on),
-    },
-    Known {
-        key: "features.scrub-throttle",
-        expected: "lazy, normal or aggressive",
-        set: |options, value| named(value, &SCRUB_THROTTLES).map(|rate| options.scrub_rate = rate),
-    },
-    Known {
-        key: "features.scrub-freq",
-        expected: "hourly, daily, weekly, biweekly or monthly",
-        set: |options, value| named(value, &SCRUB_FREQUENCIES).map(|s| options.scrub_interval = Duration::from_secs(s)),
-    },
-    Known {
-        key: "cluster.min-free-disk",
-        expected: "a percentage from 0% to 100%",
-        set: |options, value| {
-            let percent = value.trim_end_matches('%').trim().parse().ok();
-            bounded(percent, 0..=100).map(|percent| options.min_free_percent = percent)
-        },
-    },
-    Known {
-        key: "storage.owner-uid",
-        expected: "a numeric user id",
-        set: |options, value| value.parse().ok().map(|id| options.owner_uid = Some(id)),
-    },
-    Known {
-        key: "storage.owner-gid",
-        expected: "a numeric group id",
-        set: |options, value| value.parse().ok().map(|id| options.owner_gid = Some(id)),
-    },
-];
-
 impl Options {
     /// The defaults, with a volume's reconfigured options on top.
     pub fn of(reconfigured: &BTreeMap<String, String>) -> Self {
         let mut options = Self::default();
         for (key, value) in reconfigured {
-            let _checked_when_it_was_set = options.set(key, value);
+            let known = KNOWN.iter().find(|known| known.key == key);
+            let _checked_when_it_was_set = known.map(|known| (known.set)(&mut options, value));
         }
         options
     }
 
-    /// Sets one option and returns its full name. As in Gluster, the part before the dot may be
-    /// left out.
+    /// Sets one option and returns its full name. An empty value is that of a reset, and sets nothing.
     pub fn set(&mut self, key: &str, value: &str) -> Result<&'static str, OptionError> {
-        let wanted = key.trim().to_ascii_lowercase().replace('_', "-");
-        let names = |known: &Known| [known.key, known.key.split_once('.').map_or(known.key, |(_, short)| short)];
-        let Some(known) = KNOWN.iter().find(|known| names(known).contains(&wanted.as_str())) else {
-            let distance =
-                |known: &&Known| names(known).map(|name| strsim::damerau_levenshtein(name, &wanted)).into_iter().min();
-            let nearest = KNOWN.iter().min_by_key(distance).unwrap_or(&KNOWN[0]).key.to_owned();
-            return Err(OptionError::Unknown { key: key.to_owned(), nearest });
+        let (key, trimmed) = (full_name(key)?, value.trim());
+        let (is_fit, expected) = match KNOWN.iter().find(|known| known.key == key) {
+            _ if trimmed.is_empty() => return Ok(key),
+            Some(known) => ((known.set)(self, trimmed).is_some(), known.expected.to_owned()),
+            None => needless::check(key, trimmed),
         };
-        (known.set)(self, value.trim()).map(|()| known.key).ok_or_else(|| OptionError::Invalid {
-            key: known.key.to_owned(),
+        is_fit.then_some(key).ok_or_else(|| OptionError::Invalid {
+            key: key.to_owned(),
             value: value.to_owned(),
-            expected: known.expected.to_owned(),
+            expected,
         })
+    }
+
+    /// Checks that `cluster.quorum-count` asks for the quorum that holds in any case.
+    pub fn check_quorum(&self, replicas: usize) -> Result<(), OptionError> {
+        let reason = format!("a write always needs a majority, which is {} of {replicas}", quorum(replicas));
+        match self.quorum_count.filter(|count| *count != quorum(replicas)) {
+            Some(value) => Err(OptionError::Conflict { key: QUORUM_COUNT.to_owned(), value, reason }),
+            None => Ok(()),
+        }
+    }
+}
+
+/// An option's own spelling. As in Gluster, the part before the dot may be left out.
+pub fn full_name(key: &str) -> Result<&'static str, OptionError> {
+    let wanted = key.trim().to_ascii_lowercase().replace('_', "-");
+    let distance = |name: &&str| {
+        let spellings = [*name, name.split_once('.').map_or(*name, |(_, short)| short)];
+        spellings.map(|name| strsim::damerau_levenshtein(&name.replace('_', "-"), &wanted)).into_iter().min()
+    };
+    let nearest = KNOWN.iter().map(|known| known.key).chain(needless::keys()).min_by_key(distance).unwrap_or_default();
+    match distance(&nearest) {
+        Some(0) => Ok(nearest),
+        _ => Err(OptionError::Unknown { key: key.to_owned(), nearest: nearest.to_owned() }),
+    }
+}
+
+/// Whether this full name is one of Gluster's that changes nothing here.
+pub fn is_needless(key: &str) -> bool {
+    needless::keys().any(|needless| needless == key)
+}
+
+/// The name, the default and the values of each option that takes effect.
+pub fn help() -> impl Iterator<Item = [&'static str; 3]> {
+    KNOWN.iter().map(|known| [known.key, known.default, known.expected])
+}
+
+/// The options that `set VOL group NAME` stands for: those of Gluster's group that take effect.
+pub const GROUPS: &[(&str, &[(&str, &str)])] = &[
+    (
+        "virt",
+        &[
+            ("features.shard", "on"),
+            ("performance.strict-o-direct", "on"),
+            ("cluster.quorum-type", "auto"),
+            ("cluster.shd-max-threads", "8"),
+            ("network.ping-timeout", "20"),
+        ],
+    ),
+    ("distributed-virt", &[("features.shard", "on")]),
+    ("metadata-cache", &[]),
+    ("nl-cache", &[]),
+];
+
+impl Volume {
+    /// The value in force for a full name. An option that is ignored has one only once it is set.
+    pub fn option(&self, key: &str) -> Option<String> {
+        match (key, self.reconfigured.get(key)) {
+            (QUORUM_COUNT, _) => Some(quorum(self.replica).to_string()),
+            (_, Some(value)) => Some(value.clone()),
+            (MULTI_WRITE, None) => Some(self.replica.to_string()),
+            _ => help()
+                .find(|[name, ..]| *name == key)
+                .map(|[_, default, _]| default)
+                .or(needless::fixed(key))
+                .map(str::to_owned),
+        }
     }
 }
 
@@ -333,6 +265,41 @@ mod tests {
         assert!(fits(3, None, 3, 2) && fits(4, Some(2), 1, 2) && fits(7, None, 1, 4) && fits(3, Some(0), 3, 1));
         assert!(!fits(3, Some(4), 1, 1) && !fits(3, None, 4, 1) && !fits(3, None, 1, 3));
         assert!(!fits(3, Some(1), 1, 2) && !fits(3, Some(0), 1, 2));
+    }
+
+    #[test]
+    fn the_defaults_that_are_shown_are_those_in_force() {
+        let mut options = Options::default();
+        for [key, default, _] in help() {
+            assert_eq!(options.set(key, default), Ok(key));
+        }
+        assert_eq!(options, Options::default());
+        for (key, value) in GROUPS.iter().flat_map(|(_, pairs)| *pairs) {
+            assert_eq!(options.set(key, value), Ok(*key));
+        }
+    }
+
+    #[test]
+    fn one_of_glusters_options_is_ignored_only_where_that_is_safe() {
+        let mut options = Options::default();
+        for (key, value) in [("performance.io-cache", "off"), ("storage.linux-io_uring", "on"), ("nfs.disable", "TRUE")]
+        {
+            assert!(options.set(&key.replace('_', "-"), value) == Ok(key) && is_needless(key), "{key}");
+        }
+        for (key, value) in [
+            ("nfs.disable", "off"),
+            ("auth.allow", "10.0.*"),
+            ("root-squash", "on"),
+            ("features.worm", "on"),
+            ("performance.write-behind", "off"),
+            ("cluster.quorum-type", "none"),
+            ("io-cache", "off\nStatus: Stopped"),
+        ] {
+            assert!(matches!(options.set(key, value), Err(OptionError::Invalid { .. })), "{key} {value}");
+        }
+        assert_eq!(options, Options::default());
+        options.set("quorum-count", "2").unwrap();
+        assert_eq!([1, 2, 3, 4].map(|replicas| options.check_quorum(replicas).is_ok()), [false, true, true, false]);
     }
 
     #[test]

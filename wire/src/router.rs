@@ -5,19 +5,31 @@
 use std::collections::{BTreeMap, HashMap};
 use std::pin::Pin;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use quinn::{Connection, Endpoint, Incoming};
 use rustls::pki_types::CertificateDer;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use crate::channel::{DENIED, UNKNOWN_METHOD};
-use crate::{Call, Channel, Dialer, Role, RpcError, SessionId};
+use crate::channel::{DENIED, OVERLOADED, UNKNOWN_METHOD};
+use crate::endpoint::{CROWDED, REFUSED, VERSION, check_version};
+use crate::gate::{Limits, Room};
+use crate::{Call, Caller, Channel, Dialer, Gate, Role, RpcError, SessionId};
+
+/// With this many handshakes under way, a caller must first show that its address is its own.
+const BUSY_HANDSHAKES: usize = 256;
+const MAX_HANDSHAKES: usize = 2048;
 
 type Served = Pin<Box<dyn Future<Output = Result<(), RpcError>> + Send>>;
 
 struct Route {
+    name: &'static str,
     allows: fn(Role) -> bool,
-    handler: Box<dyn Fn(Role, Channel) -> Served + Send + Sync>,
+    handler: Box<Handler>,
 }
+
+/// It is given the length of the call's message, which it reads.
+type Handler = dyn Fn(Arc<Caller>, Result<usize, RpcError>, Channel) -> Served + Send + Sync;
 
 /// The calls that one port serves.
 #[derive(Default)]
@@ -25,7 +37,11 @@ pub struct Router {
     routes: HashMap<u16, Route>,
     /// The newest connection from each node of another site.
     callers: parking_lot::Mutex<BTreeMap<(SessionId, String), Connection>>,
+    observer: Option<Box<Observer>>,
+    pub gate: Arc<Gate>,
 }
+
+type Observer = dyn Fn(&'static str, Duration) + Send + Sync;
 
 impl Router {
     /// Serves a call with one reply. The handler gets its own clone of `state`.
@@ -33,15 +49,15 @@ impl Router {
         &mut self,
         allows: fn(Role) -> bool,
         state: &S,
-        handler: impl Fn(S, Role, C) -> F + Copy + Send + Sync + 'static,
+        handler: impl Fn(S, Arc<Caller>, C) -> F + Copy + Send + Sync + 'static,
     ) where
         C: Call,
         S: Clone + Send + Sync + 'static,
         F: Future<Output = Result<C::Reply, C::Error>> + Send,
     {
-        self.on_exchange(allows, state, move |state, role, call: C, mut channel| async move {
+        self.on_exchange(allows, state, move |state, caller, call: C, mut channel| async move {
             channel.drain().await;
-            channel.send(&handler(state, role, call).await).await
+            channel.send(&handler(state, caller, call).await).await
         });
     }
 
@@ -50,24 +66,30 @@ impl Router {
         &mut self,
         allows: fn(Role) -> bool,
         state: &S,
-        handler: impl Fn(S, Role, C, Channel) -> F + Copy + Send + Sync + 'static,
+        handler: impl Fn(S, Arc<Caller>, C, Channel) -> F + Copy + Send + Sync + 'static,
     ) where
         C: Call,
         S: Clone + Send + Sync + 'static,
         F: Future<Output = Result<(), RpcError>> + Send,
     {
         let state = state.clone();
-        let handler = Box::new(move |role, mut channel: Channel| -> Served {
+        let handler = Box::new(move |caller, length: Result<usize, RpcError>, mut channel: Channel| -> Served {
             let state = state.clone();
             Box::pin(async move {
-                match channel.receive::<C>().await {
-                    Ok(call) => handler(state, role, call, channel).await,
+                match async { channel.receive_body::<C>(length?).await }.await {
+                    Ok(call) => handler(state, caller, call, channel).await,
                     Err(error) => channel.send(&Err::<C::Reply, C::Error>(error.into())).await,
                 }
             })
         });
-        let earlier = self.routes.insert(C::METHOD, Route { allows, handler });
+        let name = std::any::type_name::<C>().rsplit("::").next().unwrap_or_default();
+        let earlier = self.routes.insert(C::METHOD, Route { name, allows, handler });
         assert!(earlier.is_none(), "two calls have the method number {}", C::METHOD);
+    }
+
+    /// Tells `observer` the name of each call that has been answered, and how long it took.
+    pub fn observe(&mut self, observer: impl Fn(&'static str, Duration) + Send + Sync + 'static) {
+        self.observer = Some(Box::new(observer));
     }
 
     /// Answers calls until the endpoint is closed.
@@ -77,8 +99,14 @@ impl Router {
 
     /// The same, for a router that has other users.
     pub async fn accept(self: Arc<Self>, endpoint: Endpoint) {
+        let handshakes = Arc::new(Semaphore::new(MAX_HANDSHAKES));
         while let Some(incoming) = endpoint.accept().await {
-            tokio::spawn(self.clone().serve_connection(incoming));
+            let is_busy = MAX_HANDSHAKES - handshakes.available_permits() >= BUSY_HANDSHAKES;
+            match handshakes.clone().try_acquire_owned() {
+                _ if is_busy && !incoming.remote_address_validated() => drop(incoming.retry()),
+                Ok(handshake) => drop(tokio::spawn(self.clone().serve_connection(incoming, handshake))),
+                Err(_) => incoming.refuse(),
+            }
         }
     }
 
@@ -90,102 +118,87 @@ impl Router {
         own.map(|((_, address), connection)| (address.clone(), Dialer::back(connection.clone()))).collect()
     }
 
-    async fn serve_connection(self: Arc<Self>, incoming: Incoming) {
-        let address: Arc<str> = incoming.remote_address().to_string().into();
+    async fn serve_connection(self: Arc<Self>, incoming: Incoming, handshake: OwnedSemaphorePermit) {
+        let address = incoming.remote_address().to_string();
         let connection = match incoming.await {
-            Ok(connection) => connection,
+            Ok(connection) if check_version(&connection, VERSION) => connection,
+            Ok(_) => return tracing::warn!(%address, "a caller speaks another version of the protocol"),
             Err(error) => return tracing::info!(%address, %error, "a handshake failed"),
         };
+        drop(handshake);
         let chain = connection.peer_identity().and_then(|any| any.downcast::<Vec<CertificateDer>>().ok());
-        let role = chain.and_then(|chain| Role::of(chain.first()?));
-        if let Some(Role::Remote(session)) = role {
-            self.callers.lock().insert((session, address.to_string()), connection.clone());
-        }
-        self.serve_streams(role, connection).await;
+        let Some(caller) = chain.and_then(|chain| Caller::of(chain.first()?)) else {
+            return connection.close(REFUSED, b"their role is unknown");
+        };
+        self.serve_streams(Caller { address, ..caller }, connection, true).await;
     }
 
-    pub(crate) async fn serve_streams(self: Arc<Self>, role: Option<Role>, connection: Connection) {
+    /// With `is_incoming`, the caller has made the connection.
+    pub(crate) async fn serve_streams(self: Arc<Self>, caller: Caller, connection: Connection, is_incoming: bool) {
+        let (room, caller) = (self.gate.room(&caller), Arc::new(caller));
+        let Some(_connection) = room.for_connection() else {
+            return connection.close(CROWDED, b"it has too many connections with these credentials");
+        };
+        if let (Role::Remote(session), true) = (caller.role, is_incoming) {
+            let mut callers = self.callers.lock();
+            callers.retain(|_, connection| connection.close_reason().is_none());
+            callers.insert((session, caller.address.clone()), connection.clone());
+        }
         let address: Arc<str> = connection.remote_address().to_string().into();
-        while let Ok(streams) = connection.accept_bi().await {
-            let (router, channel) = (self.clone(), Channel::new(streams, address.clone()));
-            tokio::spawn(async move {
-                if let Err(error) = router.serve_call(role, channel).await {
-                    tracing::debug!(%error, "a call ended early");
-                }
-            });
+        let serve = async {
+            while let Ok(streams) = connection.accept_bi().await {
+                let channel = Channel::new(streams, address.clone());
+                let Some(call) = room.for_call() else {
+                    channel.refuse(OVERLOADED);
+                    continue;
+                };
+                let (router, caller, room) = (self.clone(), caller.clone(), room.clone());
+                tokio::spawn(async move {
+                    if let Err(error) = router.answer(caller, &room, channel).await {
+                        tracing::debug!(%error, "a call ended early");
+                    }
+                    drop(call);
+                });
+            }
+        };
+        tokio::select! {
+            biased;
+            cause = self.gate.dismissal(&caller) => {
+                tracing::debug!(%address, cause, "credentials are refused");
+                connection.close(REFUSED, cause.as_bytes());
+            }
+            () = serve => {}
         }
     }
 
-    /// Answers the one call on a stream.
-    pub async fn serve_call(&self, role: Option<Role>, mut channel: Channel) -> Result<(), RpcError> {
+    /// Answers the one call on a simulated stream.
+    pub async fn serve_call(&self, role: Option<Role>, channel: Channel) -> Result<(), RpcError> {
+        let Some(caller) = role.map(Caller::from) else { return Ok(()) };
+        let room = self.gate.room(&caller);
+        self.answer(Arc::new(caller), &room, channel).await
+    }
+
+    async fn answer(&self, caller: Arc<Caller>, room: &Room, mut channel: Channel) -> Result<(), RpcError> {
         let mut method = [0; 2];
         channel.fill(&mut method).await?;
-        match (self.routes.get(&u16::from_le_bytes(method)), role) {
-            (Some(route), Some(role)) if (route.allows)(role) => return (route.handler)(role, channel).await,
-            (Some(_), _) => channel.refuse(DENIED),
-            (None, _) => channel.refuse(UNKNOWN_METHOD),
-        }
+        let refusal = match self.routes.get(&u16::from_le_bytes(method)) {
+            Some(route) if (route.allows)(caller.role) => {
+                let length = channel.next_length(Limits::of(caller.role).message).await;
+                if let Some(_bytes) = room.for_message(*length.as_ref().unwrap_or(&0)) {
+                    let observer = self.observer.as_ref().map(|observer| (observer, Instant::now()));
+                    (route.handler)(caller, length, channel).await?;
+                    observer.inspect(|(observer, began)| observer(route.name, began.elapsed()));
+                    return Ok(());
+                }
+                OVERLOADED
+            }
+            Some(_) => DENIED,
+            None => UNKNOWN_METHOD,
+        };
+        channel.refuse(refusal);
         Ok(())
     }
 }
 
 #[cfg(test)]
-mod tests {
-    use serde::{Deserialize, Serialize};
-
-    use super::*;
-    use crate::{Authority, Dialer, InvitationId, Network, listen};
-
-    #[derive(Serialize, Deserialize)]
-    struct Double(u32);
-    #[derive(Serialize, Deserialize)]
-    struct Unserved;
-    crate::calls! { RpcError; 1: Double => u32, 30; 2: Unserved => (), 30; }
-
-    fn server(authority: &Authority) -> String {
-        let credentials = authority.issue(Role::Node).unwrap();
-        let endpoint = listen("127.0.0.1:0".parse().unwrap(), Network::Site, &credentials).unwrap();
-        let address = endpoint.local_addr().unwrap().to_string();
-        let mut router = Router::default();
-        router.on(Role::is_member, &(), |(), _, call: Double| async move { Ok(call.0 * 2) });
-        tokio::spawn(router.serve(endpoint));
-        address
-    }
-
-    fn dialer(authority: &Authority, role: Role) -> Dialer {
-        Dialer::new(Network::Site, &authority.issue(role).unwrap()).unwrap()
-    }
-
-    #[tokio::test]
-    async fn only_an_allowed_role_is_answered() {
-        let site = Authority::create().unwrap();
-        let address = server(&site);
-        assert_eq!(dialer(&site, Role::Client).call(&address, &Double(21)).await, Ok(42));
-        let invited = dialer(&site, Role::Invited(InvitationId(1))).call(&address, &Double(21)).await;
-        assert_eq!(invited, Err(RpcError::Denied { address: address.clone() }));
-        let unknown = dialer(&site, Role::Client).call(&address, &Unserved).await;
-        assert_eq!(unknown, Err(RpcError::Incompatible { address }));
-    }
-
-    #[tokio::test]
-    async fn each_side_refuses_a_certificate_of_another_site() {
-        let (site, other) = (Authority::create().unwrap(), Authority::create().unwrap());
-        let address = server(&site);
-        let stranger = other.issue(Role::Client).unwrap();
-        let trusting = crate::Credentials { authority: site.certificate.clone(), ..stranger.clone() };
-        for credentials in [stranger, trusting] {
-            let reply = Dialer::new(Network::Site, &credentials).unwrap().call(&address, &Double(1)).await;
-            assert!(matches!(reply, Err(RpcError::Untrusted { .. })), "{reply:?}");
-        }
-    }
-
-    #[tokio::test]
-    async fn an_overlong_message_is_refused_by_its_length_alone() {
-        let site = Authority::create().unwrap();
-        let (address, dialer) = (server(&site), dialer(&site, Role::Client));
-        let mut channel = dialer.channel(&address).await.unwrap();
-        channel.send_after(&[1, 0, 0xff, 0xff, 0xff, 0xff], &()).await.unwrap();
-        let reply: Result<u32, RpcError> = channel.receive().await.unwrap();
-        assert_eq!(reply, Err(RpcError::TooLarge { length: u32::MAX.into() }));
-    }
-}
+mod tests;

@@ -45,7 +45,11 @@ pub enum RpcError {
     Untrusted { address: String, cause: String },
     #[error("{address} does not allow this request with these credentials")]
     Denied { address: String },
-    #[error("{address} speaks another version of the protocol; run the same release on both sides")]
+    #[error("{address} refuses these credentials: {cause}; join again with a token from `shardvol access token`")]
+    Refused { address: String, cause: String },
+    #[error("{address} speaks protocol version {theirs}, and this shardvol version {ours}; upgrade the older one")]
+    Version { address: String, theirs: u32, ours: u32 },
+    #[error("{address} does not know this request; run the same release on both sides")]
     Incompatible { address: String },
     #[error("a message of {length} bytes is over the limit")]
     TooLarge { length: u64 },

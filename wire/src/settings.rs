@@ -144,7 +144,7 @@ fn find(key: &str) -> Result<&'static Known, OptionError> {
     })
 }
 
-/// Whether it is one of Gluster's keys for ssh, rsync or the meta volume.
+/// Whether it is one of Gluster's keys for ssh, rsync, the meta volume, or its workers' mounts, logs and polling.
 pub fn is_needless(key: &str) -> bool {
     let starts = [
         "ssh_",
@@ -155,6 +155,20 @@ pub fn is_needless(key: &str) -> bool {
         "log_rsync_performance",
         "tar_command",
         "remote_gsyncd",
+        "max_rsync_retries",
+        "access_mount",
+        "change_detector",
+        "change_interval",
+        "changelog_",
+        "cli_log_",
+        "connection_timeout",
+        "gfid_conflict_resolution",
+        "gluster_",
+        "log_file",
+        "replica_failover_interval",
+        "secondary_",
+        "slave_",
+        "timeout",
     ];
     starts.iter().any(|start| spelled(key).starts_with(start))
 }

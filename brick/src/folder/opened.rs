@@ -150,6 +150,7 @@ impl Medium for Opened {
     }
 
     fn set_stamp(&self, stamp: u64) -> io::Result<()> {
+        self.folder.keep_if_rescued(self.stamp()?, stamp)?;
         let (path, bytes) = (self.folder.stamp(), stamp.to_le_bytes().repeat(2));
         // In place, it needs no room.
         match unless_missing(OpenOptions::new().write(true).open(&path))? {

@@ -18,7 +18,7 @@ use shardvol_wire::{Gfid, ShardId, ShardIndex, decode, encode};
 use crate::medium::File;
 
 const MAGIC: &[u8; 8] = b"SVPIECE\0";
-const FORMAT: u32 = 1;
+pub(crate) const FORMAT: u32 = 1;
 pub const PREAMBLE: usize = 56;
 /// More than the longest header with its length and checksum.
 pub const MAX_HEADER: usize = 128;

@@ -82,7 +82,7 @@ fn open(disk: &dyn Medium, shard: ShardId, writable: bool) -> Result<Option<Foun
         Ok(preamble) if preamble.shard == shard => Ok(Some((file, preamble, size))),
         // A crash came before the first sync.
         _ if bytes == [0; PREAMBLE] => Ok(None),
-        Err(BadPreamble::Format(found)) => Err(BrickError::Format { shard, found }),
+        Err(BadPreamble::Format(found)) => Err(BrickError::Format { shard, found, known: super::format::FORMAT }),
         _ => Err(BrickError::Damaged { shard, position: 0 }),
     }
 }
@@ -105,7 +105,8 @@ pub(crate) fn scan(
     Ok((entries, length))
 }
 
-fn next_record(file: &dyn File, preamble: &Preamble, start: u64, size: u64) -> io::Result<Option<Entry>> {
+/// The record at `start`, unless it is torn or its header is damaged.
+pub(crate) fn next_record(file: &dyn File, preamble: &Preamble, start: u64, size: u64) -> io::Result<Option<Entry>> {
     let Some(Entry { header, position }) = format::read_entry(file, preamble.layout, start, size)? else {
         return Ok(None);
     };

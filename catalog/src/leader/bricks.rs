@@ -4,11 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use shardvol_wire::catalog::{BrickHealth, Pulse, SetCondition};
-use shardvol_wire::{BrickId, ShardId};
+use shardvol_wire::{BrickId, Gfid, ShardId, VolumeId};
 use tokio::time::sleep;
 
 use super::Leader;
-use crate::state::Outcome;
+use crate::state::{OpenShardState, Outcome};
 
 const TICK: Duration = Duration::from_secs(1);
 /// The ticks after which a brick that has not said that it serves is down.
@@ -53,7 +53,7 @@ impl Leader {
             sleep(TICK).await;
             for volume in self.site().hosts().map(|state| &state.volume) {
                 let min_free_percent = volume.options().min_free_percent;
-                for brick in &volume.bricks {
+                for brick in volume.all_bricks() {
                     let heard = self.count_tick(brick.id);
                     let (full, down) = match heard.pulse.map(|pulse| pulse.space) {
                         Some(Ok(space)) => (space.free <= space.total / 100 * min_free_percent, false),
@@ -68,6 +68,17 @@ impl Leader {
                 }
             }
         }
+    }
+
+    /// The files with an open shard whose brick has returned, and may lack some of it.
+    pub async fn open_across_returns(&self, volume: VolumeId) -> Outcome<BTreeSet<Gfid>> {
+        let open = self.state().await.all_open(volume).await?.into_iter();
+        Ok(open.filter(|open| !open.returned.is_empty()).map(|open| open.opened.shard.gfid).collect())
+    }
+
+    /// How many files wait for the recovery of what a dead writer left.
+    pub async fn recovering(&self, volume: VolumeId) -> Outcome<u64> {
+        Ok(self.state().await.writers(volume).await?.iter().filter(|(_, writer)| writer.abandoned).count() as u64)
     }
 
     pub(crate) async fn health(&self, name: &str) -> Outcome<Vec<BrickHealth>> {
@@ -89,13 +100,17 @@ impl Leader {
                 closed.flat_map(|lagging| lagging.row.laggards.iter().map(|laggard| (laggard.brick, lagging.shard)));
             pairs.collect::<BTreeSet<_>>().into_iter().for_each(|(brick, shard)| add(brick, shard));
         }
-        // Only its writer knows what a brick that is down has missed of an open shard.
-        for opened in self.state().await.all_open(volume.id).await?.into_iter().map(|open| open.opened) {
+        // Only its writer knows what a brick that is or was away has missed of an open shard.
+        for OpenShardState { opened, returned, .. } in self.state().await.all_open(volume.id).await? {
             let may_lack = |brick: &&BrickId| {
                 volume.brick(**brick).is_some_and(|brick| brick.down)
+                    || returned.contains(brick)
                     || opened.laggards.iter().any(|laggard| laggard.brick == **brick)
             };
             opened.bricks.iter().filter(may_lack).for_each(|brick| add(*brick, opened.shard));
+        }
+        for (brick, owed) in self.state().await.owed(volume.id).await? {
+            *counts.entry(brick).or_default() += owed;
         }
         let (host, pulses) = (site.host(volume.id)?, self.0.pulses.lock());
         let health = volume.bricks.iter().map(|brick| BrickHealth {

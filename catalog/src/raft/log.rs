@@ -34,6 +34,13 @@ impl Log {
         Ok(Self { connection: Arc::new(connection.into()), recent: Arc::default() })
     }
 
+    /// Makes a log that has no entry, for a state that has all of its history.
+    pub async fn create_with(folder: &Path, vote: Vote<u64>) -> Outcome {
+        let mut connection = database::open(&folder.join("log.db"), &database::LOG).await?;
+        set_mark(&mut connection, "vote", &vote).await.map_err(storage)?;
+        connection.close().await.map_err(storage)
+    }
+
     async fn read(&self, range: Range<u64>) -> Stored<Vec<Vec<u8>>> {
         if range.is_empty() {
             return Ok(Vec::new());

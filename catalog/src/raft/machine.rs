@@ -1,21 +1,28 @@
 //! Feeds committed entries to the state.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
-use openraft::storage::RaftStateMachine;
-use openraft::{EntryPayload, LogId, RaftSnapshotBuilder, Snapshot, SnapshotMeta, StoredMembership};
+use openraft::storage::{RaftLogStorage, RaftStateMachine};
+use openraft::{
+    CommittedLeaderId, EntryPayload, LogId, LogIdOptionExt, Membership, RaftLogReader, RaftSnapshotBuilder, Snapshot,
+    SnapshotMeta, StoredMembership, Vote,
+};
+use shardvol_wire::Timestamp;
 use shardvol_wire::catalog::Node;
 use tokio::fs::File;
 
 use super::snapshot::Snapshots;
-use super::{Entry, Stored, Types, failed};
+use super::{Applied, Entry, Log, Stored, Types, failed};
 use crate::database::{self, storage};
 use crate::state::{Outcome, Shared, State};
 use crate::store::Store;
 
 /// With more than this unwritten, the state is written before the next entry.
 const MAX_BACKLOG: usize = 2 << 20;
+/// How many entries are read at once when a log is replayed.
+const REPLAY_PAGE: u64 = 64;
 
 /// Clones share the state.
 #[derive(Clone)]
@@ -34,6 +41,48 @@ impl Machine {
             state.restore(&snapshots.path()).await?;
         }
         Ok(Self { shared: Shared::new(state), path, snapshots })
+    }
+
+    /// Applies all entries that follow the state, committed or not, up to the first that cannot be read. Returns the
+    /// time of the last command, and whether that was the whole log.
+    pub async fn replay(&self, log: &mut Log) -> Outcome<(Option<Timestamp>, bool)> {
+        let (mut state, mut step) = (self.shared.state.lock().await, REPLAY_PAGE);
+        let time_of = |entry: &Entry| match &entry.payload {
+            EntryPayload::Normal(batch) => Some(batch.time),
+            _ => None,
+        };
+        let next = state.applied.last.next_index();
+        let applied = log.try_get_log_entries(next.saturating_sub(REPLAY_PAGE)..next).await.unwrap_or_default();
+        let mut time = applied.iter().rev().find_map(time_of);
+        'log: loop {
+            let next = state.applied.last.next_index();
+            let entries = match log.try_get_log_entries(next..next + step).await {
+                Ok(entries) if !entries.is_empty() => entries,
+                Err(_) if std::mem::replace(&mut step, 1) > 1 => continue,
+                _ => break,
+            };
+            for entry in entries {
+                if entry.log_id.index != state.applied.last.next_index() || Some(entry.log_id) < state.applied.last {
+                    break 'log;
+                }
+                time = time_of(&entry).or(time);
+                Self::apply_entry(&mut state, entry).await?;
+            }
+        }
+        let last = log.get_log_state().await.map(|found| found.last_log_id);
+        Ok((time, last.is_ok_and(|last| last.is_some() && last <= state.applied.last)))
+    }
+
+    /// Makes `node` the only member, and starts the log anew. Whoever joins is then sent the state as a snapshot.
+    pub async fn stand_alone(self, node: Node) -> Outcome {
+        let (mut state, id) = (self.shared.state.lock().await, node.id.0);
+        let term = state.applied.last.unwrap_or_default().leader_id.term + 1;
+        let last = Some(LogId::new(CommittedLeaderId::new(term, id), state.applied.last.next_index()));
+        let members = Membership::new(vec![BTreeSet::from([id])], BTreeMap::from([(id, node)]));
+        state.applied = Applied { last, membership: StoredMembership::new(last, members) };
+        state.close().await?;
+        self.snapshots.build(&self.path).await?;
+        Log::create_with(self.path.parent().unwrap_or(&self.path), Vote::new(term, id)).await
     }
 
     async fn apply_entry(state: &mut State, entry: Entry) -> Outcome<Vec<Outcome<Bytes>>> {

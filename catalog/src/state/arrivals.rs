@@ -71,8 +71,10 @@ impl State {
             found = self.row(&(volume, parent.gfid, Part::Entry(name.clone()))).await?;
         }
         let Some(Child { gfid, kind: Kind::File }) = found else { return Ok(Vec::new()) };
-        let (size, start) =
-            (self.inode(volume, gfid).await?.shard_size, shard.index.0.saturating_mul(*shard_size).min(MAX_FILE_SIZE));
+        let Inode { kind: Kind::File, shard_size: size, .. } = self.inode(volume, gfid).await? else {
+            return Ok(Vec::new());
+        };
+        let start = shard.index.0.saturating_mul(*shard_size).min(MAX_FILE_SIZE);
         let rows = self.shards(volume, gfid, start / size..(start + shard_size).div_ceil(size)).await?;
         let first = |index: ShardIndex| (index.0 * size / BLOCK as u64) as i64 - (start / BLOCK as u64) as i64;
         Ok(rows.into_iter().map(|(index, row)| stretch(ShardId { gfid, index }, row, first(index), size)).collect())

@@ -2,6 +2,8 @@
 //!
 //! A file that loses its last name becomes an orphan, since a client may still have it open.
 
+use std::collections::BTreeSet;
+
 use shardvol_wire::catalog::{
     CatalogError, Child, Create, Destroy, FsError, Inode, Kind, Link, MAX_LINKS, MAX_NAME, Part, Place, Remove, Rename,
     Renaming, SET_GID,
@@ -26,13 +28,17 @@ pub(super) fn refuse_if(wrong: bool, error: FsError) -> Outcome {
     if wrong { Err(CatalogError::Fs(error)) } else { Ok(()) }
 }
 
+/// Checks that it names one entry of a directory, and leads nowhere else.
+pub(super) fn check_name(name: &[u8]) -> Outcome {
+    refuse_if(name.len() > MAX_NAME, FsError::NameTooLong)?;
+    refuse_if(matches!(name, b"" | b"." | b"..") || name.contains(&b'/') || name.contains(&0), FsError::Invalid)
+}
+
 impl State {
     /// What a name stands for, once it is known to be a name in a directory.
     pub(crate) async fn child(&mut self, volume: VolumeId, at: &Place) -> Outcome<Option<Child>> {
         refuse_if(self.inode(volume, at.parent).await?.kind != Kind::Directory, FsError::NotDirectory)?;
-        refuse_if(at.name.len() > MAX_NAME, FsError::NameTooLong)?;
-        let is_special = matches!(&at.name[..], b"" | b"." | b"..");
-        refuse_if(is_special || at.name.contains(&b'/') || at.name.contains(&0), FsError::Invalid)?;
+        check_name(&at.name)?;
         self.row(&entry_key(volume, at)).await
     }
 
@@ -121,9 +127,10 @@ impl State {
         let swapped = other.filter(|_| how == Renaming::Exchange);
         let moves: Vec<_> = [(child, &from, &to)].into_iter().chain(swapped.map(|other| (other, &to, &from))).collect();
         for (child, _, to) in moves.iter().filter(|(child, ..)| child.kind == Kind::Directory) {
-            let mut ancestor = to.parent;
+            // Rows from another site may lead in a circle.
+            let (mut ancestor, mut passed) = (to.parent, BTreeSet::from([child.gfid]));
             while ancestor != Gfid::ROOT {
-                refuse_if(ancestor == child.gfid, FsError::Invalid)?;
+                refuse_if(!passed.insert(ancestor), FsError::Invalid)?;
                 ancestor = self.inode(volume, ancestor).await?.parent;
             }
         }

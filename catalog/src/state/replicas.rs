@@ -130,6 +130,7 @@ impl State {
     }
 
     pub(super) async fn lacks(&mut self, Lacks { volume, shard: piece, brick, version }: Lacks) -> Outcome {
+        self.doubt_copies(volume, brick, Some(piece))?;
         let volume = self.writer_of(volume, piece).await?;
         if let Some(mut open) = self.store.get(OPEN, &(volume, piece)).await?
             && version.is_none()
@@ -167,7 +168,8 @@ impl State {
                 || row.laggards.iter().any(|laggard| laggard.brick == from);
             !is_open && loses_nothing && !row.bricks.contains(&to)
         });
-        row.ok_or(CatalogError::Superseded)?;
+        let is_wanted = self.site.volume(volume)?.volume.is_staying(to);
+        row.filter(|_| is_wanted).ok_or(CatalogError::Superseded)?;
         self.forget_arrival(volume, shard).await?;
         self.note_dropped(copied.piece(shard), &[from]);
         let replace = |row: &mut Shard| {

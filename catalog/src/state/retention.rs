@@ -1,7 +1,7 @@
 //! What each brick must keep, and what it may drop.
 
 use shardvol_wire::catalog::{Collected, Retention, Shard};
-use shardvol_wire::{BrickId, ShardId, Version, VolumeId};
+use shardvol_wire::{BrickId, Generation, ShardId, Version, VolumeId};
 
 use super::tables::{ARRIVED, DROPPED, OPEN};
 use super::tree::{PAGE, parse, shard_key, value_at};
@@ -32,6 +32,9 @@ impl State {
         }
         retention.live = !retention.versions.is_empty();
         retention.pinned = passing.iter().any(|version| !retention.versions.contains(version));
+        if self.site.host(volume)?.moving.expected.contains(&(shard, brick)) {
+            (retention.horizon, retention.live) = (Generation(0), true);
+        }
         retention.versions.extend(passing);
         retention.versions.sort_unstable();
         retention.versions.dedup();

@@ -6,6 +6,10 @@ use shardvol_wire::{CutId, Gfid, SessionId, VolumeId, settings};
 use super::tables::{ARRIVALS, WANTED};
 use super::{Outcome, State};
 
+fn is_plain(word: &str) -> bool {
+    !word.starts_with('-') && word.chars().all(|c| c.is_ascii_alphanumeric() || "-_.:[]%".contains(c))
+}
+
 impl State {
     pub(super) async fn add_session(&mut self, command: AddSession) -> Outcome<(VolumeId, Option<String>)> {
         let AddSession { name, session, token, force, dry_run } = command;
@@ -16,6 +20,10 @@ impl State {
         let (volume, Session { id, peer, is_sending, .. }) = (state.volume.id, *session);
         state.check_started()?;
         state.check_idle()?;
+        // The other site chooses these words, and they are shown in commands to run.
+        if let Some(name) = [&peer.named.address, &peer.named.volume].into_iter().find(|word| !is_plain(word)) {
+            return Err(CatalogError::BadName { name: name.escape_default().to_string() });
+        }
         if peer.volume == volume {
             return Err(CatalogError::OwnSecondary { name });
         }

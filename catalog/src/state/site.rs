@@ -4,27 +4,24 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use shardvol_wire::catalog::{
-    Admission, Album, CatalogError, Cut, Node, Schedule, Scrub, Session, SiteInfo, Snapshot, Volume,
-};
-use shardvol_wire::{
-    BrickId, ClientId, CutId, Generation, InvitationId, NodeId, SessionId, SnapshotId, Timestamp, VolumeId,
-};
+use shardvol_wire::catalog::{Album, CatalogError, Cut, Node, Schedule, Scrub, Session, SiteInfo, Snapshot, Volume};
+use shardvol_wire::{BrickId, ClientId, CutId, Generation, NodeId, SessionId, SnapshotId, Timestamp, VolumeId};
 
+use super::moves::Moving;
+use super::trust::Trust;
 use super::{Cursor, NOW, Outcome, Work};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Site {
     pub nodes: BTreeMap<NodeId, Node>,
+    /// The failure domains of the nodes that have one, by address.
+    pub domains: BTreeMap<String, String>,
+    /// The nodes that have left, with the addresses that they had.
+    pub detached: BTreeMap<NodeId, String>,
     pub volumes: BTreeMap<VolumeId, Arc<VolumeState>>,
     pub(crate) clients: BTreeMap<ClientId, VolumeId>,
-    pub(super) invitations: BTreeMap<InvitationId, Invitation>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Invitation {
-    pub grant: Admission,
-    pub made: Timestamp,
+    pub(super) processes: BTreeMap<ClientId, String>,
+    pub trust: Arc<Trust>,
 }
 
 #[derive(Clone, Default, Debug, Serialize, Deserialize)]
@@ -34,6 +31,7 @@ pub struct VolumeState {
     pub snapshots: BTreeMap<SnapshotId, Snapshot>,
     pub schedules: BTreeMap<String, Schedule>,
     pub work: Option<Work>,
+    pub moving: Moving,
     /// The cut that will be the first to see what is written now.
     pub(crate) epoch: CutId,
     /// The first cut that sees the tree's latest change.
@@ -193,7 +191,7 @@ impl Site {
     }
 
     /// The volumes that share a volume's bricks, itself included.
-    pub(super) fn family(&self, id: VolumeId) -> Outcome<Vec<VolumeId>> {
+    pub fn family(&self, id: VolumeId) -> Outcome<Vec<VolumeId>> {
         let host = self.host(id)?.volume.id;
         Ok(self
             .volumes
@@ -222,12 +220,23 @@ impl Site {
         albums
     }
 
+    pub fn is_detached(&self, node: NodeId) -> bool {
+        self.detached.contains_key(&node) && !self.nodes.contains_key(&node)
+    }
+
     pub fn addresses(&self) -> Vec<String> {
         self.nodes.values().map(|node| node.address.clone()).collect()
     }
 
     pub fn links(&self) -> Vec<String> {
         self.nodes.values().map(|node| node.link.clone()).collect()
+    }
+
+    pub(crate) fn processes_of(&self, name: &str) -> Outcome<Vec<String>> {
+        let clients = self.clients_of(self.named(name)?.volume.id);
+        let mut processes: Vec<_> = clients.filter_map(|client| self.processes.get(&client).cloned()).collect();
+        processes.sort();
+        Ok(processes)
     }
 
     pub(crate) fn clients_of(&self, volume: VolumeId) -> impl Iterator<Item = ClientId> {
@@ -237,6 +246,6 @@ impl Site {
     pub(crate) fn info(&self) -> SiteInfo {
         let mut volumes: Vec<_> = self.volumes.values().map(|state| state.volume.clone()).collect();
         volumes.sort_by(|a, b| a.name.cmp(&b.name));
-        SiteInfo { nodes: self.nodes.values().cloned().collect(), volumes }
+        SiteInfo { nodes: self.nodes.values().cloned().collect(), domains: self.domains.clone(), volumes }
     }
 }

@@ -18,11 +18,11 @@ use crate::state::tables::{RowKey, WANTED};
 /// Checks that a row from the other site can be read back. Shards are stored by this site alone.
 fn is_sound(row: &Row) -> bool {
     let Some(value) = &row.value else { return (row.gfid, &row.part) != (Gfid::ROOT, &Part::Inode) };
-    match row.part {
+    match &row.part {
         Part::Inode => decode::<Inode>(value).is_ok_and(|inode| {
             inode.kind != shardvol_wire::catalog::Kind::File || SHARD_SIZES.contains(&inode.shard_size)
         }),
-        Part::Entry(_) => decode::<Child>(value).is_ok(),
+        Part::Entry(name) => super::names::check_name(name).is_ok() && decode::<Child>(value).is_ok(),
         Part::Xattr(_) => decode::<Vec<u8>>(value).is_ok(),
         Part::Orphan(_) => true,
         Part::Shard(_) => false,
@@ -43,7 +43,7 @@ impl State {
         self.standing(session).await
     }
 
-    async fn fence_senders(&mut self, volume: VolumeId) -> Outcome {
+    pub(super) async fn fence_senders(&mut self, volume: VolumeId) -> Outcome {
         self.inbound_mut(volume)?.sender = self.next_generation().await?;
         self.drop_open(volume).await
     }

@@ -45,6 +45,8 @@ pub(super) const RESERVED: Table<VolumeId, u64> = Table::new(15);
 pub(super) const WANTED: Table<RowKey, ()> = Table::new(16);
 /// How often `ARRIVED` has been written.
 pub(super) const ARRIVALS: Table<VolumeId, u64> = Table::new(17);
+/// How many shards have a value that names each brick.
+pub(super) const USES: Table<BrickId, u64> = Table::new(18);
 
 /// A write lease.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -71,6 +73,8 @@ pub struct OpenShardState {
     pub staged: bool,
     /// The bricks that may have lost records which they committed. They have no vote in recovery.
     pub doubted: Vec<BrickId>,
+    /// Those that have been away since it was opened. What they lack is known once it is closed.
+    pub returned: Vec<BrickId>,
 }
 
 impl OpenShardState {

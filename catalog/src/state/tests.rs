@@ -38,7 +38,7 @@ impl Bench {
         bench.run(AddNode { node: Node { address: "one:1".to_owned(), ..Node::default() } }).await.unwrap();
         bench.run(CreateVolume { volume }).await.unwrap();
         bench.run(StartVolume { name: "test".to_owned() }).await.unwrap();
-        bench.run(Attach { client: CLIENT, volume: "test".to_owned() }).await.unwrap();
+        bench.run(Attach { client: CLIENT, volume: "test".to_owned(), process: String::new() }).await.unwrap();
         bench
     }
 
@@ -270,4 +270,36 @@ async fn a_version_that_a_snapshot_needs_is_healed_while_its_shard_is_open() {
     bench.run(Lacks { volume, shard, brick, version: Some(version) }).await.unwrap();
     let lagging = bench.state.lagging(volume, None).await.unwrap().remove(0);
     assert_eq!((lagging.row.version, lagging.row.laggards[0].brick, lagging.open.is_none()), (version, brick, true));
+}
+
+#[tokio::test]
+async fn no_name_from_a_client_or_another_site_leads_out_of_its_directory() {
+    let (mut primary, mut secondary) = (Bench::new().await, Bench::with_session(false).await);
+    let stage = secondary.begin_stage(1).await;
+    for name in ["..", ".", "../x", "/etc", "a\0b"] {
+        assert_eq!(primary.run(primary.creation(at(name), Kind::File)).await, Err(FsError::Invalid.into()));
+        let value = Some(encode(&Child { gfid: Gfid::random(), kind: Kind::File }).into());
+        let rows = vec![Row { gfid: Gfid::ROOT, part: Part::Entry(name.into()), value }];
+        assert_eq!(secondary.run(StageRows { stage, rows }).await, Err(FsError::Invalid.into()));
+    }
+}
+
+#[tokio::test]
+async fn a_token_works_once_within_a_day_and_goes_with_its_maker() {
+    let (mut bench, maker) = (Bench::new().await, HolderId(9));
+    let mut change = async |hours: u64, change| {
+        let time = Timestamp::default().plus(std::time::Duration::from_hours(hours));
+        bench.state.apply(None, ChangeTrust { change }.into(), time).await.unwrap().map(drop)
+    };
+    let pass = Pass { holder: maker, access: Access::Admin, life: 1, expires: Timestamp::default() };
+    change(0, TrustChange::Record { name: "maker".to_owned(), pass }).await.unwrap();
+    for (id, maker) in [(1, None), (2, None), (3, Some(maker))] {
+        change(0, TrustChange::Invite { id: InvitationId(id), grant: Admission::Node, maker }).await.unwrap();
+    }
+    change(0, TrustChange::Revoke { name: "maker".to_owned() }).await.unwrap();
+    let (enrol, bad) = (|id| TrustChange::Enrol { id: InvitationId(id) }, Err(TrustError::BadToken.into()));
+    assert_eq!(change(23, TrustChange::Admit { id: InvitationId(1) }).await, bad, "it is a node's");
+    assert_eq!(change(23, enrol(1)).await, Ok(()));
+    assert_eq!([change(23, enrol(1)).await, change(23, enrol(3)).await], [bad.clone(), bad.clone()]);
+    assert_eq!(change(25, enrol(2)).await, bad);
 }

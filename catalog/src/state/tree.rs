@@ -177,7 +177,10 @@ impl State {
         }
 
         match *part {
-            Part::Shard(index) => self.index_shard(*volume, ShardId { gfid: *gfid, index }, old, new),
+            Part::Shard(index) => {
+                self.count_uses(old, new).await?;
+                self.index_shard(*volume, ShardId { gfid: *gfid, index }, old, new)
+            }
             Part::Inode => self.sum_reserved(*volume, old, new).await,
             _ => Ok(()),
         }

@@ -1,51 +1,21 @@
-//! Commands on the site's layout: nodes, tokens, volumes, options and attached clients.
+//! Commands on volumes, their options and their attached clients.
 
 use std::sync::Arc;
 
 use shardvol_wire::catalog::{
-    AddNode, Admission, Attach, CatalogError, CreateVolume, Detach, Enrol, FsError, Invite, Kind, Leased, NewInode,
-    Part, Place, SetOptions, StartVolume, StopVolume, Volume,
+    Attach, CatalogError, CreateVolume, Detach, FsError, Kind, Leased, NewInode, Part, Place, SetOptions, StartVolume,
+    StopVolume, Volume,
 };
-use shardvol_wire::{CutId, Gfid, InvitationId, VolumeId};
+use shardvol_wire::{CutId, Gfid, VolumeId};
 
-use super::site::Invitation;
 use super::tables::WRITERS;
 use super::{Outcome, State, VolumeState};
 use crate::Work;
 
-/// A day: long enough to carry a token to another site.
-const TOKEN_LIFE_S: i64 = 24 * 60 * 60;
+/// Room for a host name and a process id.
+const MAX_PROCESS: usize = 80;
 
 impl State {
-    pub(super) async fn add_node(&mut self, AddNode { node }: AddNode) -> Outcome {
-        if self.site.nodes.values().any(|other| other.address == node.address && other.id != node.id) {
-            return Err(CatalogError::AddressInUse { address: node.address });
-        }
-        self.site_mut().nodes.insert(node.id, node);
-        Ok(())
-    }
-
-    pub(super) async fn invite(&mut self, Invite { id, grant }: Invite) -> Outcome {
-        if let Admission::Session { volume, .. } = &grant {
-            self.site.named(volume)?;
-        }
-        let made = self.now;
-        let invitations = &mut self.site_mut().invitations;
-        invitations.retain(|_, earlier| made.seconds - earlier.made.seconds <= TOKEN_LIFE_S);
-        invitations.insert(id, Invitation { grant, made });
-        Ok(())
-    }
-
-    pub(super) async fn enrol(&mut self, Enrol { id }: Enrol) -> Outcome {
-        self.spend(id, &Admission::Node)
-    }
-
-    pub(super) fn spend(&mut self, id: InvitationId, grant: &Admission) -> Outcome {
-        let now = self.now;
-        let fits = |token: &Invitation| token.grant == *grant && now.seconds - token.made.seconds <= TOKEN_LIFE_S;
-        self.site_mut().invitations.remove(&id).filter(fits).map(drop).ok_or(CatalogError::BadToken)
-    }
-
     pub(super) async fn create_volume(&mut self, CreateVolume { volume }: CreateVolume) -> Outcome {
         self.site.info().check_new(&volume)?;
         let Volume { id, name, replica, bricks, .. } = volume;
@@ -96,7 +66,11 @@ impl State {
         let mut given = shardvol_wire::options::Options::default();
         for (key, value) in pairs {
             let key = given.set(&key, &value)?;
-            self.volume_mut(id)?.volume.reconfigured.insert(key.to_owned(), value.trim().to_owned());
+            let reconfigured = &mut self.volume_mut(id)?.volume.reconfigured;
+            match value.trim() {
+                "" => reconfigured.remove(key),
+                value => reconfigured.insert(key.to_owned(), value.to_owned()),
+            };
         }
         let volume = &self.site.volume(id)?.volume;
         volume.options().multi_write.check(volume.replica)?;
@@ -113,7 +87,7 @@ impl State {
         Ok(())
     }
 
-    pub(super) async fn attach(&mut self, Attach { client, volume: name }: Attach) -> Outcome<Volume> {
+    pub(super) async fn attach(&mut self, Attach { client, volume: name, process }: Attach) -> Outcome<Volume> {
         let volume = match name.split_once('@') {
             Some((volume, snapshot)) => {
                 let state = self.site.named(volume)?;
@@ -128,11 +102,14 @@ impl State {
             return Err(CatalogError::NotStarted { name });
         }
         self.site_mut().clients.insert(client, volume.id);
+        let process = process.chars().filter(char::is_ascii_graphic).take(MAX_PROCESS).collect();
+        self.site_mut().processes.insert(client, process);
         Ok(volume)
     }
 
     pub(super) async fn detach(&mut self, Detach { client }: Detach) -> Outcome {
         let Some(volume) = self.site_mut().clients.remove(&client) else { return Ok(()) };
+        self.site_mut().processes.remove(&client);
         for ((_, gfid), writer) in self.store.scan(WRITERS.under(&volume), usize::MAX).await? {
             if writer.client == client {
                 self.give_up(Leased { volume, gfid, lease: writer.lease }).await?;

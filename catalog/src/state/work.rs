@@ -98,10 +98,10 @@ impl State {
         CloneSnapshot { volume: source, snapshot, clone: id, name }: CloneSnapshot,
     ) -> Outcome {
         let (state, host) = (self.site.volume(source)?, Some(self.site.host(source)?.volume.id));
-        let Volume { replica, bricks, mut reconfigured, .. } = state.volume.clone();
+        let Volume { replica, bricks, draining, retired, mut reconfigured, .. } = state.volume.clone();
         reconfigured.remove("features.read-only");
         let (volume, cut) = (
-            Volume { id, name, replica, bricks, reconfigured, host, ..Volume::default() },
+            Volume { id, name, replica, bricks, draining, retired, reconfigured, host, ..Volume::default() },
             state.snapshot(snapshot)?.cut.id,
         );
         self.site.info().check_name(&volume)?;
@@ -174,7 +174,7 @@ impl State {
         let wanted = self.store.scan(WANTED.under(&volume), PAGE).await?;
         wanted.iter().for_each(|(key, ())| self.store.delete(WANTED, key));
         let (mut is_done, own) = (rows.len().max(wanted.len()) < PAGE, self.site.volume(volume)?.volume.clone());
-        for brick in own.bricks.iter().filter(|_| own.host.is_none()) {
+        for brick in own.all_bricks().filter(|_| own.host.is_none()) {
             let dropped = self.store.scan(DROPPED.under(&brick.id), PAGE).await?;
             dropped.iter().for_each(|(key, _)| self.store.delete(DROPPED, key));
             is_done &= dropped.len() < PAGE;

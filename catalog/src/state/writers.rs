@@ -151,6 +151,7 @@ impl State {
                 blocks,
                 staged,
                 doubted: Vec::new(),
+                returned: Vec::new(),
             },
         );
         Ok(opened)

@@ -8,7 +8,8 @@ use std::time::Duration;
 
 use futures::future::OptionFuture;
 use shardvol_wire::catalog::{Attach, CatalogError, Detach, LEASE_TIME, Order, Poll, StillOpen, WATCH_TIME};
-use shardvol_wire::{ClientId, Gfid};
+use shardvol_wire::environment::process_name;
+use shardvol_wire::{ClientId, Gfid, RpcError};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::Core;
@@ -58,6 +59,9 @@ impl Core {
             if was_answered && !is_answered {
                 self.spawn(self.replicas().clone().check_all());
             }
+            if let (Err(error @ CatalogError::Rpc(RpcError::Refused { .. })), true) = (&reply, was_answered) {
+                tracing::error!(%error, "the client is shut out");
+            }
             was_answered = reply.is_ok() || (was_answered && is_answered);
             match reply {
                 Ok(reply) if !reply.volume.started => {
@@ -86,6 +90,7 @@ impl Core {
                     self.attach_anew(client).await;
                     after = 0;
                 }
+                Err(CatalogError::Rpc(RpcError::Refused { .. })) => sleep(LEASE_TIME / 10).await,
                 Ok(_) | Err(_) => sleep(RETRY_PAUSE).await,
             }
         }
@@ -134,7 +139,8 @@ impl Core {
         let _expires_otherwise = self.catalog.propose(Detach { client }).await;
         loop {
             let (client, asked) = (ClientId::random(), Instant::now());
-            match self.catalog.propose(Attach { client, volume: self.replicas().volume().name.clone() }).await {
+            let volume = self.replicas().volume().name.clone();
+            match self.catalog.propose(Attach { client, volume, process: process_name() }).await {
                 Ok(volume) if volume.id == self.volume => {
                     self.standing.send_replace(Standing::new(client, asked));
                     return;

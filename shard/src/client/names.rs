@@ -107,12 +107,21 @@ impl Client {
 
     pub async fn create(&self, at: Place, new: NewInode) -> Outcome<(Gfid, Inode)> {
         let gfid = Gfid::random();
-        Ok((gfid, self.core.change(Create { volume: self.core.volume, at: at.clone(), gfid, new }, &[&at], &[]).await?))
+        Ok((gfid, self.create_as(gfid, at, new).await?))
+    }
+
+    /// The same under a random GFID that the caller has chosen, and so can record beforehand.
+    pub async fn create_as(&self, gfid: Gfid, at: Place, new: NewInode) -> Outcome<Inode> {
+        self.core.change(Create { volume: self.core.volume, at: at.clone(), gfid, new }, &[&at], &[]).await
     }
 
     /// The handle exists before the name does, so that a removal cannot end the file under it.
     pub async fn create_and_open(&self, at: Place, new: NewInode) -> Outcome<(Handle, Inode)> {
-        let handle = Handle::new(self.clone(), Gfid::random());
+        self.create_and_open_as(Gfid::random(), at, new).await
+    }
+
+    pub async fn create_and_open_as(&self, gfid: Gfid, at: Place, new: NewInode) -> Outcome<(Handle, Inode)> {
+        let handle = Handle::new(self.clone(), gfid);
         let create = Create { volume: self.core.volume, at, gfid: handle.gfid(), new };
         self.core.create_leased(&handle.file, create).await.map(|inode| (handle, inode))
     }

@@ -259,10 +259,17 @@ impl Outbox {
             cause => {
                 self.change(brick, |replica| (replica.stuck, replica.refusal) = (true, Some(cause.clone())));
                 let willing = self.replicas.iter().filter(|replica| replica.refusal.is_none()).count();
-                if willing < quorum(self.replicas.len()) && self.durable < self.last() {
-                    self.fail(ClientError::Refused { shard: self.opened.shard, cause });
+                if willing < quorum(self.replicas.len()) {
+                    self.refuse(cause);
                 }
             }
+        }
+    }
+
+    /// Gives up what is not durable yet.
+    pub fn refuse(&mut self, cause: BrickError) {
+        if self.durable < self.last() {
+            self.fail(ClientError::Refused { shard: self.opened.shard, cause });
         }
     }
 

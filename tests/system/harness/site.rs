@@ -79,6 +79,17 @@ impl Site {
         self.bricks = bricks;
     }
 
+    /// The brick of this number, on a node, as commands name it.
+    pub fn brick(&self, node: usize, number: usize) -> String {
+        format!("{}:{}", self.nodes[node].address, self.path(&format!("brick{number}")).display())
+    }
+
+    /// The bricks of a volume that has one of each set on every node.
+    pub fn set(&self, set: usize) -> String {
+        let count = self.nodes.len();
+        Vec::from_iter((0..count).map(|node| self.brick(node, set * count + node))).join(" ")
+    }
+
     pub fn path(&self, name: &str) -> PathBuf {
         self.dir.path().join(name)
     }

@@ -10,8 +10,8 @@ use super::{
     Bookmark, BrickHealth, CatalogError, Child, Command, Holding, Inode, Leased, Lock, Node, Place, Progress, Pulse,
     Retention, Shard, SiteInfo, Stage, Volume,
 };
-use crate::catalog::{Admission, Schedule, Snapshot, Standing};
-use crate::{Authority, BrickId, ClientId, CutId, Gfid, LeaseId, RequestId, ShardId, ShardIndex, Token, VolumeId};
+use crate::catalog::{Schedule, Snapshot, Standing};
+use crate::{BrickId, ClientId, CutId, Gfid, LeaseId, RequestId, ShardId, ShardIndex, VolumeId};
 
 /// How long a client may trust its leases after it sent a poll that was answered. The catalog
 /// waits a little longer than this before it gives them to another.
@@ -34,6 +34,7 @@ macro_rules! requests {
         crate::calls! { CatalogError; $($method: $name => $reply, $seconds;)* }
     };
 }
+pub(super) use requests;
 
 requests! {
     /// Logs a command. The reply is that command's, encoded.
@@ -42,11 +43,10 @@ requests! {
     206: GetVolume { volume: VolumeId } => Volume, 3;
     /// Adds the node at `address` to the pool. The reply says whether it is new.
     202: Probe { address: String } => Result<bool, CatalogError>, 60;
-    203: MakeToken { grant: Admission } => Token, 3;
+    /// What the clients of a volume call themselves, in order.
+    191: ListClients { name: String } => Vec<String>, 3;
     /// Asks any node who it is.
     204: Identify {} => Node, 3;
-    /// Redeems a node's token, at any node.
-    205: Join { request: RequestId } => Authority, 15;
 
     /// With `ahead`, the reply has the names that follow as well.
     210: Lookup { volume: VolumeId, client: ClientId, at: Place, ahead: bool } => Found, 3;

@@ -1,6 +1,7 @@
 //! Finds the catalog's leader, and repeats a call through elections and restarts.
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,7 +9,8 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{CatalogError, Identify, Operation, Propose};
-use crate::{Call, ClientId, Dialer, RequestId, RpcError, decode};
+use crate::renewal::Renewal;
+use crate::{Call, ClientId, Credentials, Dialer, RequestId, RpcError, decode};
 
 /// Long enough to ride out an election with one node dead.
 const DEFAULT_PATIENCE: Duration = Duration::from_secs(10);
@@ -30,6 +32,7 @@ pub struct CatalogClient {
     silent: Arc<Mutex<BTreeMap<String, Instant>>>,
     patience: Duration,
     author: Option<ClientId>,
+    renewal: Option<Arc<Renewal>>,
 }
 
 impl CatalogClient {
@@ -40,7 +43,13 @@ impl CatalogClient {
             silent: Arc::default(),
             patience: DEFAULT_PATIENCE,
             author: None,
+            renewal: None,
         }
+    }
+
+    /// From its first call on, it keeps the credentials that it presents fresh, and in step with `folder`.
+    pub(crate) fn renewing(self, folder: PathBuf, credentials: Credentials) -> Self {
+        Self { renewal: Some(Arc::new(Renewal::new(folder, credentials, self.clone()))), ..self }
     }
 
     /// A clone that stops trying after `patience`.
@@ -79,6 +88,14 @@ impl CatalogClient {
 
     /// Makes a call at the leader. The call must be safe to repeat.
     pub async fn call<C: Call<Error = CatalogError>>(&self, call: &C) -> Result<C::Reply, CatalogError> {
+        if let Some(renewal) = &self.renewal {
+            renewal.start().await;
+        }
+        // Unboxed, the futures of its callers nest deeper than the compiler allows.
+        Box::pin(self.call_leader(call)).await
+    }
+
+    pub(crate) async fn call_leader<C: Call<Error = CatalogError>>(&self, call: &C) -> Result<C::Reply, CatalogError> {
         let deadline = Instant::now() + self.patience;
         let mut redirected = false;
         loop {

@@ -10,9 +10,10 @@ use serde::{Deserialize, Serialize};
 use super::{
     Closed, Cut, Inode, Kind, Laggard, Lock, Node, Opened, Row, Scrub, Session, SessionState, Shard, Traffic, Volume,
 };
-use crate::catalog::{Handing, Have, Offer, Part, Purpose, Schedule, Snapshot, Stage, Staging, Standing};
+use crate::catalog::{Handing, Have, Offer, Part, Purpose, Schedule, Snapshot, Stage, Staging, Standing, TrustChange};
+use crate::catalog::{LayoutChange, Proof, Tally};
 use crate::{
-    BrickId, ClientId, CutId, Generation, Gfid, InvitationId, LeaseId, Message, SessionId, ShardId, ShardIndex,
+    BrickId, ClientId, CutId, Generation, Gfid, InvitationId, LeaseId, Message, NodeId, SessionId, ShardId, ShardIndex,
     SnapshotId, Timestamp, Version, VolumeId,
 };
 
@@ -50,10 +51,8 @@ macro_rules! commands {
 
 commands! {
     AddNode { node: Node } => ();
-    /// Records a token.
-    Invite { id: InvitationId, grant: Admission } => ();
-    /// Spends a node's token.
-    Enrol { id: InvitationId } => ();
+    /// Changes whom the site lets in.
+    ChangeTrust { change: TrustChange } => ();
     CreateVolume { volume: Volume } => ();
     StartVolume { name: String } => ();
     StopVolume { name: String } => ();
@@ -71,7 +70,8 @@ commands! {
     Inspect { name: String, scrub: bool } => ();
     Scrubbed { volume: VolumeId, brick: BrickId, progress: Scrub } => ();
 
-    Attach { client: ClientId, volume: String } => Volume;
+    /// `process` is what the client calls itself, for people to read.
+    Attach { client: ClientId, volume: String, process: String } => Volume;
     /// Ends a client. What it still had open is left for recovery.
     Detach { client: ClientId } => ();
 
@@ -184,6 +184,19 @@ commands! {
 
     /// `Create`, `TakeLease` and `OpenShard` for the first shard, in one commit.
     CreateLeased { create: Create, client: ClientId, lease: LeaseId, crowded: Vec<BrickId> } => (Inode, (Opened, u64));
+
+    /// Only the leader proposes it, once it knows that the other nodes can go on.
+    RemoveNode { node: NodeId, force: bool } => ();
+    /// Names a node's failure domain, or takes that label away.
+    LabelNode { address: String, domain: Option<String> } => ();
+    /// The reply is the volume as it then is.
+    ChangeLayout { name: String, change: LayoutChange, dry_run: bool } => Volume;
+    /// Has the bricks where these shards belong keep what is copied to them, in place of the batch before.
+    ExpectCopies { volume: VolumeId, shards: Vec<ShardId> } => ();
+    /// Puts these shards where they belong, as far as they are closed and the proofs cover their versions.
+    Relocate { volume: VolumeId, shards: Vec<ShardId>, proofs: Vec<Proof> } => ();
+    /// Records a walk over all shards that began with the layout of `round`, and forgets the bricks that it emptied.
+    EndWalk { volume: VolumeId, round: u64, tally: Tally } => ();
 }
 
 impl Command {
@@ -200,70 +213,6 @@ impl Command {
             _ => None,
         }
     }
-
-    /// Whether a client may propose it. The others are for nodes alone.
-    pub fn is_for_clients(&self) -> bool {
-        use Command::*;
-        matches!(
-            self,
-            CreateVolume(_)
-                | StartVolume(_)
-                | SetOptions(_)
-                | Inspect(_)
-                | SetSessionState(_)
-                | StopVolume(_)
-                | DeleteVolume(_)
-                | Advance(_)
-                | DeleteSnapshot(_)
-                | RestoreSnapshot(_)
-                | CloneSnapshot(_)
-                | SetSchedule(_)
-                | ConfigureSession(_)
-                | Promote(_)
-                | Attach(_)
-                | Detach(_)
-                | Create(_)
-                | CreateLeased(_)
-                | Link(_)
-                | Remove(_)
-                | Rename(_)
-                | SetAttributes(_)
-                | SetXattr(_)
-                | SetLock(_)
-                | Copied(_)
-                | ReplaceShards(_)
-                | OpenShard(_)
-                | Report(_)
-                | CloseFile(_)
-                | Truncate(_)
-                | Abandon(_)
-        )
-    }
-    /// The session whose other end may propose it.
-    pub fn is_for_peer_of(&self) -> Option<SessionId> {
-        match self {
-            Self::Resume(Resume { session })
-            | Self::Mirror(Mirror { session, .. })
-            | Self::Want(Want { session, .. })
-            | Self::RemoveSession(RemoveSession { session })
-            | Self::TakeOver(TakeOver { session, .. })
-            | Self::Demote(Demote { session, .. })
-            | Self::SetHanding(SetHanding { session, handing: Handing::Asked, .. }) => Some(*session),
-            Self::StageRows(StageRows { stage, .. }) => Some(stage.session),
-            _ => None,
-        }
-    }
-}
-
-/// What a token is good for.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Admission {
-    Node,
-    /// One session, in which this volume of the issuing site sends or receives.
-    Session {
-        volume: String,
-        is_sending: bool,
-    },
 }
 
 /// What a secondary keeps a copy of.

@@ -46,6 +46,10 @@ pub enum CatalogError {
     Fs(#[from] FsError),
     #[error(transparent)]
     Option(#[from] OptionError),
+    #[error(transparent)]
+    Trust(#[from] super::TrustError),
+    #[error(transparent)]
+    Layout(#[from] super::LayoutError),
     #[error("the catalog has no leader; check that most of its nodes run")]
     NotLeader { leader: Option<String> },
     #[error("another client holds the file, or the catalog is waiting for a client")]
@@ -76,8 +80,6 @@ pub enum CatalogError {
     NotInPool { address: String },
     #[error("{address} is the address of another node of the pool")]
     AddressInUse { address: String },
-    #[error("the token is used up, has expired, or was made for something else; make a new one")]
-    BadToken,
     #[error(
         "the secondary volume {name} is not empty; use an empty one, or `create force` to overwrite it and keep its data in a snapshot"
     )]

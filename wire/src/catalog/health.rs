@@ -41,6 +41,8 @@ pub struct Scrub {
     pub repaired_blocks: u64,
     /// The shards that no peer could repair.
     pub failed_shards: u64,
+    /// Those of the scrub before, until this one has finished.
+    pub failed_before: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

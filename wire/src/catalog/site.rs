@@ -5,7 +5,7 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
-use super::CatalogError;
+use super::{CatalogError, Retired};
 use crate::options::Options;
 use crate::{BrickId, CutId, NodeId, Timestamp, VolumeId};
 
@@ -42,6 +42,9 @@ pub struct Volume {
     pub replica: usize,
     /// Each `replica` bricks in a row are one replica set.
     pub bricks: Vec<Brick>,
+    /// Those of them that are being emptied, in the order of their ids.
+    pub draining: Vec<BrickId>,
+    pub retired: Vec<Retired>,
     pub started: bool,
     pub was_started: bool,
     pub reconfigured: BTreeMap<String, String>,
@@ -67,13 +70,34 @@ impl Volume {
     }
 
     pub fn brick(&self, id: BrickId) -> Option<&Brick> {
-        self.bricks.iter().find(|brick| brick.id == id)
+        self.all_bricks().find(|brick| brick.id == id)
+    }
+
+    /// Those that may hold its shards, which retired ones do too.
+    pub fn all_bricks(&self) -> impl Iterator<Item = &Brick> {
+        self.bricks.iter().chain(self.retired.iter().map(|retired| &retired.brick))
+    }
+
+    pub fn retirement(&self, id: BrickId) -> Option<&Retired> {
+        self.retired.iter().find(|retired| retired.brick.id == id)
+    }
+
+    /// Whether shards may be put on a brick.
+    pub fn is_staying(&self, id: BrickId) -> bool {
+        self.bricks.iter().any(|brick| brick.id == id) && !self.draining.contains(&id)
+    }
+
+    /// Whether a shard may stay on these bricks.
+    pub fn fits(&self, bricks: &[BrickId]) -> bool {
+        bricks.len() == self.replica && bricks.iter().all(|brick| self.is_staying(*brick))
     }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct SiteInfo {
     pub nodes: Vec<Node>,
+    /// The failure domains of the nodes that have one, by address.
+    pub domains: BTreeMap<String, String>,
     /// In the order of their names.
     pub volumes: Vec<Volume>,
 }
@@ -86,18 +110,24 @@ impl SiteInfo {
         if !(1..=MAX_REPLICAS).contains(&replica) || bricks == 0 || !bricks.is_multiple_of(replica) {
             return Err(CatalogError::BadLayout { bricks, replica });
         }
-        for (at, brick) in volume.bricks.iter().enumerate() {
+        self.check_bricks(&volume.name, &volume.bricks)
+    }
+
+    /// Checks that new bricks for the volume `name` are on nodes of the pool, and in folders of their own.
+    pub fn check_bricks(&self, name: &str, bricks: &[Brick]) -> Result<(), CatalogError> {
+        for (at, brick) in bricks.iter().enumerate() {
             if !self.nodes.iter().any(|node| node.address == brick.node) {
                 return Err(CatalogError::NotInPool { address: brick.node.clone() });
             }
-            let mut taken =
-                self.volumes.iter().map(|other| (other, &other.bricks[..])).chain([(volume, &volume.bricks[..at])]);
-            if let Some((owner, _)) = taken.find(|(_, bricks)| bricks.iter().any(|other| other.overlaps(brick))) {
-                return Err(CatalogError::BrickInUse { brick: brick.to_string(), volume: owner.name.clone() });
+            let clashes = |other: &Brick| other.overlaps(brick) || other.id == brick.id;
+            let owner = self.volumes.iter().find(|other| other.host.is_none() && other.all_bricks().any(clashes));
+            if let Some(owner) = owner.map(|owner| &*owner.name).or(bricks[..at].iter().any(clashes).then_some(name)) {
+                return Err(CatalogError::BrickInUse { brick: brick.to_string(), volume: owner.to_owned() });
             }
         }
         Ok(())
     }
+
     /// Checks that a volume's name is sound and free.
     pub fn check_name(&self, volume: &Volume) -> Result<(), CatalogError> {
         let name = volume.name.clone();

@@ -1,0 +1,135 @@
+//! A catalog with nothing running: reading its state, and making it that of a site of one node.
+//!
+//! All is done to a copy, since even a read of SQLite's files would change them.
+
+pub(crate) mod succession;
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::{fs, io};
+
+use shardvol_wire::catalog::{Child, Inode, Node, Shard};
+use shardvol_wire::{Credentials, CutId, Generation, Gfid, ShardIndex, Timestamp, VolumeId, files};
+
+pub use self::succession::successor;
+use crate::database::storage;
+use crate::raft::{Log, Machine};
+use crate::state::Outcome;
+use crate::{OpenShardState, Site};
+
+const LOG: &[&str] = &["log.db", "log.db-wal"];
+const STATE: &[&str] = &["state.db", "state.db-wal"];
+const SNAPSHOT: &[&str] = &["snapshot.db"];
+
+/// All rows of one inode.
+pub struct Described {
+    pub inode: Inode,
+    pub entries: Vec<(Vec<u8>, Child)>,
+    pub xattrs: Vec<(Vec<u8>, Vec<u8>)>,
+    pub shards: BTreeMap<ShardIndex, Shard>,
+}
+
+/// A file under a write lease. The bricks of its open shards know more than its rows do.
+#[derive(Default)]
+pub struct Writing {
+    pub durable_size: u64,
+    pub shards: BTreeMap<ShardIndex, OpenShardState>,
+}
+
+/// One node's catalog as of the last entry of its log. That entry need not have been committed.
+pub struct Remains {
+    machine: Machine,
+    copy: PathBuf,
+    pub site: Arc<Site>,
+    /// The term and the index of that entry. Of two nodes, the one with the higher pair knows more.
+    pub position: (u64, u64),
+    pub last_change: Option<Timestamp>,
+    /// The first generation that it has not given out.
+    pub horizon: Generation,
+    /// Without this, the log is gone or damaged, and the node once knew more.
+    pub has_whole_log: bool,
+}
+
+/// Copies those of the files that exist into a new folder.
+fn copy_files(from: &Path, names: &[&str], to: &Path) -> Outcome {
+    fs::create_dir_all(to).map_err(|cause| storage(format!("{}: {cause}", to.display())))?;
+    for name in names {
+        match fs::copy(from.join(name), to.join(name)).and_then(|_| fs::File::open(to.join(name))?.sync_all()) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            copied => copied.map_err(|cause| storage(format!("{}: {cause}", from.join(name).display())))?,
+        }
+    }
+    Ok(())
+}
+
+impl Remains {
+    /// Whether a folder has any of a catalog's files.
+    pub fn lie_in(folder: &Path) -> bool {
+        [LOG, STATE, SNAPSHOT].iter().any(|names| folder.join(names[0]).is_file())
+    }
+
+    /// Reads the catalog in `folder`, through a copy in the new folder `scratch`. It does without a file that is
+    /// damaged, if the others allow.
+    pub async fn read(folder: &Path, scratch: &Path) -> Outcome<Self> {
+        let open_log = async |names: &[&str], copy: PathBuf| {
+            copy_files(folder, names, &copy)?;
+            Log::open(&copy).await
+        };
+        let mut log = match open_log(LOG, scratch.join("log")).await {
+            Ok(log) => log,
+            Err(_) => open_log(&[], scratch.join("no-log")).await?,
+        };
+        let mut first_failure = None;
+        for (attempt, names) in [&[STATE, SNAPSHOT].concat()[..], STATE, SNAPSHOT].into_iter().enumerate() {
+            match Self::read_from(folder, names, scratch.join(format!("state{attempt}")), &mut log).await {
+                Ok(remains) => return Ok(remains),
+                Err(error) => first_failure = first_failure.or(Some(error)),
+            }
+        }
+        Err(first_failure.unwrap_or_else(|| storage("it has no files")))
+    }
+
+    async fn read_from(folder: &Path, names: &[&str], copy: PathBuf, log: &mut Log) -> Outcome<Self> {
+        copy_files(folder, names, &copy)?;
+        let machine = Machine::open(&copy).await?;
+        let (last_change, has_whole_log) = machine.replay(log).await?;
+        let mut state = machine.shared.state.lock().await;
+        let (site, last) = (state.site.clone(), state.applied.last.unwrap_or_default());
+        if site.nodes.is_empty() {
+            return Err(storage(format!("{} knows of no site", folder.display())));
+        }
+        let (position, horizon) = ((last.leader_id.term, last.index), state.first_unused_generation().await?);
+        drop(state);
+        Ok(Self { machine, copy, site, position, last_change, horizon, has_whole_log })
+    }
+
+    pub async fn described(&self, volume: VolumeId, cut: CutId, gfid: Gfid) -> Outcome<Option<Described>> {
+        self.machine.shared.state.lock().await.described(volume, cut, gfid).await
+    }
+
+    pub async fn writing(&self, volume: VolumeId, gfid: Gfid) -> Outcome<Option<Writing>> {
+        self.machine.shared.state.lock().await.writing(volume, gfid).await
+    }
+
+    /// The paths of a volume's files that are under a write lease.
+    pub async fn being_written(&self, volume: VolumeId) -> Outcome<Vec<Vec<u8>>> {
+        let (mut state, mut paths) = (self.machine.shared.state.lock().await, Vec::new());
+        for (gfid, _) in state.writers(volume).await? {
+            paths.push(state.path_at(volume, gfid, crate::NOW).await?.join(&b'/'));
+        }
+        Ok(paths)
+    }
+
+    /// Makes `to` the catalog of a site that has only `node`, in one step. `floor` must be above every generation and
+    /// stamp that any node may have given out. With the `former` credentials, the node will stop the others.
+    /// `old` is where the folder that was read is now.
+    pub async fn rescue(self, node: Node, floor: u64, former: &Credentials, old: &Path, to: &Path) -> Outcome {
+        let others = self.site.nodes.values().filter(|other| other.id != node.id).map(|other| other.address.clone());
+        succession::remember(old, &self.copy, former, others.collect()).map_err(storage)?;
+        self.machine.shared.state.lock().await.start_anew(node.clone(), floor).await?;
+        self.machine.stand_alone(node).await?;
+        fs::File::open(&self.copy).and_then(|folder| folder.sync_all()).map_err(storage)?;
+        fs::rename(&self.copy, to).and_then(|()| files::sync_parent(to)).map_err(storage)
+    }
+}

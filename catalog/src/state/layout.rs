@@ -1,0 +1,232 @@
+//! Commands that change a volume's bricks. They move no shard, and no brick is forgotten while a row names it.
+
+use shardvol_wire::catalog::*;
+use shardvol_wire::{BrickId, RequestId, VolumeId};
+
+use super::tables::DROPPED;
+use super::{Outcome, State};
+use crate::placement::moves::Shares;
+
+/// The bricks in the order of their ids, if each is the volume's and is named once.
+fn sorted(volume: &Volume, mut named: Vec<BrickId>) -> Outcome<Vec<BrickId>> {
+    named.sort_unstable();
+    let found = volume.bricks.iter().filter(|brick| named.contains(&brick.id)).count();
+    if found > 0 && found == named.len() { Ok(named) } else { Err(no_brick(volume)) }
+}
+
+fn no_brick(volume: &Volume) -> CatalogError {
+    LayoutError::NoBrick { name: volume.name.clone() }.into()
+}
+
+fn named_in(set: &[Brick], named: &[BrickId]) -> usize {
+    set.iter().filter(|brick| named.contains(&brick.id)).count()
+}
+
+fn check_whole_sets(volume: &Volume, named: &[BrickId]) -> Outcome {
+    if volume.replica_sets().any(|set| ![0, set.len()].contains(&named_in(set, named))) {
+        Err(LayoutError::PartOfSet { replica: volume.replica }.into())
+    } else if named.len() == volume.bricks.len() {
+        Err(LayoutError::LastSet.into())
+    } else {
+        Ok(())
+    }
+}
+
+fn uneven(volume: &Volume, to: usize) -> CatalogError {
+    let (from, each) = (volume.replica, volume.replica.abs_diff(to));
+    LayoutError::Uneven { from, to, each, all: each * volume.replica_sets().count() }.into()
+}
+
+fn add(volume: &mut Volume, bricks: Vec<Brick>, replica: usize) -> Outcome {
+    let more = replica.checked_sub(volume.replica).ok_or(LayoutError::WrongWay { replica: volume.replica })?;
+    if replica > MAX_REPLICAS || bricks.is_empty() || (more == 0 && !bricks.len().is_multiple_of(replica)) {
+        return Err(CatalogError::BadLayout { bricks: bricks.len(), replica });
+    }
+    if more == 0 {
+        volume.bricks.extend(bricks);
+    } else if bricks.len() == more * volume.replica_sets().count() {
+        let sets = volume.replica_sets().zip(bricks.chunks(more)).flat_map(|(old, new)| [old, new].concat());
+        (volume.bricks, volume.replica) = (sets.collect(), replica);
+    } else {
+        return Err(uneven(volume, replica));
+    }
+    Ok(())
+}
+
+/// Those whose heir it was pass to its own.
+fn retire(volume: &mut Volume, brick: Brick, heir: Option<BrickId>) {
+    volume.retired.iter_mut().filter(|other| other.heir == Some(brick.id)).for_each(|other| other.heir = heir);
+    volume.retired.push(Retired { is_given_up: brick.down, brick, heir });
+}
+
+fn retire_all(volume: &mut Volume, named: &[BrickId], replica: usize) -> Outcome {
+    match volume.replica.checked_sub(replica).ok_or(LayoutError::WrongWay { replica: volume.replica })? {
+        _ if replica == 0 => return Err(CatalogError::BadLayout { bricks: named.len(), replica }),
+        0 => check_whole_sets(volume, named)?,
+        fewer if volume.replica_sets().all(|set| named_in(set, named) == fewer) => {}
+        _ => return Err(uneven(volume, replica)),
+    }
+    volume.options().multi_write.check(replica)?;
+    for set in std::mem::take(&mut volume.bricks).chunks(volume.replica) {
+        let (leaving, staying): (Vec<_>, Vec<_>) = set.iter().cloned().partition(|brick| named.contains(&brick.id));
+        leaving.into_iter().for_each(|brick| retire(volume, brick, staying.first().map(|heir| heir.id)));
+        volume.bricks.extend(staying);
+    }
+    volume.replica = replica;
+    Ok(())
+}
+
+impl State {
+    pub(super) async fn change_layout(
+        &mut self,
+        ChangeLayout { name, change, dry_run }: ChangeLayout,
+    ) -> Outcome<Volume> {
+        let (before, mut volume) = (self.site.clone(), self.site.named(&name)?.volume.clone());
+        let (id, host) = (volume.id, before.host(volume.id)?);
+        if host.volume.id != id {
+            return Err(LayoutError::IsClone { name, host: host.volume.name.clone() }.into());
+        }
+        host.check_idle()?;
+        // A dead node's bricks are known to be down only after some seconds, and a new one's to be up.
+        volume.bricks.iter_mut().for_each(|brick| brick.down |= !before.addresses().contains(&brick.node));
+        let starting = |brick| Brick { down: true, ..brick };
+        match change {
+            LayoutChange::Add { bricks, replica } => {
+                self.check_no_task(&volume)?;
+                before.info().check_bricks(&name, &bricks)?;
+                add(&mut volume, bricks.into_iter().map(starting).collect(), replica)?;
+            }
+            LayoutChange::Replace { old, new } => {
+                before.info().check_bricks(&name, std::slice::from_ref(&new))?;
+                let place = volume.bricks.iter().position(|brick| brick.id == old).ok_or_else(|| no_brick(&volume))?;
+                if volume.draining.contains(&old) {
+                    return Err(LayoutError::Removing { name }.into());
+                }
+                let (heir, old) = (new.id, std::mem::replace(&mut volume.bricks[place], starting(new)));
+                retire(&mut volume, old, Some(heir));
+            }
+            LayoutChange::Retire { bricks, replica } => {
+                let bricks = sorted(&volume, bricks)?;
+                if volume.draining == bricks {
+                    volume.draining.clear();
+                    self.volume_mut(id)?.moving.task = None;
+                }
+                self.check_no_task(&volume)?;
+                retire_all(&mut volume, &bricks, replica)?;
+            }
+            LayoutChange::Drain { task, bricks } => {
+                self.check_no_task(&volume)?;
+                volume.draining = sorted(&volume, bricks)?;
+                check_whole_sets(&volume, &volume.draining)?;
+                self.begin_task(id, task, TaskKind::Removal(volume.draining.clone()))?;
+            }
+            LayoutChange::StopDrain { bricks } | LayoutChange::Commit { bricks }
+                if sorted(&volume, bricks.clone())? != volume.draining =>
+            {
+                return Err(LayoutError::NoRemoval.into());
+            }
+            LayoutChange::StopDrain { .. } => {
+                volume.draining.clear();
+                self.end_task(id, TaskState::Stopped)?;
+            }
+            LayoutChange::Commit { bricks } => {
+                if !self.are_empty(id, &bricks).await? {
+                    return Err(LayoutError::NotEmpty.into());
+                }
+                volume.draining.clear();
+                let replica = volume.replica;
+                retire_all(&mut volume, &bricks, replica)?;
+                self.volume_mut(id)?.moving.task = None;
+            }
+            LayoutChange::Rebalance { task, fix_layout: true } => {
+                self.check_no_task(&volume)?;
+                self.begin_task(id, task, TaskKind::FixLayout)?;
+                self.end_task(id, TaskState::Completed)?;
+            }
+            LayoutChange::Rebalance { task, fix_layout: false } => {
+                self.check_no_task(&volume)?;
+                self.begin_task(id, task, TaskKind::Rebalance)?;
+                self.volume_mut(id)?.moving.shares = Some(self.share_out(&volume).await?);
+            }
+            LayoutChange::StopRebalance => {
+                host.moving.shares.as_ref().ok_or(LayoutError::NoRebalance { name })?;
+                self.end_task(id, TaskState::Stopped)?;
+            }
+        }
+        if dry_run {
+            self.store.roll_back();
+            self.site = before;
+            return Ok(volume);
+        }
+        let moving = &mut self.volume_mut(id)?.moving;
+        (moving.round, moving.is_due) = (moving.round + 1, true);
+        self.set_layout(&volume)?;
+        self.forget_retired(id).await?;
+        Ok(self.site.volume(id)?.volume.clone())
+    }
+
+    fn check_no_task(&self, volume: &Volume) -> Outcome {
+        let name = volume.name.clone();
+        if !volume.draining.is_empty() {
+            Err(LayoutError::Removing { name }.into())
+        } else if self.site.volume(volume.id)?.moving.shares.is_some() {
+            Err(LayoutError::Rebalancing { name }.into())
+        } else {
+            Ok(())
+        }
+    }
+
+    fn begin_task(&mut self, volume: VolumeId, id: RequestId, kind: TaskKind) -> Outcome {
+        let (state, began) = (TaskState::Running, self.now);
+        let task = Task { id, kind, state, began, ended: None, moved: 0, bytes: 0, scanned: 0, failures: 0 };
+        self.volume_mut(volume)?.moving.task = Some(task);
+        Ok(())
+    }
+
+    pub(super) fn end_task(&mut self, volume: VolumeId, state: TaskState) -> Outcome {
+        let (now, moving) = (self.now, &mut self.volume_mut(volume)?.moving);
+        moving.shares = None;
+        if let Some(task) = &mut moving.task {
+            (task.state, task.ended) = (state, task.ended.or(Some(now)));
+        }
+        Ok(())
+    }
+
+    async fn share_out(&mut self, volume: &Volume) -> Outcome<Shares> {
+        let mut counts = Vec::new();
+        for set in volume.replica_sets() {
+            counts.push(self.most_on(set.iter().map(|brick| brick.id).collect()).await?);
+        }
+        Ok(Shares::new(volume, &counts, self.next_generation().await?))
+    }
+
+    /// Gives a volume and its clones these bricks.
+    fn set_layout(&mut self, layout: &Volume) -> Outcome {
+        for id in self.site.family(layout.id)? {
+            let (volume, Volume { replica, bricks, draining, retired, .. }) =
+                (&mut self.volume_mut(id)?.volume, layout.clone());
+            (volume.replica, volume.bricks, volume.draining, volume.retired) = (replica, bricks, draining, retired);
+        }
+        Ok(())
+    }
+
+    /// Forgets the retired bricks that hold nothing. Their folders stay as they are.
+    pub(super) async fn forget_retired(&mut self, id: VolumeId) -> Outcome {
+        let mut volume = self.site.volume(id)?.volume.clone();
+        for retired in std::mem::take(&mut volume.retired) {
+            let brick = retired.brick.id;
+            if !self.are_empty(id, &[brick]).await? {
+                volume.retired.push(retired);
+                continue;
+            }
+            for (key, _) in self.store.scan(DROPPED.under(&brick), usize::MAX).await? {
+                self.store.delete(DROPPED, &key);
+            }
+            let state = self.volume_mut(id)?;
+            state.stamps.remove(&brick);
+            state.scrubs.remove(&brick);
+            state.moving.expected.retain(|(_, other)| *other != brick);
+        }
+        self.set_layout(&volume)
+    }
+}

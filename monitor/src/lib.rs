@@ -1,0 +1,17 @@
+//! Whether a site's data is safe: the verdict, metrics and the status page.
+//!
+//! All of them show one [`Report`]. The catalog's leader makes it, or with no leader whoever asks.
+//! Nothing here runs unless somebody is asking.
+
+mod http;
+mod layout;
+mod metrics;
+mod monitor;
+mod page;
+mod report;
+mod survey;
+mod verdict;
+pub mod words;
+
+pub use monitor::{Monitor, ask};
+pub use report::{BrickReport, Level, NodeReport, Problem, Report, SessionReport, VolumeReport};

@@ -1,0 +1,52 @@
+//! The file system under a brick, as its node tells `volume status detail`.
+
+use std::path::Path;
+use std::{fs, io};
+
+use serde::{Deserialize, Serialize};
+use shardvol_catalog::Catalog;
+use shardvol_wire::brick::BrickError;
+use shardvol_wire::environment::blocking;
+use shardvol_wire::{BrickId, Role, Router};
+
+#[derive(Serialize, Deserialize)]
+pub struct DescribeDisk {
+    pub brick: BrickId,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Disk {
+    pub device: String,
+    pub file_system: String,
+    pub mount_options: String,
+    pub block_size: u64,
+    pub inodes_total: u64,
+    pub inodes_free: u64,
+}
+
+shardvol_wire::calls! { BrickError; 190: DescribeDisk => Disk, 3; }
+
+pub fn serve(catalog: &Catalog, site: &mut Router) {
+    site.on(Role::is_admin, catalog, |catalog, _, DescribeDisk { brick }| async move {
+        let site = catalog.site().borrow().clone();
+        let own =
+            site.hosts().find_map(|state| state.volume.brick(brick)).filter(|brick| brick.node == catalog.address());
+        let path = own.ok_or(BrickError::Offline)?.path.clone();
+        Ok(blocking(move || describe(Path::new(&path))).await?)
+    });
+}
+
+fn describe(brick: &Path) -> io::Result<Disk> {
+    let (brick, counts) = (brick.canonicalize()?, rustix::fs::statvfs(brick)?);
+    let mounts = fs::read("/proc/self/mounts")?;
+    let mounts = String::from_utf8_lossy(&mounts);
+    let rows = mounts.lines().filter_map(|line| line.split(' ').collect::<Vec<_>>().first_chunk().copied());
+    // Of two mounts in one place, the later hides the earlier.
+    let [device, _, file_system, mount_options] = rows
+        .filter(|[_, place, _, _]| brick.starts_with(place.replace("\\040", " ")))
+        .max_by_key(|[_, place, _, _]| place.len())
+        .unwrap_or(["N/A"; 4])
+        .map(str::to_owned);
+    let (block_size, inodes_total, inodes_free) = (counts.f_frsize, counts.f_files, counts.f_ffree);
+    Ok(Disk { device, file_system, mount_options, block_size, inodes_total, inodes_free })
+}
