@@ -1,170 +1,121 @@
-//! `put` and `get`: copies between a local file and a volume, with no mount.
-//!
-//! Each writes under a temporary name and renames at the end, so a failure leaves the target as it
-//! was. Runs of zeros become holes.
+//! The commands on `blob://` URLs, which need no mount. This file connects, runs one, and tidies up after it.
 
-use std::os::unix::fs::PermissionsExt;
-use std::path::{Path, PathBuf};
-use std::str::FromStr;
+mod end;
+mod grammar;
+mod listing;
+mod local;
+mod removal;
+mod streams;
+mod transfer;
+mod url;
 
-use anyhow::{Context, Result, ensure};
+use std::io::ErrorKind;
+use std::path::Path;
+
+use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use shardvol_shard::internal::Client;
-use shardvol_shard::{File, Volume};
-use shardvol_wire::is_zeros;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncSeekExt, AsyncWrite, AsyncWriteExt};
+use shardvol_shard::{Durability, Freshness, Volume};
 
-use crate::cli::{Globals, Usage};
+use self::end::End;
+pub use self::grammar::BlobCommand;
+use self::grammar::{ReadOptions, WriteOptions};
+use self::url::Url;
+use crate::cli::Globals;
+use crate::output::explain;
 use crate::process::Interrupts;
 
-const CHUNK: usize = 1 << 20;
+/// The files or names that are worked on together, so that they share the catalog's commits.
+const AT_ONCE: usize = 16;
 
-#[derive(Clone, Debug, PartialEq)]
-pub struct Url {
-    host: Option<String>,
-    volume: String,
-    path: String,
+/// One run of a command, with what has to be undone however it ends.
+struct Job<'a> {
+    globals: &'a Globals,
+    volumes: Vec<(Url, Volume)>,
+    /// A tree that is being built under a hidden name.
+    unfinished: Option<End>,
 }
 
-impl FromStr for Url {
-    type Err = Usage;
-
-    fn from_str(text: &str) -> Result<Self, Usage> {
-        let wrong = || Usage("write blob://HOST/VOL/PATH, or blob:///VOL/PATH for the configured site".to_owned());
-        let (host, rest) = text.strip_prefix("blob://").and_then(|rest| rest.split_once('/')).ok_or_else(wrong)?;
-        let (volume, path) = Some(rest.split_once('/').unwrap_or((rest, "")))
-            .filter(|(volume, _)| !volume.is_empty())
-            .ok_or_else(wrong)?;
-        Ok(Self {
-            host: (!host.is_empty()).then(|| host.to_owned()),
-            volume: volume.to_owned(),
-            path: format!("/{path}"),
-        })
+pub async fn run(globals: &Globals, command: BlobCommand) -> Result<String> {
+    let (mut interrupts, mut job) = (Interrupts::catch()?, Job { globals, volumes: Vec::new(), unfinished: None });
+    let outcome = interrupts.or(job.run(command)).await;
+    if let Some(mut tree) = job.unfinished
+        && let Err(error) = interrupts.or(tree.discard()).await
+    {
+        eprintln!("{tree} is left over, and can be removed: {}", explain(&error));
     }
+    let mut closed = Ok(());
+    for (_, volume) in job.volumes {
+        closed = closed.and(interrupts.or(async { Ok(volume.close().await?) }).await);
+    }
+    outcome.and_then(|text| closed.map(|()| text))
 }
 
-async fn connect(globals: &Globals, url: &Url) -> Result<Volume> {
-    Ok(Client::attach(globals.site_at(url.host.as_slice())?, &url.volume).await?.into())
+impl Job<'_> {
+    async fn run(&mut self, command: BlobCommand) -> Result<String> {
+        match command {
+            BlobCommand::Put { files, url, recursive, write } => self.put(&files, &url, recursive, write).await?,
+            BlobCommand::Get { url, file, recursive, read } => self.get(&url, &file, recursive, read).await?,
+            BlobCommand::Cat { urls, read } => self.cat(&urls, read).await?,
+            BlobCommand::Append { file, url, lazy, write } => self.append(&file, &url, lazy, write).await?,
+            BlobCommand::Ls { url, long, recursive, read } => return self.ls(&url, long, recursive, read).await,
+            BlobCommand::Stat { url, read } => return self.stat(&url, read).await,
+            BlobCommand::Rm { urls, recursive } => self.rm(&urls, recursive).await?,
+            BlobCommand::Mv { from, to, write } => self.mv(&from, &to, write).await?,
+            BlobCommand::Cp { from, to, recursive, write } => self.cp(&from, &to, recursive, write).await?,
+        }
+        Ok(String::new())
+    }
+
+    async fn connect(&mut self, url: &Url) -> Result<Volume> {
+        let is_same = |(known, _): &&(Url, Volume)| (&known.host, &known.volume) == (&url.host, &url.volume);
+        if let Some((_, volume)) = self.volumes.iter().find(is_same) {
+            return Ok(volume.clone());
+        }
+        let volume = Volume::from(Client::attach(self.globals.site_at(url.host.as_slice())?, &url.volume).await?);
+        self.volumes.push((url.clone(), volume.clone()));
+        Ok(volume)
+    }
+
+    async fn reader(&mut self, url: &Url, ReadOptions { any_replica }: ReadOptions) -> Result<Volume> {
+        let freshness = if any_replica { Freshness::AnyReplica } else { Freshness::Strong };
+        Ok(self.connect(url).await?.with_freshness(freshness))
+    }
+
+    /// It also makes the URL's directories, if that is asked for.
+    async fn writer(&mut self, url: &Url, options: WriteOptions, lazy: bool) -> Result<Volume> {
+        let durability =
+            Durability { tolerate: options.tolerate.into(), copies: options.copies.map_or(0, Into::into), lazy };
+        let volume = self.connect(url).await?.with_durability(durability).await;
+        let volume = volume.with_context(|| format!("cannot write {url}"))?;
+        let deepest = if end::ends_in_slash(&url.path) { Some(&*url.path) } else { url.path.parent() };
+        let parents = deepest.filter(|_| options.parents).into_iter().flat_map(Path::ancestors);
+        for parent in Vec::from_iter(parents).into_iter().rev().filter(|parent| parent.file_name().is_some()) {
+            match volume.create_dir(parent).await {
+                Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
+                made => made.with_context(|| format!("cannot create {}", url.at(parent)))?,
+            }
+        }
+        Ok(volume)
+    }
+
+    /// The question waits on another thread, for the catalog drops a client that stops polling.
+    async fn confirm(&self, question: String) -> Result<()> {
+        let globals = self.globals.clone();
+        tokio::task::spawn_blocking(move || globals.confirm(&question)).await?
+    }
 }
 
 /// It is drawn only on a terminal.
-fn progress(total: Option<u64>) -> Result<ProgressBar> {
-    let (bar, template) = match total {
-        Some(total) => (ProgressBar::new(total), "{wide_bar} {bytes} of {total_bytes}, {bytes_per_sec}"),
-        None => (ProgressBar::no_length(), "{bytes}, {bytes_per_sec}"),
-    };
+fn bar(total: Option<u64>, template: &str) -> Result<ProgressBar> {
+    let bar = total.map_or_else(ProgressBar::no_length, ProgressBar::new);
     Ok(bar.with_style(ProgressStyle::with_template(template)?).with_finish(ProgressFinish::AndClear))
 }
 
-pub async fn put(globals: &Globals, local: &Path, url: Url) -> Result<()> {
-    let (source, length): (Box<dyn AsyncRead + Unpin>, _) = if local == "-" {
-        (Box::new(tokio::io::stdin()), None)
-    } else {
-        let file = tokio::fs::File::open(local).await.with_context(|| format!("cannot read {}", local.display()))?;
-        let metadata = file.metadata().await?;
-        ensure!(!metadata.is_dir(), "{} is a directory; `put` copies one file", local.display());
-        (Box::new(file), metadata.is_file().then_some(metadata.len()))
-    };
-    let (mut interrupts, volume) = (Interrupts::catch()?, connect(globals, &url).await?);
-    let mut target = PathBuf::from(&url.path);
-    if url.path.ends_with('/') || volume.metadata(&target).await.is_ok_and(|found| found.is_dir) {
-        target.push(local.file_name().unwrap_or_default());
+/// Counts bytes.
+fn progress(total: Option<u64>) -> Result<ProgressBar> {
+    match total {
+        Some(_) => bar(total, "{wide_bar} {bytes} of {total_bytes}, {bytes_per_sec}{msg}"),
+        None => bar(total, "{bytes}, {bytes_per_sec}"),
     }
-    let draft = target.with_file_name(format!(".shardvol-put-{:016x}", rand::random::<u64>()));
-    let copy = async {
-        ensure!(target.file_name().is_some_and(|name| name != "-" || local != "-"), "name the file in the URL");
-        let file = volume.create_file(&draft).await?;
-        volume.copy_permissions(&target, &file).await?;
-        upload(source, &file, &progress(length)?).await?;
-        Ok(volume.rename(&draft, &target).await?)
-    };
-    let copied = interrupts.or(copy).await;
-    if copied.is_err() {
-        let _may_not_exist = interrupts.or(async { Ok(volume.remove_file(&draft).await?) }).await;
-    }
-    let closed = interrupts.or(async { Ok(volume.close().await?) }).await;
-    copied.and(closed).with_context(|| format!("cannot put {} in volume {}", target.display(), url.volume))
-}
-
-async fn upload(mut source: impl AsyncRead + Unpin, file: &File, progress: &ProgressBar) -> Result<()> {
-    let (mut offset, mut written, mut chunk) = (0, 0, Vec::with_capacity(CHUNK));
-    while (&mut source).take(CHUNK as u64).read_to_end(&mut chunk).await.context("cannot read the source")? > 0 {
-        if !is_zeros(&chunk) {
-            file.write_at(offset, &chunk).await?;
-            written = offset + chunk.len() as u64;
-        }
-        offset += chunk.len() as u64;
-        progress.set_position(offset);
-        chunk.clear();
-    }
-    if written < offset {
-        file.set_len(offset).await?;
-    }
-    Ok(file.sync().await?)
-}
-
-pub async fn get(globals: &Globals, url: Url, local: &Path) -> Result<()> {
-    let (mut interrupts, volume) = (Interrupts::catch()?, connect(globals, &url).await?);
-    let copy = async {
-        let file = volume.open_file(&url.path).await?;
-        if local == "-" {
-            return stream(&file, &mut tokio::io::stdout()).await;
-        }
-        let target = if local.is_dir() {
-            local.join(Path::new(&url.path).file_name().unwrap_or_default())
-        } else {
-            local.to_owned()
-        };
-        download(&file, &target).await.with_context(|| format!("to {}", target.display()))
-    };
-    let copied = interrupts.or(copy).await;
-    let closed = interrupts.or(async { Ok(volume.close().await?) }).await;
-    copied.and(closed).with_context(|| format!("cannot get {} from volume {}", url.path, url.volume))
-}
-
-/// Hands each chunk to `sink`. A copy of a file that changed meanwhile is of no one instant.
-async fn read_all(file: &File, mut sink: impl AsyncFnMut(&[u8]) -> std::io::Result<()>) -> Result<u64> {
-    let before = file.metadata().await?;
-    let progress = progress(Some(before.size))?;
-    for offset in (0..before.size).step_by(CHUNK) {
-        sink(&file.read_at(offset, CHUNK).await?).await?;
-        progress.set_position(offset);
-    }
-    let after = file.metadata().await?;
-    ensure!(
-        (after.size, after.modified, after.changed) == (before.size, before.modified, before.changed),
-        "the file changed while it was read; try again"
-    );
-    Ok(before.size)
-}
-
-async fn stream(file: &File, out: &mut (impl AsyncWrite + Unpin)) -> Result<()> {
-    read_all(file, async |data| out.write_all(data).await).await?;
-    Ok(out.flush().await?)
-}
-
-async fn download(file: &File, target: &Path) -> Result<()> {
-    let existing = std::fs::metadata(target).ok();
-    if existing.as_ref().is_some_and(|found| !found.is_file()) {
-        return stream(file, &mut tokio::fs::File::options().write(true).open(target).await?).await;
-    }
-    let target = target.canonicalize().or_else(|_| std::path::absolute(target))?;
-    let mut draft = tempfile::Builder::new();
-    draft
-        .prefix(".shardvol-get-")
-        .permissions(existing.map_or(PermissionsExt::from_mode(0o666), |found| found.permissions()));
-    let (out, draft) = draft.tempfile_in(target.parent().unwrap_or(&target))?.into_parts();
-    let mut out = tokio::fs::File::from_std(out);
-    let write = async |data: &[u8]| {
-        if is_zeros(data) {
-            out.seek(std::io::SeekFrom::Current(data.len() as i64)).await.map(drop)
-        } else {
-            out.write_all(data).await
-        }
-    };
-    let size = read_all(file, write).await?;
-    out.flush().await?;
-    out.set_len(size).await?;
-    out.sync_all().await?;
-    Ok(draft.persist(target)?)
 }

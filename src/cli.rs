@@ -11,9 +11,9 @@ use clap::{Args, Parser, Subcommand};
 use shardvol_wire::Token;
 use shardvol_wire::catalog::{CatalogClient, LEASE_TIME};
 use shardvol_wire::config::site_client;
+use shardvol_wire::keys::{KeySource, Keyring};
 
 pub use self::mending::mend;
-use crate::blob::Url;
 use crate::snapshot::SnapshotCommand;
 use crate::volume::VolumeCommand;
 
@@ -51,6 +51,12 @@ pub struct Globals {
     /// Ask this node, in place of those of the config folder
     #[arg(long, global = true, value_name = "HOST[:PORT]")]
     remote_host: Option<String>,
+    /// A file with the master keys of encrypted volumes [default: $SHARDVOL_KEY_FILE]
+    #[arg(long, global = true, value_name = "FILE")]
+    pub key_file: Option<PathBuf>,
+    /// A shell command that prints those keys [default: $SHARDVOL_KEY_COMMAND]
+    #[arg(long, global = true, value_name = "COMMAND", conflicts_with = "key_file")]
+    pub key_command: Option<String>,
     /// Ask no questions, as in Gluster
     #[arg(long, global = true, value_parser = ["script"])]
     mode: Option<String>,
@@ -80,7 +86,17 @@ impl Globals {
                 self.config.display()
             );
         }
-        Ok(site_client(&self.config, nodes)?)
+        let site = site_client(&self.config, nodes)?;
+        Ok(match self.keys() {
+            Some(keys) => site.with_keys(keys),
+            None => site,
+        })
+    }
+
+    /// Those that the command line names.
+    pub fn keys(&self) -> Option<Keyring> {
+        let file = self.key_file.clone().map(KeySource::File);
+        file.or(self.key_command.clone().map(KeySource::Command)).map(Keyring::named)
     }
 
     /// Asks before something is done that is hard to undo.
@@ -120,29 +136,17 @@ pub enum Command {
     /// Let clients use the site, and shut them out
     #[command(subcommand, after_help = "Example:\n  shardvol access list")]
     Access(crate::access::AccessCommand),
+    /// Print a new master key, for encrypted volumes
+    #[command(after_help = "Example:\n  shardvol key >images.key")]
+    Key,
     /// Mount a volume; returns once it is mounted
     #[command(after_help = "Example:\n  shardvol mount node1:/images /mnt/images")]
     Mount(MountArguments),
     /// Serve one file as a network block device, until SIGTERM or Ctrl-C
     #[command(after_help = "Example:\n  shardvol nbd images/disk.raw --socket /run/disk.sock")]
     Nbd(NbdArguments),
-    /// Copy a file into a volume, with no mount; it appears whole or not at all
-    #[command(after_help = "Example:\n  shardvol put disk.qcow2 blob:///images/disk.qcow2")]
-    Put {
-        /// A local file, or - for standard input
-        file: PathBuf,
-        #[arg(value_name = "blob://[HOST]/VOL/PATH")]
-        url: Url,
-    },
-    /// Copy a file out of a volume, with no mount
-    #[command(after_help = "Example:\n  shardvol get blob:///images/disk.qcow2 disk.qcow2")]
-    Get {
-        #[arg(value_name = "blob://[HOST]/VOL/PATH")]
-        url: Url,
-        /// A local file or directory, or - for standard output
-        #[arg(default_value = ".")]
-        file: PathBuf,
-    },
+    #[command(flatten)]
+    Blob(crate::blob::BlobCommand),
     Import(crate::import::Arguments),
     Salvage(crate::salvage::Arguments),
     /// Run two replicating sites on this machine
@@ -259,7 +263,7 @@ pub struct MountArguments {
     pub dir: PathBuf,
     /// ro, nosuid, nodev, noexec, sync, allow_other, config=FOLDER, log-file=PATH, log-level=LEVEL,
     /// backup-volfile-servers=HOST:HOST, direct-io-mode=enable|disable|auto, attribute-timeout=S, entry-timeout=S,
-    /// multi-write-map=HEX, read-map=HEX
+    /// multi-write-map=HEX, read-map=HEX, key-file=FILE, key-command=COMMAND
     #[arg(short = 'o', value_delimiter = ',')]
     pub options: Vec<String>,
     /// Stay until the volume is unmounted, and log to standard error

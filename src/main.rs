@@ -75,8 +75,8 @@ async fn run(Cli { globals, command }: Cli) -> Result<ExitCode> {
         Command::Nbd(arguments) => {
             nbd::run(&globals, arguments).await.context("nbd: failed").map(|()| String::new())?
         }
-        Command::Put { file, url } => blob::put(&globals, &file, url).await.map(|()| String::new())?,
-        Command::Get { url, file } => blob::get(&globals, url, &file).await.map(|()| String::new())?,
+        Command::Blob(command) => blob::run(&globals, command).await?,
+        Command::Key => shardvol_wire::keys::Key::random().to_hex(),
         Command::Access(command) => access::run(&globals, command).await?,
         Command::Import(arguments) => import::run(&globals, arguments).await?,
         Command::Salvage(arguments) => salvage::run(&globals, arguments).await?,

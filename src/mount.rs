@@ -28,6 +28,8 @@ pub async fn run(globals: &Globals, arguments: MountArguments) -> Result<()> {
     let request = Request::parse(&arguments)?;
     let mut globals = globals.clone();
     globals.config = request.config.clone().unwrap_or(globals.config);
+    globals.key_file = request.key_file.clone().or(globals.key_file);
+    globals.key_command = request.key_command.clone().or(globals.key_command);
     if arguments.fake {
         Ok(())
     } else if arguments.foreground || arguments.daemon {

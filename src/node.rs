@@ -19,7 +19,7 @@ pub async fn run(globals: &Globals, command: NodeCommand) -> Result<String> {
             init::init(&NodeFolder::new(&folder)?, address, link, join).await.context("node init: failed")
         }
         NodeCommand::Rescue(arguments) => rescue::run(globals, arguments).await.context("node rescue: failed"),
-        NodeCommand::Run { folder, watching } => server::serve(&NodeFolder::new(&folder)?, watching)
+        NodeCommand::Run { folder, watching } => server::serve(&NodeFolder::new(&folder)?, watching, globals.keys())
             .await
             .map(|()| String::new())
             .context("node run: failed"),

@@ -57,7 +57,8 @@ pub async fn run(globals: &Globals, arguments: Arguments) -> Result<String> {
 
 async fn salvage(globals: &Globals, Arguments { folders, to, only, newer, shard_size }: Arguments) -> Result<String> {
     let (usual_node, only) = (globals.config.parent().map(Path::to_owned), only.as_deref().map(parse_selection));
-    let request = Request { folders, usual_node, to, only, newer, shard_size };
+    let keys = globals.keys().unwrap_or_else(|| shardvol_wire::keys::Keyring::of_client(&globals.config));
+    let request = Request { folders, usual_node, to, only, newer, shard_size, keys };
     raise_file_limit()?;
     let style = ProgressStyle::with_template("{bytes}, {bytes_per_sec}")?;
     let bar = ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear);

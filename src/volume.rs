@@ -2,12 +2,16 @@
 
 mod bitrot;
 pub mod bricks;
+mod changelog;
 mod create;
+mod encryption;
 mod grammar;
 mod health;
 mod info;
 mod layout;
 mod options;
+mod pools;
+mod quota;
 pub mod spread;
 mod status;
 mod task;
@@ -27,7 +31,8 @@ const NO_VOLUMES: &str = "No volumes present";
 pub async fn run(globals: &Globals, command: VolumeCommand) -> Result<String> {
     match command {
         VolumeCommand::Create { name, words } => {
-            let words = bricks::Words::parse(&words, &["replica", "transport", "force"])?;
+            let known = ["replica", "disperse", "disperse-data", "redundancy", "transport", "force"];
+            let words = bricks::Words::parse(&words, &known)?;
             create::create(globals, &name, words).await.with_context(|| format!("volume create: {name}: failed"))?;
             let text = format!("volume create: {name}: success: please start the volume to access data");
             done(globals, "volCreate", &name, text).await
@@ -76,8 +81,14 @@ pub async fn run(globals: &Globals, command: VolumeCommand) -> Result<String> {
         VolumeCommand::Status { name, view } => {
             status::show(globals, name.as_deref().filter(|name| *name != "all"), view).await
         }
+        VolumeCommand::Encryption(Spoken { name, words }) => {
+            encryption::run(globals, &name, &words).await.with_context(|| format!("volume encryption: {name}: failed"))
+        }
         VolumeCommand::Heal { name, words } => health::heal(globals, name, &words).await,
         VolumeCommand::Bitrot(Spoken { name, words }) => bitrot::run(globals, name, &words).await,
+        VolumeCommand::Quota(Spoken { name, words }) => {
+            quota::run(globals, &name, &words).await.context("quota command failed")
+        }
         VolumeCommand::ResetBrick(Spoken { name, words }) => {
             create::reset_brick(globals, &name, &words).await.context("volume reset-brick: failed")?;
             Ok("volume reset-brick: success: reset-brick commit force operation successful".to_owned())
@@ -93,6 +104,12 @@ pub async fn run(globals: &Globals, command: VolumeCommand) -> Result<String> {
         }
         VolumeCommand::Rebalance(Spoken { name, words }) => {
             layout::rebalance(globals, &name, &words).await.with_context(|| format!("volume rebalance: {name}: failed"))
+        }
+        VolumeCommand::Pool(Spoken { name, words }) => {
+            pools::run(globals, &name, &words).await.context("volume pool: failed")
+        }
+        VolumeCommand::Changelog(Spoken { name, words }) => {
+            changelog::run(globals, &name, &words).await.context("volume changelog: failed")
         }
         VolumeCommand::GeoReplication(arguments) => session::run(globals, arguments).await,
     }

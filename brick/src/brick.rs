@@ -139,10 +139,7 @@ impl Brick {
     }
 
     pub async fn allocation(&self, shard: ShardId, version: Version) -> Result<Allocation, BrickError> {
-        let (changes, mut allocation) =
-            (self.changes(shard, Version::EMPTY, version).await?.changes, Allocation::default());
-        changes.into_iter().for_each(|change| allocation.set(change.blocks, !change.hole));
-        Ok(allocation)
+        Ok(self.changes(shard, Version::EMPTY, version).await?.allocation())
     }
 
     /// Looks at the disk, and takes the brick offline if that has gone.

@@ -3,11 +3,13 @@
 //! A catch-up is one step, unseen until it is whole. Each range keeps the version that last wrote
 //! it, so the healed replica answers `changes` as its source does.
 
+use std::ops::Range;
+
 use bytes::Bytes;
 use shardvol_changelog::{Header, Part, Span};
-use shardvol_wire::brick::{BrickError, CatchUp, Change, Changes, Head, Read, Repair, batch_ranges};
+use shardvol_wire::brick::{BrickError, CatchUp, Change, ChangeList, Changes, Head, Read, Repair, batch_ranges};
 use shardvol_wire::catalog::MAX_REPLICAS;
-use shardvol_wire::{BLOCK, Blocks, BrickId, Content, Extent, Version};
+use shardvol_wire::{BLOCK, Blocks, BrickId, Content, Extent, ShardId, Version};
 
 use crate::Brick;
 use crate::brick::{check, check_ranges};
@@ -20,12 +22,7 @@ impl Brick {
     pub(crate) async fn catch_up(&self, call: &CatchUp, peers: &Peers) -> Result<(), BrickError> {
         let piece = self.piece(call.shard);
         let _rewriting = piece.rewriting.lock().await;
-        let from = piece
-            .inspect(|history| {
-                let believed = if history.holds(call.from) { call.from } else { Version::EMPTY };
-                believed.max(history.head_up_to(call.to).version)
-            })
-            .await?;
+        let from = piece.nearest(call.from, call.to).await?;
         let mut outcome =
             if from == call.to { Ok(()) } else { Err(BrickError::NotHeld { shard: call.shard, version: call.to }) };
         for source in in_order(&call.sources, peers) {
@@ -34,8 +31,13 @@ impl Brick {
             }
         }
         outcome?;
-        piece.sync().await?;
-        self.caught_up.lock().insert(call.shard, tokio::time::Instant::now());
+        self.adopt(call.shard).await
+    }
+
+    /// Makes a copy durable, and keeps it until the catalog can have heard of it.
+    pub(crate) async fn adopt(&self, shard: ShardId) -> Result<(), BrickError> {
+        self.piece(shard).sync().await?;
+        self.caught_up.lock().insert(shard, tokio::time::Instant::now());
         Ok(())
     }
 
@@ -66,6 +68,28 @@ impl Brick {
         } else {
             peers.call(brick, &Changes { brick, shard: source, from, to }).await?
         };
+        let fetch = |ranges| async move {
+            let read = Read { brick, shard: source, version: to, ranges };
+            let extents =
+                if is_here { self.read(source, to, &read.ranges).await? } else { peers.call(brick, &read).await? };
+            if extents.iter().all(|extent| extent.verify().is_ok()) {
+                return Ok(extents);
+            }
+            let sources = call.sources.iter().copied().filter(|source| *source != brick).collect();
+            peers.call(brick, &Repair { read: read.clone(), sources }).await?;
+            peers.call(brick, &read).await
+        };
+        self.add_step(shard, (from, to), list, fetch).await
+    }
+
+    /// Writes the step between two versions, which has the changes of `list`. The caller holds `rewriting`.
+    pub(crate) async fn add_step<F: Future<Output = Result<Vec<Extent>, BrickError>>>(
+        &self,
+        shard: ShardId,
+        (from, to): (Version, Version),
+        list: ChangeList,
+        fetch: impl Fn(Vec<Range<u32>>) -> F,
+    ) -> Result<(), BrickError> {
         let (piece, head) = (self.piece(shard), Head { version: to, end: list.end });
         let part = |span, last| Header::Part(Part { head, parent: from, span, last });
         let (holes, data): (Vec<Change>, Vec<Change>) = list.changes.into_iter().partition(|change| change.hole);
@@ -75,15 +99,7 @@ impl Brick {
 
         for ranges in batch_ranges(data.iter().map(|change| change.blocks.clone()), BATCH) {
             let wanted: usize = ranges.iter().map(|range| range.len()).sum();
-            let read = Read { brick, shard: source, version: to, ranges };
-            let mut extents =
-                if is_here { self.read(source, to, &read.ranges).await? } else { peers.call(brick, &read).await? };
-            if extents.iter().any(|extent| extent.verify().is_err()) {
-                let sources = call.sources.iter().copied().filter(|source| *source != brick).collect();
-                peers.call(brick, &Repair { read: read.clone(), sources }).await?;
-                extents = peers.call(brick, &read).await?;
-            }
-            let mut parts = Vec::new();
+            let (extents, mut parts) = (fetch(ranges).await?, Vec::new());
             for extent in &extents {
                 check(shard, extent)?;
                 parts.extend(by_writer(extent, &data));

@@ -3,6 +3,7 @@
 //! Only a claim creates folders, so a brick whose disk is not mounted fails instead of filling
 //! the disk below.
 
+mod index;
 mod opened;
 
 use std::fs;
@@ -29,10 +30,6 @@ impl Folder {
 
     pub fn path(&self) -> &Path {
         &self.0
-    }
-
-    pub fn changelog(&self) -> PathBuf {
-        self.0.join(STATE).join("changelog.db")
     }
 
     fn draft(&self) -> PathBuf {
@@ -69,6 +66,15 @@ impl Folder {
             );
         }
         read_toml(&label_path(&self.0)).map_err(|cause| self.unfit(cause))
+    }
+
+    /// Checks that the folder is this very brick.
+    pub fn check_is(&self, brick: BrickId) -> Result<(), BrickError> {
+        let label = self.label()?;
+        if label.brick != brick {
+            return Err(self.unfit(format!("it holds another brick, of volume {}", label.volume_name)));
+        }
+        Ok(())
     }
 
     /// Checks that the folder is new or empty, and not within another brick.

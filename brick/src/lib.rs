@@ -14,8 +14,10 @@ pub mod medium;
 pub mod offline;
 mod peers;
 mod piece;
+mod recode;
 pub mod rescue;
 mod service;
+mod sources;
 mod store;
 #[cfg(test)]
 mod tests;

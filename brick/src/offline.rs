@@ -7,9 +7,10 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use shardvol_changelog::{Changelog, Entry, Header, History, Indexed, Part, Span};
+use shardvol_changelog::{Changelog, Entry, Header, History, Indexed, Located, Part, Span};
 use shardvol_wire::brick::{BrickError, Head, Label, MAX_SHARD_BLOCKS};
 use shardvol_wire::config::{ConfigError, read_toml};
+use shardvol_wire::keys::Codec;
 use shardvol_wire::{BLOCK, Blocks, Content, Extent, Generation, ShardId, Version};
 use tokio::sync::OnceCell;
 
@@ -189,18 +190,31 @@ impl Replica {
         runs
     }
 
+    /// The data of a version that lies in `blocks`, if all of it passes its checksums.
+    pub fn extents(&mut self, version: Version, blocks: Range<u32>) -> Option<Vec<Extent>> {
+        let located = self.history.locate(version, blocks)?.into_iter();
+        let read = |Located { span, position }| {
+            let (mut bytes, seal) = (vec![0; span.length() as usize], span.seal?);
+            self.file.read_at(&mut bytes, position).ok()?;
+            let extent = Extent { first: span.first, content: Content::Data(Blocks { seal, bytes: bytes.into() }) };
+            extent.verify().is_ok().then_some(extent)
+        };
+        located.filter(|located| located.span.seal.is_some()).map(read).collect()
+    }
+
     /// Fills `out` with the blocks from `first` on, which must hold data. It says whether all passed their checksums.
-    pub fn read(&mut self, version: Version, first: u32, out: &mut [u8]) -> bool {
+    pub fn read(&mut self, codec: &Codec, version: Version, first: u32, out: &mut [u8]) -> bool {
         let (blocks, mut filled) = (first..first + (out.len() / BLOCK) as u32, 0);
         for located in self.history.locate(version, blocks.clone()).unwrap_or_default() {
             let Span { first: start, count, seal: Some(seal), .. } = located.span else { return false };
             let mut bytes = vec![0; located.span.length() as usize];
             let read = self.file.read_at(&mut bytes, located.position);
             let extent = Extent { first: start, content: Content::Data(Blocks { seal, bytes: bytes.into() }) };
-            if read.is_err() || extent.verify().is_err() {
+            if read.is_err()
+                || extent.verify().and_then(|()| codec.decode(&extent, first as usize * BLOCK, out)).is_err()
+            {
                 return false;
             }
-            extent.copy_to(first as usize * BLOCK, out);
             filled += count as usize;
         }
         filled == blocks.len()

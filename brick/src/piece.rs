@@ -134,6 +134,15 @@ impl Piece {
         Ok(look(&self.state().await?.history))
     }
 
+    /// The newest ancestor of `to` that it is known to hold, given one that it is `believed` to.
+    pub async fn nearest(&self, believed: Version, to: Version) -> Result<Version, BrickError> {
+        self.inspect(|history| {
+            let believed = if history.holds(believed) { believed } else { Version::EMPTY };
+            believed.max(history.head_up_to(to).version)
+        })
+        .await
+    }
+
     /// Adds a writer's records, waiting up to `patience` for those that they have overtaken.
     /// Returns the highest version that is durable.
     pub async fn append(&self, run: &Run, patience: Duration) -> Result<Version, BrickError> {

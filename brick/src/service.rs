@@ -1,17 +1,20 @@
 //! The bricks of one node, as the network sees them.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use futures::{StreamExt, future, stream};
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use shardvol_wire::brick::{
-    Append, Appended, BrickError, CatchUp, Changes, Claim, Commit, Fence, MapBlocks, Ping, Pong, Read, Repair, Space,
-    Unclaim,
+    Append, Appended, BrickError, CatchUp, Changes, Claim, Commit, Fence, FindChangelog, MapBlocks, MoveChangelog,
+    Ping, Pong, Read, Recode, Repair, Space, Unclaim,
 };
 use shardvol_wire::environment::blocking;
 use shardvol_wire::{BrickId, Caller, Dialer, Duty, Right, Role, Router, RpcError, VolumeId};
 use tokio::sync::{Semaphore, oneshot};
+use tokio::time::Instant;
 
 use crate::Brick;
 use crate::folder::Folder;
@@ -21,6 +24,8 @@ use crate::peers::Peers;
 const MAX_WAITING: usize = 64 << 20;
 /// A file system joins the syncs that it is given together into one journal commit.
 const PARALLEL_SYNCS: usize = 16;
+/// Clients that have left the node alone for this long are not worth giving way to.
+const LULL: Duration = Duration::from_millis(100);
 
 /// Clones share the bricks.
 #[derive(Clone)]
@@ -32,6 +37,8 @@ struct Shared {
     waiting: Semaphore,
     forwarding: Arc<Semaphore>,
     membership: OnceLock<Box<Membership>>,
+    /// When a client last read or wrote.
+    used: Mutex<Option<Instant>>,
 }
 
 type Membership = dyn Fn(BrickId, VolumeId) -> bool + Send + Sync;
@@ -39,8 +46,8 @@ type Membership = dyn Fn(BrickId, VolumeId) -> bool + Send + Sync;
 impl Bricks {
     pub fn new(dialer: Dialer) -> Self {
         let (waiting, forwarding) = (Semaphore::new(MAX_WAITING), Arc::new(Semaphore::new(MAX_WAITING)));
-        let (local, membership) = Default::default();
-        Self(Arc::new(Shared { local, peers: Peers::new(dialer), waiting, forwarding, membership }))
+        let (local, membership, used) = Default::default();
+        Self(Arc::new(Shared { local, peers: Peers::new(dialer), waiting, forwarding, membership, used }))
     }
 
     /// Starts serving a brick of this node.
@@ -81,9 +88,16 @@ impl Bricks {
         self.get(id)
     }
 
+    fn note_use(&self, by: &Caller) {
+        if !by.role.is_node() {
+            *self.0.used.lock() = Some(Instant::now());
+        }
+    }
+
     pub fn serve(&self, router: &mut Router) {
         let (members, admins) = (Role::is_member, Role::is_admin);
         router.on(members, self, |bricks, by, call: Append| async move {
+            bricks.note_use(&by);
             bricks.append(bricks.reach(&by, Right::Write, call.brick, &call.relay.replicas)?, call).await
         });
         router.on(members, self, |bricks, by, call: Commit| async move {
@@ -96,6 +110,7 @@ impl Bricks {
             bricks.get(call.brick)?.fence(call.shard, call.writer, call.fence).await
         });
         router.on(members, self, |bricks, by, call: Read| async move {
+            bricks.note_use(&by);
             bricks.reach(&by, Right::Read, call.brick, &[])?.read(call.shard, call.version, &call.ranges).await
         });
         router.on(members, self, |bricks, by, call: Changes| async move {
@@ -109,13 +124,34 @@ impl Bricks {
         });
         // A repair only puts back what another replica holds.
         router.on(members, self, |bricks, by, call: Repair| async move {
-            bricks.reach(&by, Right::Read, call.read.brick, &call.sources)?.repair(&call, bricks.peers()).await
+            bricks.reach(&by, Right::Read, call.read.brick, &call.sources)?;
+            bricks.repair(&call).await
+        });
+        router.on(members, self, |bricks, by, call: Recode| async move {
+            let brick = bricks.reach(&by, Right::Write, call.brick, &call.source.bricks)?;
+            Box::pin(bricks.recode(&brick, &call)).await
         });
         router.on(members, self, |bricks, by, call: Ping| async move {
             let brick = bricks.reach(&by, Right::Read, call.brick, &[])?;
-            Ok(Pong { space: brick.last_space(), receipt: brick.receipt()?, distances: bricks.peers().distances() })
+            let (distances, has_clients) =
+                (bricks.peers().distances(), bricks.0.used.lock().is_some_and(|used| used.elapsed() < LULL));
+            Ok(Pong { space: brick.last_space(), receipt: brick.receipt()?, distances, has_clients })
         });
         router.on(admins, &(), |(), _, call: Claim| blocking(move || claim(&call)));
+        router.on(admins, &(), |(), _, MoveChangelog { brick, path, to }| {
+            blocking(move || {
+                let folder = Folder::new(path);
+                folder.check_is(brick)?;
+                Ok(folder.ask_to_move_changelog(brick, to.as_deref().map(Path::new))?.display().to_string())
+            })
+        });
+        router.on(admins, &(), |(), _, FindChangelog { brick, path }| {
+            blocking(move || {
+                let folder = Folder::new(path);
+                let is_moving = folder.check_is(brick).map(|()| folder.is_changelog_moving())?;
+                Ok((folder.changelog().display().to_string(), is_moving))
+            })
+        });
         router.on(admins, self, |bricks, _, call: Unclaim| async move {
             if bricks.peers().address(call.brick).is_some() {
                 return Err(Folder::new(call.path).unfit("its volume exists"));
@@ -125,7 +161,11 @@ impl Bricks {
     }
 
     pub async fn repair(&self, call: &Repair) -> Result<u32, BrickError> {
-        self.get(call.read.brick)?.repair(call, self.peers()).await
+        match call.read.shard.fragment() {
+            // Unboxed, the futures of its callers nest deeper than the compiler allows.
+            Some(fragment) => Box::pin(self.repair_fragment(fragment, call)).await,
+            None => self.get(call.read.brick)?.repair(call, self.peers()).await,
+        }
     }
 
     async fn append(&self, brick: Arc<Brick>, call: Append) -> Result<Appended, BrickError> {

@@ -5,11 +5,13 @@
 mod bricks;
 mod caches;
 mod chores;
+mod claims;
 mod clients;
 mod cuts;
 mod leases;
 mod moves;
 mod questions;
+mod quotas;
 mod volumes;
 
 use std::collections::BTreeMap;
@@ -18,6 +20,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use shardvol_wire::catalog::{Bookmark, CatalogError, Command, Holding, Operation, Part, Row, Standing};
+use shardvol_wire::pace::Pacer;
 use shardvol_wire::{BrickId, ClientId, CutId, Gfid, Message, RequestId, SessionId, ShardId, VolumeId, decode};
 use tokio::sync::{MutexGuard, Notify, watch};
 use tokio::time::Instant;
@@ -25,11 +28,13 @@ use tokio_util::sync::CancellationToken;
 
 use self::bricks::Pulses;
 use self::caches::Told;
+pub(crate) use self::claims::Claims;
 use self::clients::Clients;
 use self::cuts::Cutter;
 use self::leases::Files;
 pub(crate) use self::questions::Answer;
 use self::questions::Questions;
+use self::quotas::Lingering;
 use crate::log::{Proposal, Proposer};
 use crate::state::{Abandoned, Cursor, Difference, Lagging, Outcome, Shared, Site, State};
 use crate::watches::Watches;
@@ -63,6 +68,10 @@ struct Turns {
     /// Shared by grants of leases. A cut's pause, or a switch to another cut, has it alone.
     gate: tokio::sync::RwLock<()>,
     cutter: Cutter,
+    claims: tokio::sync::Mutex<Claims>,
+    lingering: Mutex<Lingering>,
+    /// One for each flow.
+    pacers: Mutex<[Pacer; 2]>,
 }
 
 impl Leader {

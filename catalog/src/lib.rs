@@ -6,6 +6,7 @@
 mod admission;
 mod catalog;
 mod database;
+mod keys;
 mod leader;
 mod log;
 mod member;
@@ -25,4 +26,6 @@ pub use catalog::Catalog;
 pub use leader::Leader;
 pub use log::{Batch, Consensus, Proposal};
 pub use member::{Member, StartError};
-pub use state::{Abandoned, Cursor, Difference, Errand, Lagging, NOW, OpenShardState, Site, Stray, VolumeState, Work};
+pub use state::{
+    Abandoned, Cursor, Difference, Errand, Lagging, NOW, OpenShardState, Site, Stray, VolumeState, Warmth, Work,
+};

@@ -2,10 +2,12 @@
 
 use bytes::Bytes;
 use shardvol_wire::catalog::{
-    Acquire, Command, FindLock, GetHealth, GetReserved, GetRetention, GetSite, GetStat, GetTask, GetVolume, GetXattr,
-    HasWritten, Heartbeat, ListDirectory, ListDropped, ListHoldings, ListShards, ListSnapshots, ListXattrs, Lock,
-    Lookup, Need, NextShard, Orders, Paused, Poll, Propose, Release, Settled, StillOpen, Switch, TakeSnapshot,
+    Acquire, Command, FindLock, GetHealth, GetPolicy, GetReserved, GetRetention, GetSite, GetStat, GetTask, GetVolume,
+    GetXattr, Glance, HasWritten, Heartbeat, ListDirectory, ListDropped, ListHoldings, ListPolicies, ListShards,
+    ListSnapshots, ListXattrs, Lock, Lookup, Need, NextShard, Orders, Paused, Poll, Propose, Release, Settled,
+    StillOpen, Switch, TakeSnapshot,
 };
+use shardvol_wire::catalog::{ClaimRoom, GetQuotas, IsCounting, ListQuotas, SwitchQuotas, TakeTurn};
 use shardvol_wire::{Caller, ClientId, Right, Role, Router, decode, encode};
 use tokio::sync::oneshot;
 use tokio::time::Instant;
@@ -19,12 +21,26 @@ impl Catalog {
         self.serve_site(router);
         self.serve_tree(router);
         self.serve_clients(router);
+        self.serve_quotas(router);
     }
 
     async fn propose_for(&self, caller: &Caller, Propose { request, author, command }: Propose) -> Outcome<Bytes> {
         let leader = self.leader_for_command(caller, &command).await?;
         let (changed, attaches) = (command.changes_names(), matches!(command, Command::Attach(_)));
+        // One that attached before the volume had a key would put names into the log in the clear.
+        let site = leader.site();
+        if changed.is_some_and(|volume| site.volume(volume).is_ok_and(|state| state.volume.encryption.is_some()))
+            && !caller.role.is_node()
+            && author.is_none_or(|client| !site.clients.contains_key(&client))
+        {
+            return Err(shardvol_wire::catalog::CatalogError::Expired);
+        }
+        let switched =
+            if let Command::SwitchQuotas(SwitchQuotas { volume, .. }) = command { Some(volume) } else { None };
         let reply = leader.propose_quietly(Some(request), author, command).await?;
+        if let Some(volume) = switched {
+            leader.tell_clients(volume).await;
+        }
         if let Some(volume) = changed {
             leader.await_forgotten(volume, Instant::now() + crate::watches::LIFE).await?;
         }
@@ -60,6 +76,16 @@ impl Catalog {
             self,
             |catalog, _, GetTask { name }| async move { catalog.leader().await?.task(&name).await },
         );
+        router.on(admins, self, |catalog, _, ListPolicies { name }| async move {
+            let leader = catalog.leader().await?;
+            let state = leader.site().named(&name)?.clone();
+            Ok((Vec::from_iter(state.policies.clone()), leader.is_moving(state.volume.id).await?))
+        });
+        router.on(admins, self, |catalog, _, GetPolicy { name, gfid }| async move {
+            let leader = catalog.leader().await?;
+            let volume = leader.site().named(&name)?.volume.id;
+            leader.state().await.policy(volume, gfid).await
+        });
         router.on(nodes, self, |catalog, _, Heartbeat { brick, pulse }| async move {
             // A deposed leader can log nothing of what it hears, and the sender's node soon tells it the new term.
             catalog.supposed_leader().map(|leader| leader.hear(brick, pulse))
@@ -101,6 +127,9 @@ impl Catalog {
         router.on(members, self, |catalog, by, GetReserved { volume }| async move {
             catalog.leader_for_reader(&by, volume).await?.state().await.reserved(volume).await
         });
+        router.on(members, self, |catalog, by, call: Glance| async move {
+            catalog.leader_for_reader(&by, call.volume).await?.state().await.glance(call).await
+        });
         router.on(members, self, |catalog, by, NextShard { volume, gfid, from }| async move {
             catalog.leader_for_reader(&by, volume).await?.state().await.next_shard(volume, gfid, from).await
         });
@@ -116,6 +145,25 @@ impl Catalog {
         });
         router.on(members, self, |catalog, by, ListShards { volume, gfid, page }| async move {
             catalog.leader_for_reader(&by, volume).await?.state().await.shard_page(volume, gfid, page).await
+        });
+    }
+
+    fn serve_quotas(&self, router: &mut Router) {
+        let (members, admins) = (Role::is_member, Role::is_admin);
+        router.on(admins, self, |catalog, _, ListQuotas { volume, after }| async move {
+            catalog.leader().await?.state().await.quotas(volume, after).await
+        });
+        router.on(admins, self, |catalog, _, IsCounting { volume }| async move {
+            catalog.leader().await?.state().await.is_counting(volume).await
+        });
+        router.on(members, self, |catalog, by, GetQuotas { volume, gfid }| async move {
+            catalog.leader_for_reader(&by, volume).await?.state().await.quotas_over(volume, gfid).await
+        });
+        router.on(members, self, |catalog, by, call: ClaimRoom| async move {
+            catalog.leader_for(&by, Need::Volume(call.file.volume, Right::Write)).await?.claim_room(call).await
+        });
+        router.on(members, self, |catalog, by, call: TakeTurn| async move {
+            catalog.leader_for_reader(&by, call.volume).await?.take_turn(call)
         });
     }
 

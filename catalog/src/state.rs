@@ -4,17 +4,23 @@
 //! refused command leaves no trace.
 
 mod acl;
+mod aliases;
 mod arrivals;
 mod attributes;
 mod bricks;
+mod census;
 mod clones;
+mod cooling;
 mod cuts;
+mod encryption;
 mod layout;
 mod locks;
 mod moves;
 mod names;
 mod nodes;
 mod offline;
+mod pools;
+mod quotas;
 mod reads;
 mod replicas;
 mod replies;
@@ -29,6 +35,7 @@ pub(crate) mod tables;
 pub(crate) mod tests;
 mod tree;
 mod trust;
+mod usage;
 mod volumes;
 mod work;
 mod writers;
@@ -41,6 +48,7 @@ use shardvol_wire::catalog::{CatalogError, Command, FsError, Operation, Session}
 use shardvol_wire::{ClientId, Generation, RequestId, SessionId, Timestamp, VolumeId, decode, encode};
 use tokio::sync::{Mutex, watch};
 
+pub use self::cooling::Warmth;
 pub use self::moves::{Errand, Stray};
 pub use self::replicas::Lagging;
 use self::replies::Replies;
@@ -195,7 +203,7 @@ impl State {
         self.now = now;
         self.store.mark();
         let site = self.site.clone();
-        let outcome = self.dispatch(command).await;
+        let outcome = self.dispatch_within_quotas(command).await;
         if let Err(error) = &outcome {
             self.store.roll_back();
             self.site = site;
@@ -209,6 +217,15 @@ impl State {
             self.replies.add(&mut self.store, request, encode(&outcome).into());
         }
         Ok(outcome)
+    }
+
+    async fn dispatch_within_quotas(&mut self, command: Command) -> Outcome<Bytes> {
+        let bounds = self.bounds(&command).await?;
+        let reply = self.dispatch(command).await?;
+        if let Some(bounds) = bounds {
+            self.check_bounds(bounds).await?;
+        }
+        Ok(reply)
     }
 
     async fn dispatch(&mut self, command: Command) -> Outcome<Bytes> {
@@ -230,10 +247,17 @@ impl State {
             ExpectCopies => expect_copies,
             Relocate => relocate,
             EndWalk => end_walk,
+            Finalize => finalize,
+            SetPolicy => set_policy,
             ChangeTrust => change_trust,
             CreateVolume => create_volume,
             StartVolume => start_volume,
             SetOptions => set_options,
+            SetEncryption => set_encryption,
+            SwitchQuotas => switch_quotas,
+            AdvanceCensus => advance_census,
+            SetLimit => set_limit,
+            CountAgain => count_again,
             SetCondition => set_condition,
             CheckStamp => check_stamp,
             RaiseStamp => raise_stamp,

@@ -97,6 +97,13 @@ impl Changelog {
         Ok(Self { connection: Mutex::new(connection), path: path.to_owned() })
     }
 
+    /// Writes all of it to a file that does not exist yet, and closes it.
+    pub async fn copy_to(self, path: &Path) -> Result<(), ChangelogError> {
+        let mut connection = self.connection.into_inner();
+        sqlx::query("VACUUM INTO ?").bind(path.to_string_lossy().into_owned()).execute(&mut connection).await?;
+        Ok(connection.close().await?)
+    }
+
     /// Removes a changelog's files.
     pub fn remove(path: &Path) -> io::Result<()> {
         ["", "-wal", "-shm"].into_iter().try_for_each(|suffix| {

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use shardvol_catalog::{Cursor, Difference};
-use shardvol_wire::brick::BrickError;
+use shardvol_wire::brick::{BrickError, Source};
 use shardvol_wire::catalog::*;
 use shardvol_wire::{BrickId, CutId, ShardId, Version, decode, encode};
 use tokio::sync::Semaphore;
@@ -14,7 +14,7 @@ use crate::error::Outcome;
 use crate::packing::Packed;
 use crate::protocol::{FinishCut, Key, ListDiverged, ListRepairs, Log, SendShard};
 use crate::runner::Runner;
-use crate::worker::{BATCH, Job, LONG, Report};
+use crate::worker::{BATCH, Job, LONG, Report, share_of};
 
 /// A small shard waits for round trips and not for the link, so this many count as one job.
 const SMALL_PER_JOB: u32 = 8;
@@ -208,10 +208,10 @@ impl Runner {
         Ok(Offer { shard, label: row.label(), from, shard_size, file_size: size, kin, path })
     }
 
-    /// A shard's row at a cut, if it has moved to other bricks since `row` was read.
+    /// A shard's row at a cut, if it has moved to other bricks or been coded since `row` was read.
     pub(crate) async fn moved(&self, shard: ShardId, row: &Shard, cut: CutId) -> Outcome<Option<Shard>> {
         let now = self.leader.row_at::<Shard>(self.volume, shard.gfid, Part::Shard(shard.index), cut).await?;
-        Ok(now.filter(|now| now.bricks != row.bricks))
+        Ok(now.filter(|now| (&now.bricks, now.code) != (&row.bricks, row.code)))
     }
 
     async fn send_shard(&self, stage: Stage, mut changed: Changed) -> Outcome {
@@ -230,7 +230,7 @@ impl Runner {
             let job = Job {
                 brick,
                 session: self.id,
-                piece: changed.row.piece(changed.shard),
+                source: share_of(&Source::of(changed.shard, &changed.row), brick),
                 send: send.clone(),
                 pace: self.pay(None, 0).await,
             };

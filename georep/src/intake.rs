@@ -6,8 +6,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use shardvol_shard::internal::{ClientError, Pipeline, Source, Stream};
-use shardvol_wire::brick::{Changes, MAX_CALL_BLOCKS};
+use shardvol_wire::brick::MAX_CALL_BLOCKS;
 use shardvol_wire::catalog::{CatalogClient, Have, Intake, Offer, StageShard, Stretch};
+use shardvol_wire::keys::Codec;
 use shardvol_wire::{Allocation, BLOCK, Channel, Extent};
 use tokio::time::Instant;
 
@@ -44,15 +45,13 @@ pub(crate) async fn take_in(
         (start, offer.clone());
     let mut diverged = Allocation::default();
     if let Some((row, from)) = own {
-        let source = Source::of(shard, &row);
-        let changes = pipeline
-            .replicas()
-            .ask_any(&source, |brick| Changes { brick, shard: source.shard, from, to: source.version })
-            .await;
+        let changes = pipeline.replicas().changes(&Source::of(shard, &row), from).await;
         let changes = changes.map_err(|cause| ClientError::Unreadable { shard, cause })?.changes;
         changes.into_iter().for_each(|change| diverged.set(change.blocks, true));
     }
     let stream = pipeline.open(catalog, opened, shard_size, Instant::now()).await?;
+    // No block of ciphertext is like any other.
+    let basis = if pipeline.replicas().volume().encryption.is_some() { Vec::new() } else { basis };
     link.send(&Outcome::Ok(Reply::Ready { have, diverged, has_basis: !basis.is_empty() })).await?;
     let (mut arrival, mut kept) =
         (Arrival { offer, pipeline, stream, basis, is_base, signed: Arc::default(), edge: 0 }, Instant::now());
@@ -163,6 +162,8 @@ fn differing(pipeline: &Pipeline, first: u32, new: &[u8], old: &[u8], had: &Allo
         .map(|(at, _)| at)
         .collect();
     let runs = changed.chunk_by(|a, b| a + 1 == *b).map(|run| (run[0], (run[0] + run.len()) * BLOCK));
-    runs.flat_map(|(at, end)| pipeline.extents(first.saturating_add(at as u32), &new[at * BLOCK..end.min(new.len())]))
-        .collect()
+    runs.flat_map(|(at, end)| {
+        pipeline.extents(&Codec::default(), first.saturating_add(at as u32), &new[at * BLOCK..end.min(new.len())])
+    })
+    .collect()
 }

@@ -3,12 +3,13 @@
 use std::time::Duration;
 
 use shardvol_catalog::Catalog;
-use shardvol_wire::catalog::{AddSession, CatalogError, Peer, Remote, RemoveSession, Session};
+use shardvol_wire::catalog::{AddSession, CatalogError, GetVolume, Peer, Remote, RemoveSession, Session};
 use shardvol_wire::{Authority, Network, Role, SessionId, VolumeId};
 
 use crate::admin::CreateSession;
 use crate::error::Outcome;
-use crate::protocol::{PairSites, Paired};
+use crate::packing::Packed;
+use crate::protocol::{Log, PairSites, Paired};
 use crate::receiver::STILLING;
 use crate::runner::Runner;
 
@@ -19,25 +20,38 @@ const FAREWELL: Duration = Duration::from_secs(6);
 pub(crate) async fn create(catalog: &Catalog, authority: &Authority, call: CreateSession) -> Outcome<Option<String>> {
     let CreateSession { volume: name, remote, token, is_sending, force } = call;
     let (own, other, client) = (SessionId::random(), SessionId::random(), catalog.client().with_patience(STILLING));
-    let add = |volume, links, credentials, dry_run| {
+    let add = |volume, links, credentials, encryption, dry_run| {
         let peer = Peer { named: remote.clone(), session: other, volume, links, credentials };
         client.propose(AddSession {
             name: name.clone(),
             session: Box::new(Session::new(own, peer, is_sending)),
             token: None,
+            encryption,
             force,
             dry_run,
         })
     };
-    let (volume, _) = add(VolumeId::default(), token.nodes, token.credentials.clone(), true).await?;
+    let (volume, _) = add(VolumeId::default(), token.nodes, token.credentials.clone(), None, true).await?;
     let links = catalog.site().borrow().links();
     let named = Remote { address: links.first().cloned().unwrap_or_default(), volume: name.clone() };
     let peer = Peer { named, session: own, volume, links, credentials: authority.issue(Role::Remote(own))? };
-    let pair =
-        PairSites { name: remote.volume.clone(), session: Box::new(Session::new(other, peer, !is_sending)), force };
-    let Paired { volume, links, credentials, kept } =
+    let encryption = client.call(&GetVolume { volume }).await?.encryption;
+    let pair = PairSites {
+        name: remote.volume.clone(),
+        session: Box::new(Session::new(other, peer, !is_sending)),
+        encryption,
+        force,
+    };
+    let Paired { encryption, volume, links, credentials, kept } =
         catalog.dialer().sibling(Network::Link, &token.credentials)?.call(&remote.address, &pair).await?;
-    Ok(add(volume, links, credentials, false).await?.1.or(kept))
+    let added = add(volume, links, credentials.clone(), encryption, false).await;
+    if added.as_ref().is_err_and(|error| !error.is_transient()) {
+        // The other end would be in the way of the next try.
+        let removal = Log(Packed::Plain(RemoveSession { session: other }.into()));
+        let _as_far_as_possible =
+            catalog.dialer().sibling(Network::Link, &credentials)?.call(&remote.address, &removal).await;
+    }
+    Ok(added?.1.or(kept))
 }
 
 impl Runner {

@@ -8,6 +8,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use shardvol_catalog::Cursor;
 use shardvol_wire::catalog::{CatalogError, Command, Have, Offer, Part, Session, Stage, Standing};
+use shardvol_wire::keys::Encryption;
 use shardvol_wire::{Allocation, Call, Credentials, Extent, Gfid, SessionId, SnapshotId, VolumeId};
 
 use crate::SessionError;
@@ -22,11 +23,13 @@ pub(crate) type Key = (Gfid, Part);
 pub(crate) struct PairSites {
     pub name: String,
     pub session: Box<Session>,
+    pub encryption: Option<Encryption>,
     pub force: bool,
 }
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Paired {
+    pub encryption: Option<Encryption>,
     pub volume: VolumeId,
     pub links: Vec<String>,
     pub credentials: Credentials,

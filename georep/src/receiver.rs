@@ -92,12 +92,20 @@ impl Receiver {
         &self.0.client
     }
 
-    async fn pair(&self, role: Role, PairSites { name, session, force }: PairSites) -> Outcome<Paired> {
+    async fn pair(&self, role: Role, PairSites { name, session, encryption, force }: PairSites) -> Outcome<Paired> {
         let (id, token) = (session.id, role.invitation().ok_or(SessionError::There(TrustError::BadToken.into()))?);
-        let add = AddSession { name, session, token: Some(token), force, dry_run: false };
+        let add = AddSession { name, session, token: Some(token), encryption, force, dry_run: false };
         let (volume, kept) = self.client().with_patience(STILLING).propose(add).await.map_err(SessionError::There)?;
         let links = self.0.catalog.site().borrow().links();
-        Ok(Paired { volume, links, credentials: self.0.authority.issue(Role::Remote(id))?, kept })
+        let own =
+            self.client().call(&shardvol_wire::catalog::GetVolume { volume }).await.map_err(SessionError::There)?;
+        Ok(Paired {
+            encryption: own.encryption,
+            volume,
+            links,
+            credentials: self.0.authority.issue(Role::Remote(id))?,
+            kept,
+        })
     }
 
     /// Sees to it that nothing of another cut is staged.

@@ -310,7 +310,8 @@ impl Runner {
         let snapshots: Vec<_> =
             state.live_snapshots().into_iter().filter(|snapshot| snapshot.is_shared).cloned().collect();
         let at = snapshots.iter().map(|snapshot| snapshot.cut.id).find(|cut| *cut == session.position.id);
-        Ok((Mirrored { reconfigured: session.reconfigured.clone(), links: site.links(), snapshots }, at))
+        let encryption = state.volume.encryption.clone();
+        Ok((Mirrored { encryption, reconfigured: session.reconfigured.clone(), links: site.links(), snapshots }, at))
     }
 
     /// The secondary can take a snapshot only while it shows its cut, so this comes before and after each delivery.

@@ -2,9 +2,9 @@
 
 use futures::{StreamExt, stream};
 use shardvol_catalog::{Cursor, NOW};
-use shardvol_wire::brick::Changes;
+use shardvol_wire::brick::Source;
 use shardvol_wire::catalog::{CatalogError, Handing, Part, Session, SessionState};
-use shardvol_wire::{BLOCK, CutId, Version};
+use shardvol_wire::{BLOCK, CutId};
 
 use crate::admin::{Backlog, SessionStatus};
 use crate::delivery::{Changed, sort};
@@ -116,19 +116,12 @@ impl Runner {
     }
 
     async fn measure(&self, Changed { shard, row, from }: Changed, exactly: bool) -> u64 {
-        for brick in
-            row.sources(shard).into_iter().filter(|brick| exactly && from.is_some() && self.replicas.is_up(*brick))
+        let mut source = Source::of(shard, &row);
+        source.bricks.retain(|brick| row.code.is_some() || self.replicas.is_up(*brick));
+        if let Some(from) = from.filter(|_| exactly)
+            && let Ok(list) = self.replicas.changes(&source, from).await
         {
-            let changes =
-                Changes { brick, shard: row.piece(shard), from: from.unwrap_or(Version::EMPTY), to: row.version };
-            if let Ok(list) = self.replicas.call(brick, &changes).await {
-                return list
-                    .changes
-                    .iter()
-                    .filter(|change| !change.hole)
-                    .map(|change| (change.blocks.len() * BLOCK) as u64)
-                    .sum();
-            }
+            return u64::from(list.allocation().count()) * BLOCK as u64;
         }
         u64::from(row.blocks) * BLOCK as u64
     }

@@ -12,7 +12,7 @@ use crate::admin::{Finding, Flaw, Verified, Verify};
 use crate::error::Outcome;
 use crate::protocol::{Digests, GetDigests, Key};
 use crate::runner::Runner;
-use crate::worker::HashShard;
+use crate::worker::{HashShard, share_of};
 
 /// The data after which a page ends: some seconds of a slow disk.
 const PAGE_BYTES: u64 = 256 << 20;
@@ -74,11 +74,7 @@ impl Runner {
     }
 
     async fn hash(&self, source: &Source) -> Outcome<Option<[u8; 32]>> {
-        match self
-            .replicas
-            .ask_any(source, |brick| HashShard { brick, shard: source.shard, version: source.version })
-            .await
-        {
+        match self.replicas.ask_any(source, |brick| HashShard { brick, source: share_of(source, brick) }).await {
             Err(error @ (BrickError::Rpc(_) | BrickError::Offline | BrickError::Busy)) => Err(error.into()),
             outcome => Ok(outcome.ok()),
         }

@@ -4,13 +4,12 @@
 //! ones as deltas where the secondary has something like them.
 
 use std::ops::Range;
-use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use shardvol_brick::{Brick, Bricks};
-use shardvol_wire::brick::{BrickError, Change, batch_ranges};
+use shardvol_brick::Bricks;
+use shardvol_wire::brick::{BrickError, Change, Source, batch_ranges};
 use shardvol_wire::catalog::Have;
-use shardvol_wire::{Allocation, BLOCK, BrickId, Channel, Extent, Role, Router, SessionId, ShardId, Version, encode};
+use shardvol_wire::{Allocation, BLOCK, BrickId, Channel, Extent, Role, Router, SessionId, Version, encode};
 
 use crate::SessionError;
 use crate::delta::{self, compute};
@@ -33,7 +32,7 @@ pub(crate) const MARGIN: u32 = 16;
 pub(crate) struct Job {
     pub brick: BrickId,
     pub session: SessionId,
-    pub piece: ShardId,
+    pub source: Source,
     pub send: SendShard,
     pub pace: Pace,
 }
@@ -42,8 +41,12 @@ pub(crate) struct Job {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct HashShard {
     pub brick: BrickId,
-    pub shard: ShardId,
-    pub version: Version,
+    pub source: Source,
+}
+
+/// What a worker on `brick` reads: its own replica, or all fragments.
+pub(crate) fn share_of(source: &Source, brick: BrickId) -> Source {
+    Source { bricks: if source.code.is_some() { source.bricks.clone() } else { vec![brick] }, ..source.clone() }
 }
 
 shardvol_wire::calls! { SessionError; 263: Job => Report, 5; }
@@ -84,10 +87,10 @@ impl Workers {
     }
 
     async fn work(&self, job: Job, runner: &mut Channel) -> Outcome {
-        let brick = self.bricks.get(job.brick)?;
-        let changes = brick.changes(job.piece, Version::EMPTY, job.send.offer.label.version).await?.changes;
-        let link = self.links.get(job.session)?.open(job.piece.spread() >> 48, &job.send).await?;
-        let mut transfer = Transfer { brick, job, link, runner, reported: 0 };
+        self.bricks.get(job.brick)?;
+        let changes = self.bricks.changes_in(&job.source, Version::EMPTY).await?.changes;
+        let link = self.links.get(job.session)?.open(job.source.shard.spread() >> 48, &job.send).await?;
+        let mut transfer = Transfer { bricks: &self.bricks, job, link, runner, reported: 0 };
         match transfer.reply().await? {
             Reply::Staged => {}
             Reply::Ready { have, diverged, has_basis } => {
@@ -98,13 +101,13 @@ impl Workers {
         transfer.report(0, true).await
     }
 
-    async fn hash(&self, HashShard { brick, shard, version }: HashShard) -> Result<[u8; 32], BrickError> {
+    async fn hash(&self, HashShard { brick, source }: HashShard) -> Result<[u8; 32], BrickError> {
         let (brick, mut hasher) = (self.bricks.get(brick)?, blake3::Hasher::new());
-        let runs: Vec<_> = brick.allocation(shard, version).await?.runs(0).collect();
+        let runs: Vec<_> = self.bricks.changes_in(&source, Version::EMPTY).await?.allocation().runs(0).collect();
         hasher.update(&encode(&runs));
-        brick.uncache(shard).await?;
+        brick.uncache(source.shard).await?;
         for ranges in batch_ranges(runs, WINDOW) {
-            let extents = read(&brick, shard, version, &ranges).await?;
+            let extents = self.bricks.read_from(&source, &ranges).await?;
             let hashed = compute(move || {
                 extents.iter().for_each(|extent| _ = hasher.update(extent.bytes()));
                 hasher
@@ -113,17 +116,6 @@ impl Workers {
         }
         Ok(hasher.finalize().into())
     }
-}
-
-async fn read(
-    brick: &Brick,
-    shard: ShardId,
-    version: Version,
-    ranges: &[Range<u32>],
-) -> Result<Vec<Extent>, BrickError> {
-    let extents = brick.read(shard, version, ranges).await?;
-    extents.iter().try_for_each(Extent::verify).map_err(|block| BrickError::Checksum { shard, block })?;
-    Ok(extents)
 }
 
 /// The holes and the data that a secondary lacks, given who last wrote each block here.
@@ -144,7 +136,7 @@ fn lacking(changes: &[Change], have: Have, mut wanted: Allocation) -> [Allocatio
 }
 
 struct Transfer<'a> {
-    brick: Arc<Brick>,
+    bricks: &'a Bricks,
     job: Job,
     link: Channel,
     runner: &'a mut Channel,
@@ -204,7 +196,7 @@ impl Transfer<'_> {
     }
 
     async fn read(&self, ranges: &[Range<u32>]) -> Outcome<Vec<Extent>> {
-        Ok(read(&self.brick, self.job.piece, self.job.send.offer.label.version, ranges).await?)
+        Ok(self.bricks.read_from(&self.job.source, ranges).await?)
     }
 
     async fn send_plain(&mut self, ranges: Vec<Range<u32>>) -> Outcome {

@@ -85,12 +85,11 @@ impl Import {
 
     /// All names of a directory of the volume.
     pub(crate) async fn entries(&self, gfid: Gfid) -> Attempt<BTreeMap<Vec<u8>, Child>> {
-        let mut entries = BTreeMap::<Vec<u8>, Child>::new();
+        let (mut entries, mut after) = (BTreeMap::new(), Vec::new());
         loop {
-            let page = self.client.list(gfid, entries.keys().next_back().cloned().unwrap_or_default()).await?;
-            if page.is_empty() {
-                return Ok(entries);
-            }
+            let page = self.client.list(gfid, after).await?;
+            let Some((last, _)) = page.last() else { return Ok(entries) };
+            after = last.clone();
             entries.extend(page);
         }
     }

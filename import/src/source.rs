@@ -144,7 +144,7 @@ impl Tree {
             stamp: Stamp { size: if kind == Kind::File { found.len() } else { 0 }, mtime, ctime },
             atime: time(found.atime(), found.atime_nsec()),
             links: found.nlink(),
-            inode: NewInode { kind, mode, umask: 0, uid, gid, target, device },
+            inode: NewInode { kind, mode, umask: 0, uid, gid, target, device, shard_size: None },
         }
     }
 

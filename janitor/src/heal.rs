@@ -1,4 +1,5 @@
-//! Has each replica that missed writes fetch just those ranges from its peers.
+//! Has each replica that missed writes fetch just those ranges from its peers, and each fragment that is
+//! missing made from the others.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -7,12 +8,13 @@ use std::time::Duration;
 use futures::{StreamExt, stream};
 use shardvol_catalog::Lagging;
 use shardvol_shard::internal::Replicas;
-use shardvol_wire::brick::CatchUp;
+use shardvol_wire::brick::{CatchUp, Recode, Source};
 use shardvol_wire::catalog::{CatalogError, Healed, Laggard, Shard};
 use shardvol_wire::{BrickId, Gfid, ShardId, Version, VolumeId};
 use tokio::time::Instant;
 
 use crate::Janitor;
+use crate::yielding::give_way;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 /// How long a writer gets to heal its open shards before it is asked to close them, which tells
@@ -22,16 +24,26 @@ const WRITER_PATIENCE: Duration = Duration::from_secs(10);
 /// The files with open shards that could be healed, and since when.
 type Waiting = BTreeMap<(VolumeId, Gfid), Instant>;
 
-/// Has `brick` fetch a row's version. Says whether it now holds it durably.
-pub(crate) async fn copy(replicas: &Arc<Replicas>, shard: ShardId, row: &Shard, brick: BrickId, from: Version) -> bool {
-    let mut sources = row.sources(shard);
-    let is_down =
-        |source: &BrickId| !replicas.is_up(*source) || replicas.volume().brick(*source).is_none_or(|brick| brick.down);
-    sources.retain(|source| *source != brick && !is_down(source));
-    let outcome = replicas
-        .call(brick, &CatchUp { brick, shard: row.piece(shard), from, to: row.version, sources, lender: None })
-        .await;
-    outcome.inspect_err(|error| tracing::debug!(%shard, %error, "a replica cannot be healed yet")).is_ok()
+/// Has `brick` fetch a row's version into `piece`. Says whether it now holds it durably.
+pub(crate) async fn copy(
+    replicas: &Arc<Replicas>,
+    (shard, row): (ShardId, &Shard),
+    (piece, brick): (ShardId, BrickId),
+    from: Version,
+) -> bool {
+    let outcome = if row.code.is_some() || piece.fragment().is_some() {
+        replicas
+            .call(brick, &Recode { brick, piece, from, source: replicas.with_absentees(Source::of(shard, row)) })
+            .await
+    } else {
+        let mut sources = row.sources(shard);
+        let is_down = |source: &BrickId| {
+            !replicas.is_up(*source) || replicas.volume().brick(*source).is_none_or(|brick| brick.down)
+        };
+        sources.retain(|source| *source != brick && !is_down(source));
+        replicas.call(brick, &CatchUp { brick, shard: piece, from, to: row.version, sources, lender: None }).await
+    };
+    outcome.inspect_err(|error| tracing::debug!(%piece, %error, "a piece cannot be copied yet")).is_ok()
 }
 
 impl Janitor {
@@ -101,11 +113,12 @@ impl Janitor {
         let (volume, mut last) = (replicas.volume().id, None::<Shard>);
         for (shard, row, Laggard { brick, holds }) in jobs {
             let from = last.take().filter(|last| row.descends_from(last)).map_or(holds, |last| last.version.max(holds));
-            if replicas.is_up(brick) && copy(replicas, shard, &row, brick, from).await {
-                let _healed_again_otherwise = self
-                    .leader
-                    .propose(Healed { volume, shard, piece: row.piece(shard), brick, version: row.version })
-                    .await;
+            let began = Instant::now();
+            let piece = row.piece_on(shard, brick);
+            if replicas.is_up(brick) && copy(replicas, (shard, &row), (piece, brick), from).await {
+                let _healed_again_otherwise =
+                    self.leader.propose(Healed { volume, shard, piece, brick, version: row.version }).await;
+                give_way(replicas, &row, &[], began).await;
                 last = Some(row);
             }
         }

@@ -72,7 +72,7 @@ impl Inspector<'_> {
 
     /// Says whether the brick holds the version. What an open shard lacks is its writer's to find.
     async fn audit(&self, Holding { shard, rows, is_open, .. }: &Holding, row: &Shard) -> Result<bool, CatalogError> {
-        let (volume, brick, shard) = (self.keeper.volume, self.brick.id(), row.piece(*shard));
+        let (volume, brick, shard) = (self.keeper.volume, self.brick.id(), row.piece_on(*shard, self.brick.id()));
         self.brick.recheck(shard).await;
         let holds = self.brick.holds(shard, row.version).await;
         if holds == Ok(false)
@@ -148,8 +148,9 @@ impl Inspector<'_> {
             if self.audit(holding, row).await != Ok(true) {
                 continue;
             }
-            let since =
-                last.replace(row).filter(|last| row.descends_from(last)).map_or(Version::EMPTY, |last| last.version);
+            let piece = |row: &Shard| row.piece_on(holding.shard, self.brick.id());
+            let read = last.replace(row).filter(|last| row.descends_from(last) && piece(row) == piece(last));
+            let since = read.map_or(Version::EMPTY, |last| last.version);
             // A version that has been compacted away meanwhile is no failure.
             if let Err(error) = self.read_all(holding.shard, row, since, progress).await
                 && !error.may_pass()
@@ -169,8 +170,10 @@ impl Inspector<'_> {
         since: Version,
         progress: &mut Scrub,
     ) -> Result<(), BrickError> {
-        let (brick, shard, version, mut outcome) = (self.brick.id(), row.piece(shard), row.version, Ok(()));
-        let sources: Vec<_> = row.sources(shard).into_iter().filter(|source| *source != brick).collect();
+        let (brick, version, mut outcome) = (self.brick.id(), row.version, Ok(()));
+        let shard = row.piece_on(shard, brick);
+        let others = || row.sources(shard).into_iter().filter(|source| *source != brick).collect();
+        let sources = if row.code.is_some() { row.bricks.clone() } else { others() };
         let changes = self.brick.changes(shard, since, version).await?.changes;
         self.brick.uncache(shard).await?;
         for ranges in batch_ranges(changes.into_iter().filter(|change| !change.hole).map(|change| change.blocks), BATCH)

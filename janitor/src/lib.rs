@@ -1,6 +1,8 @@
 //! Work that no client asks for. The catalog's leader recovers what dead writers left, heals
-//! replicas, replaces dead ones and moves shards. Each node keeps its own bricks: it opens, checks and sweeps them.
+//! replicas, replaces dead ones, moves shards and codes cold ones. Each node keeps its own bricks: it
+//! opens, checks and sweeps them.
 
+mod cooling;
 mod heal;
 mod inspection;
 mod keeper;
@@ -8,6 +10,7 @@ mod moving;
 mod recovery;
 mod replacement;
 mod sweep;
+mod yielding;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

@@ -10,15 +10,17 @@ use std::time::Duration;
 use futures::stream::FuturesUnordered;
 use futures::{StreamExt, future};
 use parking_lot::Mutex;
-use shardvol_catalog::{Errand, Leader, Site, Stray};
+use shardvol_catalog::{Errand, Leader, Site, Stray, VolumeState};
 use shardvol_shard::internal::Replicas;
 use shardvol_wire::catalog::{CatalogError, EndWalk, ExpectCopies, Proof, Relocate, Shard, Tally};
 use shardvol_wire::{BrickId, Gfid, ShardId, Version, VolumeId};
 use tokio::sync::Semaphore;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::Janitor;
+use crate::cooling::INTERVALS;
 use crate::heal::copy;
+use crate::yielding::give_way;
 
 /// The shards of a batch, for each that is copied at once. A batch costs one close or two of a file that is written.
 const BATCH_PER_JOB: usize = 8;
@@ -32,14 +34,20 @@ const RESTS: (Duration, Duration) = (Duration::from_millis(250), Duration::from_
 
 type Outcome<T = ()> = Result<T, CatalogError>;
 
+/// Whether a volume, or a clone on its bricks, may have shards to move.
+fn needs_mover(site: &Site, host: &VolumeState) -> bool {
+    let is_kin = |state: &VolumeState| state.volume.host.unwrap_or(state.volume.id) == host.volume.id;
+    host.moving.is_due || site.volumes.values().any(|state| state.notes_changes() && is_kin(state))
+}
+
 impl Janitor {
     pub(crate) async fn keep_moving(&self) {
         let (mut changes, mut busy, mut movers) = (self.leader.watch_site(), BTreeSet::new(), FuturesUnordered::new());
         loop {
             let site = changes.borrow_and_update().clone();
-            for host in site.hosts().filter(|state| state.moving.is_due).map(|state| state.volume.id) {
+            for host in site.hosts().filter(|state| needs_mover(&site, state)).map(|state| state.volume.id) {
                 if busy.insert(host) {
-                    movers.push(async move { (self.settle(host).await, host).1 });
+                    movers.push(async move { (self.tend_host(host).await, host).1 });
                 }
             }
             tokio::select! {
@@ -50,15 +58,37 @@ impl Janitor {
         }
     }
 
+    /// Moving and coding take turns, since a volume and its clones expect the copies of one batch at a time.
+    async fn tend_host(&self, host: VolumeId) {
+        let (mut changes, mut cooled) = (self.leader.watch_site(), Instant::now());
+        let has = |site: &Site, need: fn(&Site, &VolumeState) -> bool| {
+            site.hosts().any(|it| it.volume.id == host && need(site, it))
+        };
+        loop {
+            // Unboxed, these futures nest deeper than the compiler allows.
+            Box::pin(self.settle(host, &mut cooled)).await;
+            if !has(&self.leader.site(), needs_mover) {
+                return;
+            }
+            if let Err(error) = Box::pin(self.cool(host, &mut cooled)).await {
+                tracing::debug!(%host, %error, "coding shards is put off");
+            }
+            let is_due = async { changes.wait_for(|site| has(site, |_, state| state.moving.is_due)).await.is_ok() };
+            if timeout(INTERVALS.0, is_due).await == Ok(false) {
+                return;
+            }
+        }
+    }
+
     /// Walks over a volume and its clones until no shard has to move.
-    async fn settle(&self, host: VolumeId) {
+    async fn settle(&self, host: VolumeId, cooled: &mut Instant) {
         let (mut changes, mut rest) = (self.leader.watch_site(), RESTS.0);
         let layout = |site: &Site| {
             let due = site.hosts().find(|state| state.volume.id == host && state.moving.is_due)?;
             Some((due.moving.round, due.volume.clone()))
         };
         while let Some(before) = layout(&self.leader.site()) {
-            if let Err(error) = self.walk(host, before.0).await {
+            if let Err(error) = self.walk(host, before.0, cooled).await {
                 tracing::debug!(volume = before.1.name, %error, "moving shards is put off");
             }
             let changed = async { changes.wait_for(|site| layout(site).as_ref() != Some(&before)).await.is_ok() };
@@ -66,7 +96,7 @@ impl Janitor {
         }
     }
 
-    async fn walk(&self, host: VolumeId, round: u64) -> Outcome {
+    async fn walk(&self, host: VolumeId, round: u64, cooled: &mut Instant) -> Outcome {
         let mut tally = Tally::default();
         for volume in self.leader.site().family(host)? {
             // Closing gives a new shard its row, and the next one a place on the present layout.
@@ -78,6 +108,7 @@ impl Janitor {
                 if self.leader.site().volume(host)?.moving.round != round {
                     return Ok(());
                 }
+                Box::pin(self.cool(host, cooled)).await?;
                 let (shards, following) = self.leader.next_shards(volume, after).await?;
                 let found = self.leader.strays(volume, &shards).await?;
                 self.move_shards(volume, movable(&found)).await?;
@@ -94,7 +125,7 @@ impl Janitor {
         self.leader.propose(EndWalk { volume: host, round, tally }).await
     }
 
-    async fn move_shards(&self, volume: VolumeId, mut rest: Vec<ShardId>) -> Outcome {
+    pub(crate) async fn move_shards(&self, volume: VolumeId, mut rest: Vec<ShardId>) -> Outcome {
         while !rest.is_empty() {
             let replicas = self.replicas(volume)?;
             let jobs = replicas.options().heal_jobs;
@@ -117,7 +148,7 @@ impl Janitor {
     }
 }
 
-fn movable(strays: &[Stray]) -> Vec<ShardId> {
+pub(crate) fn movable(strays: &[Stray]) -> Vec<ShardId> {
     strays.iter().filter(|stray| !stray.errands.is_empty()).map(|stray| stray.shard).collect()
 }
 
@@ -146,7 +177,7 @@ impl FileMove<'_> {
             let own = &self;
             let in_turn = |stray| async move {
                 let _turn = turns.acquire().await;
-                own.copy_shard(stray).await;
+                own.copy_and_give_way(stray).await;
             };
             future::join_all(strays.iter().map(in_turn)).await;
             if self.commit().await?.is_empty() {
@@ -176,10 +207,8 @@ impl FileMove<'_> {
     async fn look(&self) -> Outcome<Vec<Stray>> {
         let mut strays = self.leader.strays(self.volume, self.shards).await?;
         let copies = self.copies.lock();
-        for Stray { shard, errands, .. } in &mut strays {
-            errands.retain(|Errand { row, witnesses, .. }| {
-                witnesses.iter().all(|brick| copies.tried.get(&proof(*shard, row, *brick)) != Some(&false))
-            });
+        for Stray { errands, .. } in &mut strays {
+            errands.retain(|errand| errand.witnesses.iter().all(|proof| copies.tried.get(proof) != Some(&false)));
         }
         strays.retain(|stray| !stray.errands.is_empty());
         Ok(strays)
@@ -192,23 +221,32 @@ impl FileMove<'_> {
         self.look().await
     }
 
-    async fn copy_shard(&self, stray: &Stray) {
-        for errand in stray.errands.iter().filter(|_| !stray.is_written) {
-            future::join_all(errand.witnesses.iter().map(|brick| self.copy_value(stray.shard, errand, *brick))).await;
+    /// For the copies that no writer waits for.
+    async fn copy_and_give_way(&self, stray: &Stray) {
+        let began = Instant::now();
+        self.copy_shard(stray).await;
+        if let Some(Errand { row, witnesses, .. }) = stray.errands.last() {
+            give_way(self.replicas, row, &Vec::from_iter(witnesses.iter().map(|proof| proof.brick)), began).await;
         }
     }
 
-    async fn copy_value(&self, shard: ShardId, Errand { row, is_final, .. }: &Errand, brick: BrickId) {
-        let proof = proof(shard, row, brick);
+    async fn copy_shard(&self, stray: &Stray) {
+        for errand in stray.errands.iter().filter(|_| !stray.is_written) {
+            future::join_all(errand.witnesses.iter().map(|proof| self.copy_value(stray.shard, errand, *proof))).await;
+        }
+    }
+
+    async fn copy_value(&self, shard: ShardId, Errand { row, base, is_final, .. }: &Errand, proof: Proof) {
+        let Proof { piece, brick, .. } = proof;
         let (tried, from) = {
             let copies = self.copies.lock();
             let bases = copies.bases.get(&(shard, brick)).into_iter().flatten();
             let from = bases.filter(|base| row.descends_from(base)).map(|base| base.version).max();
-            (copies.tried.get(&proof).copied(), from.unwrap_or(Version::EMPTY))
+            (copies.tried.get(&proof).copied(), from.unwrap_or(Version::EMPTY).max(*base))
         };
         let holds = match tried {
             Some(holds) => holds,
-            None => self.replicas.is_up(brick) && copy(self.replicas, shard, row, brick, from).await,
+            None => self.replicas.is_up(brick) && copy(self.replicas, (shard, row), (piece, brick), from).await,
         };
         let mut copies = self.copies.lock();
         copies.tried.insert(proof, holds);
@@ -216,8 +254,4 @@ impl FileMove<'_> {
             copies.bases.entry((shard, brick)).or_default().push(row.clone());
         }
     }
-}
-
-fn proof(shard: ShardId, row: &Shard, brick: BrickId) -> Proof {
-    Proof { piece: row.piece(shard), version: row.version, brick }
 }

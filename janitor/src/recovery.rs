@@ -114,6 +114,7 @@ async fn close(
             version,
             bricks: bricks.clone(),
             lagging: laggards.iter().map(|laggard| laggard.brick).collect(),
+            code: None,
         };
         if !answered.is_empty()
             && bricks.len() - laggards.len() >= quorum(bricks.len()).min(awaited)

@@ -1,10 +1,12 @@
 //! What a site is made of. Every node knows this from its copy of the catalog, with or without a leader.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use shardvol_catalog::{Site, Work};
-use shardvol_wire::catalog::{Node, Remote, SessionState, Volume};
+use shardvol_wire::VolumeId;
+use shardvol_wire::catalog::{Node, Policy, Remote, SessionState, Volume};
 
 /// All in the order of their names.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -12,6 +14,8 @@ pub(crate) struct Layout {
     pub nodes: Vec<Node>,
     pub volumes: Vec<Volume>,
     pub sessions: Vec<End>,
+    /// Each with the volume on whose bricks it puts files.
+    pub policies: BTreeSet<(VolumeId, Policy)>,
 }
 
 /// This site's end of a session, without its credentials.
@@ -29,6 +33,8 @@ impl Layout {
         let mut layout = Self { nodes: site.nodes.values().cloned().collect(), ..Self::default() };
         for state in site.volumes.values().filter(|state| state.work != Some(Work::Purge)) {
             layout.volumes.push(state.volume.clone());
+            let host = state.volume.host.unwrap_or(state.volume.id);
+            layout.policies.extend(state.policies.values().map(|policy| (host, policy.clone())));
             layout.sessions.extend(state.sessions.values().map(|session| End {
                 volume: state.volume.name.clone(),
                 remote: session.peer.named.clone(),

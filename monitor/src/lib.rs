@@ -14,4 +14,4 @@ mod verdict;
 pub mod words;
 
 pub use monitor::{Monitor, ask};
-pub use report::{BrickReport, Level, NodeReport, Problem, Report, SessionReport, VolumeReport};
+pub use report::{BrickReport, CountsReport, Level, NodeReport, Problem, Report, SessionReport, VolumeReport};

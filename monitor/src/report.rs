@@ -3,6 +3,7 @@
 //! A figure that could not be had is `None`, and never zero.
 
 use serde::{Deserialize, Serialize};
+use shardvol_wire::Code;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -55,7 +56,11 @@ pub struct VolumeReport {
     /// A clone lies on the bricks of this volume, and lists none of its own.
     pub clone_of: Option<String>,
     pub replica: usize,
-    /// For data, with each replica set counted once, as far as its bricks are online.
+    /// The bricks of a dispersed set, and how many of them may be lost.
+    pub disperse: Option<Code>,
+    /// The two above are of its default pool. These are of its other pools, and of its directories.
+    pub other_counts: Vec<CountsReport>,
+    /// For data, with neither replicas nor parity counted, as far as its bricks are online.
     pub bytes_total: Option<u64>,
     pub bytes_free: Option<u64>,
     /// The replicas that bricks lack, or may lack.
@@ -69,12 +74,22 @@ pub struct VolumeReport {
     pub leaving: Vec<BrickReport>,
 }
 
+/// One way in which a pool keeps shards.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CountsReport {
+    pub pool: Option<String>,
+    pub replica: usize,
+    pub disperse: Option<Code>,
+}
+
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct BrickReport {
     pub name: String,
     pub node: String,
     /// The number of its replica set, from 0.
     pub set: usize,
+    /// Nothing stands for the default pool.
+    pub pool: Option<String>,
     pub online: bool,
     pub fault: Option<String>,
     pub bytes_total: Option<u64>,
@@ -129,15 +144,28 @@ impl VolumeReport {
         self.bricks.chunk_by(|a, b| a.set == b.set)
     }
 
+    /// The replica counts and codes that the shards on a set may have.
+    pub fn counts_on(&self, set: &[BrickReport]) -> impl Iterator<Item = (usize, Option<Code>)> {
+        let pool = set.first().and_then(|brick| brick.pool.as_ref());
+        let others = self.other_counts.iter().filter(move |counts| counts.pool.as_ref() == pool);
+        others
+            .map(|counts| (counts.replica, counts.disperse))
+            .chain(pool.is_none().then_some((self.replica, self.disperse)))
+    }
+
     pub fn bricks_online(&self) -> usize {
         self.bricks.iter().filter(|brick| brick.online).count()
     }
 
     /// As in `volume info`.
     pub fn layout(&self) -> String {
-        match &self.clone_of {
-            Some(host) => format!("clone of {host}"),
-            None => format!("{} x {}", self.sets().count(), self.replica),
+        match (&self.clone_of, self.disperse) {
+            (Some(host), _) => format!("clone of {host}"),
+            _ if self.bricks.iter().any(|brick| brick.pool.is_some()) => {
+                format!("{} sets in pools", self.sets().count())
+            }
+            (None, Some(code)) => format!("{} x {code}", self.sets().count()),
+            (None, None) => format!("{} x {}", self.sets().count(), self.replica),
         }
     }
 

@@ -9,14 +9,14 @@ use futures::future::{join, join_all};
 use shardvol_georep::SessionError;
 use shardvol_georep::admin::SessionStatus;
 use shardvol_wire::brick::{Ping, Space};
-use shardvol_wire::catalog::{Brick, BrickHealth, Identify, Node, Volume};
+use shardvol_wire::catalog::{Brick, BrickHealth, DEFAULT_POOL, Identify, Node, Redundancy, Volume};
 use shardvol_wire::config::short_address;
 use shardvol_wire::{BrickId, Dialer, Network, Timestamp};
 use tokio::time::timeout;
 
 pub(crate) use self::counts::Counts;
 use crate::layout::{End, Layout};
-use crate::{BrickReport, NodeReport, Report, SessionReport, VolumeReport, verdict, words};
+use crate::{BrickReport, CountsReport, NodeReport, Report, SessionReport, VolumeReport, verdict, words};
 
 /// As long as a handshake may take.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -65,7 +65,20 @@ impl RollCall {
     fn volume(&self, layout: &Layout, volume: &Volume, counts: Option<&Counts>) -> VolumeReport {
         let host = layout.volumes.iter().find(|host| Some(host.id) == volume.host);
         let sets = volume.replica_sets().enumerate().filter(|_| volume.host.is_none());
-        let bricks = sets.flat_map(|(set, bricks)| bricks.iter().map(move |brick| self.brick(brick, set, counts)));
+        let named = |pool: &str| (pool != DEFAULT_POOL).then(|| pool.to_owned());
+        let brick = |brick: &Brick, set| BrickReport {
+            pool: named(volume.pool_of(brick.id).0),
+            ..self.brick(brick, set, counts)
+        };
+        let bricks = sets.flat_map(|(set, bricks)| bricks.iter().map(move |own| brick(own, set)));
+        let policies = layout.policies.iter().filter(|(host, _)| *host == volume.id);
+        let asked = policies.filter_map(|(_, policy)| Some((&policy.pool, policy.redundancy?)));
+        let others = volume.pools.iter().map(|(name, pool)| (name, pool.redundancy)).chain(asked);
+        let other = |(pool, Redundancy { replica, code }): (&String, _)| CountsReport {
+            pool: named(pool),
+            replica,
+            disperse: code,
+        };
         let leaving = volume.retired.iter().filter(|_| volume.host.is_none());
         let counted = counts.and_then(|counts| counts.volumes.get(&volume.id));
         let report = VolumeReport {
@@ -74,6 +87,8 @@ impl RollCall {
             is_secondary: volume.primary.is_some(),
             clone_of: host.map(|host| host.name.clone()),
             replica: volume.replica,
+            disperse: volume.code,
+            other_counts: others.map(other).collect(),
             to_heal: counted.map(|counted| counted.bricks.iter().map(|health| health.to_heal).sum()),
             shards_without_copy: counted.map(|counted| counted.without_copy),
             files_recovering: counted.map(|counted| counted.recovering),
@@ -82,7 +97,10 @@ impl RollCall {
             ..VolumeReport::default()
         };
         let room = |figure: fn(&BrickReport) -> Option<u64>| {
-            report.sets().filter_map(|set| set.iter().filter_map(figure).min()).reduce(u64::saturating_add)
+            let room = |(set, bricks): (&[BrickReport], &[Brick])| {
+                Some(set.iter().filter_map(figure).min()?.saturating_mul(volume.pool_of(bricks[0].id).1.yield_of()))
+            };
+            report.sets().zip(volume.replica_sets()).filter_map(room).reduce(u64::saturating_add)
         };
         let (bytes_total, bytes_free) = (room(|brick| brick.bytes_total), room(|brick| brick.bytes_free));
         VolumeReport { bytes_total, bytes_free, ..report }
@@ -102,6 +120,7 @@ impl RollCall {
             name: brick.to_string(),
             node: node_name(&brick.node),
             set,
+            pool: None,
             online: space.is_ok(),
             bytes_total: space.as_ref().ok().map(|space| space.total),
             bytes_free: space.as_ref().ok().map(|space| space.free),

@@ -6,6 +6,7 @@ pub(crate) mod tests;
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
 
+use shardvol_wire::Code;
 use shardvol_wire::catalog::quorum;
 
 use crate::Level::{Danger, Safe, Warning};
@@ -60,6 +61,24 @@ fn listing<'a>(names: impl Iterator<Item = &'a String>) -> String {
 fn names(volume: &VolumeReport, pick: impl Fn(&BrickReport) -> bool) -> Option<String> {
     let picked = volume.bricks.iter().filter(|brick| pick(brick));
     Some(listing(picked.map(|brick| &brick.name))).filter(|names| !names.is_empty())
+}
+
+/// What the bricks of a set that are offline mean for its worst-placed shard, with a rank for how bad that is.
+fn exposure(set: &[BrickReport], replica: usize, code: Option<Code>) -> Option<((Level, usize), String)> {
+    let offline = Some(set.iter().filter(|brick| !brick.online).count()).filter(|offline| *offline > 0)?;
+    let (copies, bearable) = (replica.saturating_sub(offline), code.map(Code::redundancy));
+    let (level, effect) = match copies {
+        _ if copies == 0 || bearable.is_some_and(|most| offline > most) => (Danger, "that data cannot be read"),
+        _ if copies < quorum(replica) => (Danger, "writes to it fail"),
+        _ if bearable == Some(offline) => (Warning, "one more failure stops reads"),
+        _ if copies == quorum(replica) => (Warning, "one more failure stops writes"),
+        _ => (Warning, "it can be read and written"),
+    };
+    let (online, all, unit) = match code {
+        Some(code) => (code.width().saturating_sub(offline), code.width(), "fragments"),
+        None => (copies, replica, "copies"),
+    };
+    Some(((level, offline), format!("{online} of {all} {unit} online; {effect}")))
 }
 
 impl Judge<'_> {
@@ -139,19 +158,13 @@ impl Judge<'_> {
     }
 
     fn copies(&mut self, volume: &VolumeReport) {
-        let VolumeReport { name, replica, .. } = volume;
-        let online = volume.sets().map(|set| set.iter().filter(|brick| brick.online).count()).min();
-        let offline = names(volume, |brick| !brick.online).unwrap_or_default();
-        if let Some(online) = online.filter(|online| online < replica) {
-            let (level, effect) = match online {
-                0 => (Danger, "that data cannot be read"),
-                _ if online < quorum(*replica) => (Danger, "writes to it fail"),
-                _ if online == quorum(*replica) => (Warning, "one more failure stops writes"),
-                _ => (Warning, "it can be read and written"),
-            };
+        let (name, offline) = (&volume.name, names(volume, |brick| !brick.online).unwrap_or_default());
+        let exposures = |set| volume.counts_on(set).filter_map(move |(replica, code)| exposure(set, replica, code));
+        let worst = volume.sets().flat_map(exposures).max_by_key(|(rank, _)| *rank);
+        if let Some(((level, _), what)) = worst {
             self.add(
                 level,
-                format!("Volume {name} has data with {online} of {replica} copies online; {effect}."),
+                format!("Volume {name} has data with {what}."),
                 format!("Bring back {offline}. For a brick that is lost, see `shardvol volume replace-brick --help`."),
             );
         }
@@ -185,7 +198,14 @@ impl Judge<'_> {
     /// Work that goes on by itself, unless a brick that it needs is gone.
     fn unfinished(&mut self, volume: &VolumeReport) {
         let (name, offline) = (&volume.name, || volume.leaving.iter().filter(|brick| !brick.online));
-        if BTreeSet::from_iter(offline().map(|brick| &brick.node)).len() >= quorum(volume.replica) {
+        let fatal = |(replica, code): (usize, Option<Code>)| {
+            quorum(replica).min(code.map_or(usize::MAX, |it| it.redundancy() + 1))
+        };
+        let too_many =
+            volume.sets().flat_map(|set| volume.counts_on(set)).map(fatal).fold(quorum(volume.replica), usize::min);
+        // A shard that has not moved yet lacks those too that are offline and stay.
+        let down = offline().chain(volume.bricks.iter().filter(|brick| !brick.online)).map(|brick| &brick.node);
+        if offline().next().is_some() && BTreeSet::from_iter(down).len() >= too_many {
             self.add(
                 Danger,
                 format!("Volume {name} still has data on {}, offline.", listing(offline().map(|brick| &brick.name))),
@@ -226,7 +246,9 @@ impl Judge<'_> {
         let name = &volume.name;
         let sessions = || self.report.sessions.iter().filter(|session| session.volume == *name);
         let (has_session, is_fed) = (sessions().next().is_some(), sessions().any(|session| !session.is_sending));
-        let is_on_one_node = volume.sets().any(|set| set.iter().all(|brick| brick.node == set[0].node));
+        let is_single = |set| volume.counts_on(set).any(|(replica, _)| replica == 1);
+        let is_on_one_node =
+            volume.sets().any(|set| is_single(set) || set.iter().all(|brick| brick.node == set[0].node));
         if !volume.started {
             self.notes.push(format!("Volume {name} is not started."));
         }

@@ -21,6 +21,7 @@ use shardvol_wire::{BLOCK, Timestamp};
 
 use crate::directory::Listing;
 use crate::operations::{Answer, Name, Operations, Shown, Write};
+use crate::statfs::Figures;
 
 /// With the largest write, this bounds what waits in memory for room in the queue.
 const MAX_BACKGROUND: u16 = 64;
@@ -463,12 +464,12 @@ impl Filesystem for Adapter {
         reply.ok();
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let counted = |reply: ReplyStatfs, space: shardvol_wire::brick::Space| {
-            let (total, free) = (space.total / BLOCK as u64, space.free / BLOCK as u64);
-            reply.statfs(total, free, free, total, free, BLOCK as u32, MAX_NAME as u32, BLOCK as u32);
+    fn statfs(&self, _: &Request, number: INodeNo, reply: ReplyStatfs) {
+        let counted = |reply: ReplyStatfs, [Figures { total, free, available }, inodes]: [Figures; 2]| {
+            let (size, longest) = (BLOCK as u32, MAX_NAME as u32);
+            reply.statfs(total, free, available, inodes.total, inodes.available, size, longest, size);
         };
-        answer!(self, reply, |fs| fs.client.space().await?, counted);
+        answer!(self, reply, |fs| fs.figures(number).await?, counted);
     }
 
     fn getxattr(&self, _: &Request, number: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {

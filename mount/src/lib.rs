@@ -9,6 +9,7 @@ pub mod nbd;
 mod operations;
 mod pages;
 mod process;
+mod statfs;
 mod xattrs;
 
 use std::io;

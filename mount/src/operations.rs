@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use shardvol_shard::internal::{Client, ClientError};
 use shardvol_wire::Gfid;
 use shardvol_wire::catalog::{
-    ACCESS_ACL, AttributeChange, CatalogError, FsError, Inode, NewInode, Place, Renaming, SET_GID,
+    ACCESS_ACL, AttributeChange, CatalogError, FsError, Inode, Measure, NewInode, Place, Renaming, SET_GID,
 };
 
 use self::files::OpenFile;
@@ -24,6 +24,7 @@ use crate::inodes::{Inodes, Numbering, attributes};
 use crate::names;
 use crate::pages::Pages;
 use crate::process::speaks_for_group;
+use crate::statfs::Figures;
 use crate::{Settings, xattrs};
 
 pub(crate) type Answer<T = ()> = Result<T, Failure>;
@@ -194,6 +195,12 @@ impl Operations {
             self.client.set_attributes(gfid, change).await.map_err(stale)?;
         }
         Ok(self.show(gfid, &self.inode(number).await?.1, true))
+    }
+
+    /// Those of blocks, and those of inodes.
+    pub async fn figures(&self, number: INodeNo) -> Answer<[Figures; 2]> {
+        let (space, quotas) = futures::try_join!(self.client.space(), self.client.quotas(self.inodes.gfid(number)?))?;
+        Ok([Measure::Bytes, Measure::Objects].map(|measure| Figures::of(measure, space, &quotas)))
     }
 
     pub async fn make(&self, name: Name, new: NewInode) -> Answer<Shown> {

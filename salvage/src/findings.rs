@@ -38,7 +38,7 @@ pub enum Flaw {
     Missing,
     #[error("missing: {0}; it reads as zeros")]
     Unreadable(BrickError),
-    #[error("damaged: it fails its checksum on every brick that was given; it reads as zeros")]
+    #[error("damaged: it fails its checksum, or does not decrypt, on every brick that was given; it reads as zeros")]
     Damaged,
     #[error("older: the bricks that were given have only an earlier state of it")]
     Older,
@@ -66,6 +66,8 @@ pub enum Flaw {
     CatalogUnused(CatalogError),
     #[error("forgetful: the catalog's log is damaged or gone, so it may lack the last changes")]
     Forgetful,
+    #[error("locked: {0}")]
+    Locked(shardvol_wire::keys::KeyError),
     #[error("skipped: no brick of this volume was given")]
     Skipped,
     #[error("unlisted: some of the brick's pieces cannot be listed: {0}")]
@@ -82,6 +84,10 @@ impl Flaw {
 }
 
 impl Report {
+    pub(crate) fn has_locked(&self) -> bool {
+        self.findings.iter().any(|finding| matches!(finding.flaw, Flaw::Locked(_)))
+    }
+
     pub(crate) fn add(&mut self, path: &Path, flaw: Flaw) {
         self.findings.push(Finding { path: path.to_owned(), bytes: None, flaw });
     }

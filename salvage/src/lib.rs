@@ -5,6 +5,7 @@
 
 mod findings;
 mod folders;
+mod fragments;
 mod nameless;
 mod output;
 mod shards;
@@ -68,6 +69,7 @@ pub struct Request {
     pub newer: bool,
     /// Of the files that no catalog describes.
     pub shard_size: Option<u64>,
+    pub keys: shardvol_wire::keys::Keyring,
 }
 
 /// A part of one volume.
@@ -145,10 +147,20 @@ impl Salvage<'_> {
         }
         let only = self.request.only.as_ref();
         for &(path, remains, state) in known.values() {
-            let pieces = Pieces::of(bricks, Some(state.volume.host.unwrap_or(state.volume.id)));
+            let mut pieces = Pieces::of(bricks, Some(state.volume.host.unwrap_or(state.volume.id)));
             if pieces.bricks.is_empty() && only.is_none() {
                 self.report.add(&self.folder_for(&state.volume.name, state.volume.id, ""), Flaw::Skipped);
             } else if !pieces.bricks.is_empty() && only.is_none_or(|only| only.volume == state.volume.name) {
+                if state.volume.encryption.is_some() {
+                    match self.request.keys.unwrap(&state.volume.name, &state.volume.wrappings()).await {
+                        Ok(key) => pieces.key = Some(key),
+                        Err(cause) => {
+                            self.report
+                                .add(&self.folder_for(&state.volume.name, state.volume.id, ""), Flaw::Locked(cause));
+                            continue;
+                        }
+                    }
+                }
                 let mut walk = Walk::new(pieces, remains, state, only)?;
                 let folder = self.folder_for(&state.volume.name, state.volume.id, &walk.suffix());
                 let (catalog, last_change) = (Some(path.to_owned()), remains.last_change);
@@ -157,13 +169,13 @@ impl Salvage<'_> {
             }
         }
         if let Some(only) = only {
-            let is_found = !self.report.volumes.is_empty();
+            let is_found = !self.report.volumes.is_empty() || self.report.has_locked();
             return if is_found { Ok(()) } else { Err(SalvageError::NoVolume { name: only.volume.clone() }) };
         }
         let labels = bricks.iter().filter_map(|brick| brick.label.as_ref());
         let mut unknown: BTreeMap<_, _> = labels.map(|label| (Some(label.volume), &label.volume_name[..])).collect();
         unknown.retain(|id, _| id.is_some_and(|id| !known.contains_key(&id)));
-        if unknown.is_empty() && self.report.volumes.is_empty() {
+        if unknown.is_empty() && self.report.volumes.is_empty() && !self.report.has_locked() {
             unknown.insert(None, "unknown");
         }
         for (id, name) in unknown {

@@ -4,6 +4,7 @@ use std::fs;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 
+use shardvol_wire::keys::Codec;
 use shardvol_wire::options::SHARD_SIZES;
 use shardvol_wire::{BLOCK, Generation, Gfid, ShardId};
 
@@ -86,6 +87,7 @@ impl Salvage<'_> {
         for index in pieces.indexes(gfid) {
             let (mut replicas, start) =
                 (pieces.load(ShardId { gfid, index }).await, index.0.saturating_mul(shard_size));
+            replicas.codec = Codec::at(pieces.key.as_ref(), gfid, start);
             let place = start..start.saturating_add(shard_size);
             let Some(head) = replicas.head(NEWEST) else {
                 if let Some(cause) = replicas.failure {

@@ -10,8 +10,10 @@ use shardvol_brick::offline::{OfflineBrick, Replica};
 use shardvol_catalog::OpenShardState;
 use shardvol_wire::brick::{BrickError, Head};
 use shardvol_wire::catalog::quorum;
-use shardvol_wire::{BLOCK, BrickId, Generation, Gfid, ShardId, ShardIndex, Version, VolumeId};
+use shardvol_wire::keys::{Codec, Key};
+use shardvol_wire::{BLOCK, BrickId, Fragment, Generation, Gfid, ShardId, ShardIndex, Version, VolumeId};
 
+use crate::fragments::Fragments;
 use crate::{Flaw, Salvage};
 
 /// The blocks of one read: 1 MiB.
@@ -21,19 +23,29 @@ pub(crate) const NEWEST: Version = Version::new(Generation(u64::MAX), u64::MAX);
 /// The bricks that may hold a volume's pieces. Another site's have the same names, but other versions.
 pub(crate) struct Pieces<'a> {
     pub bricks: Vec<&'a OfflineBrick>,
+    pub key: Option<Key>,
+    /// Those that any shard has on them.
+    fragments: BTreeSet<Fragment>,
 }
 
 /// All that the bricks have of one piece.
 #[derive(Default)]
 pub(crate) struct Replicas {
     held: Vec<(Option<BrickId>, Replica)>,
+    fragments: Fragments,
     pub failure: Option<BrickError>,
+    pub codec: Codec,
 }
 
 impl<'a> Pieces<'a> {
     pub fn of(bricks: &'a [OfflineBrick], volume: Option<VolumeId>) -> Self {
         let fits = |brick: &&OfflineBrick| brick.label.as_ref().is_none_or(|label| Some(label.volume) == volume);
-        Self { bricks: bricks.iter().filter(fits).collect() }
+        let bricks: Vec<_> = bricks.iter().filter(fits).collect();
+        Self {
+            fragments: bricks.iter().flat_map(|brick| brick.shards(..)).filter_map(ShardId::fragment).collect(),
+            bricks,
+            key: None,
+        }
     }
 
     pub fn gfids(&self) -> BTreeSet<Gfid> {
@@ -42,7 +54,8 @@ impl<'a> Pieces<'a> {
 
     pub fn indexes(&self, gfid: Gfid) -> BTreeSet<ShardIndex> {
         let edge = |index| ShardId { gfid, index: ShardIndex(index) };
-        self.bricks.iter().flat_map(|brick| brick.shards(edge(0)..=edge(u64::MAX))).map(|shard| shard.index).collect()
+        let pieces = self.bricks.iter().flat_map(|brick| brick.shards(edge(0)..=edge(u64::MAX)));
+        pieces.map(|piece| piece.whole().index).collect()
     }
 
     pub async fn load(&self, piece: ShardId) -> Replicas {
@@ -54,6 +67,14 @@ impl<'a> Pieces<'a> {
                     Err(cause) => found.failure = Some(cause),
                 }
             }
+            for fragment in self.fragments.iter().copied() {
+                for replica in brick.replicas(piece.part(fragment)).await {
+                    match replica {
+                        Ok(replica) => found.fragments.add(fragment, replica),
+                        Err(cause) => found.failure = Some(cause),
+                    }
+                }
+            }
         }
         found
     }
@@ -61,12 +82,14 @@ impl<'a> Pieces<'a> {
 
 impl Replicas {
     pub fn holds(&self, version: Version) -> bool {
-        version == Version::EMPTY || self.held.iter().any(|(_, replica)| replica.holds(version))
+        let is_coded = || self.fragments.heads().any(|head| head.version == version);
+        version == Version::EMPTY || self.held.iter().any(|(_, replica)| replica.holds(version)) || is_coded()
     }
 
     /// The last version up to `limit` that any has whole.
     pub fn head(&self, limit: Version) -> Option<Head> {
-        self.held.iter().filter_map(|(_, replica)| replica.heads(limit).next_back()).max()
+        let coded = self.fragments.heads().filter(|head| head.version <= limit);
+        self.held.iter().filter_map(|(_, replica)| replica.heads(limit).next_back()).chain(coded).max()
     }
 
     /// The last version, if a writer from `horizon` on has made it.
@@ -76,7 +99,9 @@ impl Replicas {
 
     /// The first version after `version`.
     pub fn successor(&self, version: Version) -> Option<Head> {
-        self.held.iter().filter_map(|(_, replica)| replica.heads(NEWEST).find(|head| head.version > version)).min()
+        let is_later = |head: &Head| head.version > version;
+        let replicated = self.held.iter().filter_map(|(_, replica)| replica.heads(NEWEST).find(is_later));
+        replicated.chain(self.fragments.heads().filter(is_later)).min()
     }
 
     /// Whether these, with the bricks of `pieces` that have no piece, meet each quorum that the writer could have had.
@@ -91,11 +116,16 @@ impl Replicas {
     /// The blocks that hold data in a version.
     pub fn data(&mut self, version: Version) -> Vec<Range<u32>> {
         let holder = self.held.iter_mut().find(|(_, replica)| replica.holds(version));
-        holder.map(|(_, replica)| replica.data(version)).unwrap_or_default()
+        holder.map(|(_, replica)| replica.data(version)).unwrap_or_else(|| self.fragments.data(version))
     }
 
     pub fn read(&mut self, version: Version, first: u32, out: &mut [u8]) -> bool {
-        self.held.iter_mut().any(|(_, replica)| replica.read(version, first, out))
+        if self.held.iter_mut().any(|(_, replica)| replica.read(&self.codec, version, first, out)) {
+            return true;
+        }
+        let extents = self.fragments.extents(version, first..first + (out.len() / BLOCK) as u32);
+        extents
+            .is_some_and(|all| all.iter().all(|extent| self.codec.decode(extent, first as usize * BLOCK, out).is_ok()))
     }
 
     /// About how long the shard is. A writer notes only how far it has written itself, and a truncation not even that.
@@ -104,7 +134,7 @@ impl Replicas {
         let (start, mut block) = (last as usize * BLOCK, [0; BLOCK]);
         let is_sound = self.read(head.version, last, &mut block);
         let used = if is_sound { block.iter().rposition(|byte| *byte != 0).map_or(0, |at| at + 1) } else { BLOCK };
-        let heads = self.held.iter().flat_map(|(_, replica)| replica.heads(head.version));
+        let heads = self.held.iter().flat_map(|(_, replica)| replica.heads(head.version)).chain([head]);
         let ends = heads.map(|head| head.end as usize).filter(|end| (start + 1..=start + BLOCK).contains(end));
         ends.max().unwrap_or(start + BLOCK).max(start + used) as u64
     }

@@ -10,6 +10,7 @@ use std::{fs, io};
 use shardvol_catalog::rescue::{Described, Remains, Writing};
 use shardvol_catalog::{OpenShardState, VolumeState};
 use shardvol_wire::catalog::{CatalogError, FsError, Kind, Shard};
+use shardvol_wire::keys::Codec;
 use shardvol_wire::{CutId, Gfid, ShardId, Version};
 
 use crate::shards::{Pieces, Replicas, Target};
@@ -74,7 +75,21 @@ impl<'a> Walk<'a> {
     }
 
     async fn described(&self, gfid: Gfid) -> Result<Described, CatalogError> {
-        self.remains.described(self.state.volume.id, self.cut, gfid).await?.ok_or(FsError::NotFound.into())
+        let mut found = self.remains.described(self.state.volume.id, self.cut, gfid).await?.ok_or(FsError::NotFound)?;
+        let Some(key) = &self.pieces.key else { return Ok(found) };
+        found.inode = key.show_inode(found.inode)?;
+        // What does not decrypt gets a name that cannot be made, and is reported for that.
+        for (name, _) in &mut found.entries {
+            *name = key.show_name(name).unwrap_or_else(|_| [b"/", &name[..]].concat());
+        }
+        for xattr in &mut found.xattrs {
+            let shown =
+                key.show_xattr_name(&xattr.0).and_then(|name| Ok((key.show_value(&name, xattr.1.clone())?, name)));
+            if let Ok((value, name)) = shown {
+                *xattr = (name, value);
+            }
+        }
+        Ok(found)
     }
 
     /// Follows the selected path, and makes the directories that lead to it. They let nobody else in, as theirs may not.
@@ -169,8 +184,10 @@ impl<'a> Walk<'a> {
         let shard_size = found.inode.shard_size;
         for index in indexes {
             let (shard, start) = (ShardId { gfid, index }, index.0.saturating_mul(shard_size));
+            let codec = Codec::of(self.pieces.key.as_ref(), &found.inode, index);
             let Choice { mut replicas, version, length, flaw } =
-                self.choose(shard, found.shards.get(&index), open.get(&index), salvage.request.newer).await;
+                self.choose(shard, &codec, found.shards.get(&index), open.get(&index), salvage.request.newer).await;
+            replicas.codec = codec;
             let end = start.saturating_add(shard_size);
             size = if length > 0 { size.max(start.saturating_add(length).min(end)) } else { size };
             if let Some(flaw) = flaw {
@@ -189,10 +206,18 @@ impl<'a> Walk<'a> {
     }
 
     /// An open shard ends where recovery would close it.
-    async fn choose(&self, shard: ShardId, row: Option<&Shard>, open: Option<&OpenShardState>, newer: bool) -> Choice {
+    async fn choose(
+        &self,
+        shard: ShardId,
+        codec: &Codec,
+        row: Option<&Shard>,
+        open: Option<&OpenShardState>,
+        newer: bool,
+    ) -> Choice {
         let (mut replicas, mut length, mut flaw) = (self.pieces.load(shard).await, 0, None);
         if let Some(head) = replicas.head_from(self.remains.horizon).filter(|_| self.is_live()) {
             if newer {
+                replicas.codec = codec.clone();
                 return Choice {
                     length: replicas.length(head),
                     replicas,

@@ -1,9 +1,11 @@
 //! One attachment to a volume, and what its parts share.
 
 mod attachment;
+mod copies;
 mod copy;
 mod cuts;
 mod files;
+mod glance;
 mod handle;
 mod holes;
 mod known;
@@ -12,8 +14,11 @@ mod ledger;
 mod locks;
 mod names;
 mod opening;
+mod quota;
 mod read;
 mod read_ahead;
+mod secrecy;
+mod throttle;
 mod write;
 
 use std::sync::{Arc, OnceLock};
@@ -29,9 +34,11 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use self::attachment::Standing;
 use self::files::Files;
 pub use self::handle::Handle;
+pub(crate) use self::handle::MAX_CALL;
 use self::known::Known;
 use self::ledger::Ledger;
 pub use self::locks::LockRequest;
+use self::secrecy::Secrecy;
 use crate::error::Outcome;
 use crate::pipeline::Pipeline;
 use crate::preference::Preferences;
@@ -58,6 +65,7 @@ struct Core {
     volume: VolumeId,
     catalog: CatalogClient,
     pipeline: Pipeline,
+    secrecy: Secrecy,
     standing: watch::Sender<Standing>,
     files: parking_lot::Mutex<Files>,
     ledger: parking_lot::Mutex<Ledger>,
@@ -68,6 +76,7 @@ struct Core {
     read_ahead: Arc<Semaphore>,
     known: parking_lot::Mutex<Known>,
     cache: OnceLock<Box<dyn Cache>>,
+    throttle: throttle::Throttle,
     stopped: CancellationToken,
     /// A handle may be dropped on any thread.
     runtime: tokio::runtime::Handle,
@@ -113,9 +122,15 @@ impl Client {
     pub async fn attach_preferring(catalog: CatalogClient, name: &str, preferences: Preferences) -> Outcome<Self> {
         let (client, asked) = (ClientId::random(), tokio::time::Instant::now());
         let volume = catalog.propose(Attach { client, volume: name.to_owned(), process: process_name() }).await?;
+        let secrecy = Secrecy::of(&catalog, &volume).await;
+        if secrecy.is_err() {
+            let _expires_otherwise = catalog.propose(Detach { client }).await;
+        }
+        let secrecy = secrecy?;
         let (files, ledger, resumed, wrote, stopped) = Default::default();
         let core = Arc::new(Core {
             volume: volume.id,
+            secrecy,
             pipeline: Pipeline::new(Replicas::preferring(catalog.dialer().clone(), volume, preferences)),
             catalog,
             standing: watch::Sender::new(Standing::new(client, asked)),
@@ -126,6 +141,7 @@ impl Client {
             read_ahead: Arc::new(Semaphore::new(read_ahead::MAX_CHUNKS)),
             known: Default::default(),
             cache: OnceLock::new(),
+            throttle: Default::default(),
             stopped,
             runtime: tokio::runtime::Handle::current(),
         });

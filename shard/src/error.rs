@@ -5,6 +5,7 @@ use std::io;
 use rustix::io::Errno;
 use shardvol_wire::brick::BrickError;
 use shardvol_wire::catalog::{CatalogError, FsError};
+use shardvol_wire::keys::KeyError;
 use shardvol_wire::{RpcError, ShardId};
 
 pub(crate) type Outcome<T = ()> = Result<T, ClientError>;
@@ -19,6 +20,8 @@ pub enum ClientError {
     NoRoom,
     #[error("no brick can serve shard {shard}: {cause}")]
     Unreadable { shard: ShardId, cause: BrickError },
+    #[error("block {block} of shard {shard} does not decrypt, so it has been tampered with")]
+    Forged { shard: ShardId, block: u32 },
     #[error("most bricks of a shard have not answered for {seconds} s; check that their nodes run")]
     NoQuorum { seconds: u64 },
     #[error("the catalog has not answered for {seconds} s; check that most of its nodes run")]
@@ -27,10 +30,22 @@ pub enum ClientError {
     WritesLost,
     #[error("the client was out of touch for too long, and its locks on the file have been freed")]
     LocksLost,
+    #[error("the write needs {wanted} copies, but the volume is replica {replica}; ask for fewer, or add replicas")]
+    TooFewReplicas { wanted: usize, replica: usize },
+    #[error("the write needs {wanted} copies, but too many bricks are down: {}; start them, or ask for fewer", down.join(", "))]
+    TooFewBricks { wanted: usize, down: Vec<String> },
+    #[error("the write needs {wanted} copies, but after {seconds} s it has not reached {}; check those bricks", lacking.join(", "))]
+    TooFewCopies { wanted: usize, lacking: Vec<String>, seconds: u64 },
 }
 
 impl From<FsError> for ClientError {
     fn from(error: FsError) -> Self {
+        Self::Catalog(error.into())
+    }
+}
+
+impl From<KeyError> for ClientError {
+    fn from(error: KeyError) -> Self {
         Self::Catalog(error.into())
     }
 }
@@ -59,9 +74,12 @@ impl ClientError {
                 FsError::TooManyLinks => Errno::MLINK,
                 FsError::TooManyLocks => Errno::NOLCK,
                 FsError::TooManyAttributes => Errno::NOSPC,
+                FsError::QuotaExceeded => Errno::DQUOT,
             },
             Self::Refused { cause: BrickError::NoSpace, .. } | Self::NoRoom => Errno::NOSPC,
             Self::NoQuorum { .. } | Self::OutOfTouch { .. } => Errno::NOTCONN,
+            Self::TooFewReplicas { .. } => Errno::INVAL,
+            Self::TooFewBricks { .. } | Self::TooFewCopies { .. } => Errno::NOTCONN,
             Self::Unreadable { cause: BrickError::Rpc(_) | BrickError::Offline, .. } => Errno::NOTCONN,
             Self::Catalog(
                 CatalogError::NotStarted { .. } | CatalogError::AtWork { .. } | CatalogError::NoVolume { .. },

@@ -10,6 +10,9 @@
 //! # }
 //! ```
 //!
+//! [`Volume::put`], [`Volume::get`] and [`Volume::copy`] move whole files, and an [`Appender`] writes a log.
+//! [`Durability`] and [`Freshness`] tune their consistency.
+//!
 //! It needs a tokio runtime. An error's kind is the one that a local file system would give, and
 //! its message names the cause.
 
@@ -20,11 +23,12 @@ mod pipeline;
 mod preference;
 mod replicas;
 
-pub use api::{File, Metadata, Volume};
+pub use api::{Appender, Durability, File, Freshness, Metadata, Volume};
 
 /// For shardvol's own crates. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::api::{Draft, Entry, Reading};
     pub use crate::client::{Cache, Client, Handle, LockRequest};
     pub use crate::error::ClientError;
     pub use crate::pipeline::{Pipeline, Stream};

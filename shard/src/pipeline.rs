@@ -4,6 +4,7 @@
 //! The client keeps it until it is committed, and can so make up for any that was lost.
 
 mod base;
+mod copies;
 mod outbox;
 mod plan;
 mod queue;
@@ -17,6 +18,7 @@ use std::time::Duration;
 use parking_lot::{Mutex, MutexGuard};
 use shardvol_wire::brick::BrickError;
 use shardvol_wire::catalog::{Closed, Opened};
+use shardvol_wire::keys::Codec;
 use shardvol_wire::options::Options;
 use shardvol_wire::{Allocation, BLOCK, BrickId, Extent, Generation};
 use tokio::sync::Notify;
@@ -95,9 +97,9 @@ impl Pipeline {
     }
 
     /// Cuts bytes from block `first` on into checksummed extents of the size that is sent.
-    pub fn extents(&self, first: u32, data: &[u8]) -> Vec<Extent> {
+    pub fn extents(&self, codec: &Codec, first: u32, data: &[u8]) -> Vec<Extent> {
         let size = self.shared.replicas.options().multi_write.block as usize;
-        data.chunks(size).zip((first..).step_by(size / BLOCK)).map(|(data, first)| Extent::data(first, data)).collect()
+        data.chunks(size).zip((first..).step_by(size / BLOCK)).map(|(data, first)| codec.encode(first, data)).collect()
     }
 
     /// The bricks that may have no room for another shard of this size, with all that is queued.

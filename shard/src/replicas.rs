@@ -3,19 +3,24 @@
 //! A brick that goes quiet is pinged, so that a dead or frozen one costs about a second, while one
 //! that is busy with a long sync is waited for.
 
+mod fragments;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use shardvol_wire::brick::{BrickError, MapBlocks, Ping, Pong, Read, Receipt, Repair};
-use shardvol_wire::catalog::{Shard, Volume, read_order};
+use shardvol_erasure::Reader;
+pub use shardvol_wire::brick::Source;
+use shardvol_wire::brick::{BrickError, ChangeList, Changes, MapBlocks, Ping, Pong, Read, Receipt, Repair};
+use shardvol_wire::catalog::{Volume, read_order};
 use shardvol_wire::options::Options;
-use shardvol_wire::{Allocation, BrickId, Call, Channel, Dialer, Extent, RpcError, ShardId, Version};
+use shardvol_wire::{Allocation, BrickId, Call, Channel, Dialer, Extent, RpcError, Version};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 
+use self::fragments::Fragments;
 use crate::preference::{BrickMap, Preferences};
 
 /// A brick that a call waits for, and that has been silent this long, is pinged.
@@ -23,27 +28,6 @@ const SILENCE: Duration = Duration::from_millis(400);
 const PING_PATIENCE: Duration = Duration::from_millis(700);
 const WATCH_INTERVAL: Duration = Duration::from_millis(100);
 const PROBE_INTERVAL: Duration = Duration::from_millis(200);
-
-/// A version of a shard, and where it is.
-#[derive(Clone, Debug)]
-pub struct Source {
-    pub shard: ShardId,
-    pub version: Version,
-    pub bricks: Vec<BrickId>,
-    /// Those of them that are not known to hold it.
-    pub lagging: Vec<BrickId>,
-}
-
-impl Source {
-    pub fn of(shard: ShardId, row: &Shard) -> Self {
-        Self {
-            shard: row.piece(shard),
-            version: row.version,
-            bricks: row.bricks.clone(),
-            lagging: row.laggards.iter().map(|laggard| laggard.brick).collect(),
-        }
-    }
-}
 
 pub struct Replicas {
     dialer: Dialer,
@@ -219,6 +203,9 @@ impl Replicas {
         if version == Version::EMPTY || ranges.is_empty() {
             return Ok(Vec::new());
         }
+        if let Some(reader) = Reader::new(&Fragments(self), source) {
+            return Box::pin(reader.read(ranges)).await;
+        }
         let (bricks, mut failure) = (self.readers(source), None);
         for brick in bricks.iter().copied() {
             let read = Read { brick, shard, version, ranges: ranges.to_vec() };
@@ -245,7 +232,28 @@ impl Replicas {
         if version == Version::EMPTY {
             return Ok(Allocation::default());
         }
+        if source.code.is_some() {
+            return Ok(self.changes(source, Version::EMPTY).await?.allocation());
+        }
         self.ask_any(source, |brick| MapBlocks { brick, shard, version }).await
+    }
+
+    /// What was written after `from`, which is an ancestor of the source's version.
+    pub async fn changes(self: &Arc<Self>, source: &Source, from: Version) -> Result<ChangeList, BrickError> {
+        match Reader::new(&Fragments(self), source) {
+            Some(reader) => Box::pin(reader.changes(from)).await,
+            None => {
+                self.ask_any(source, |brick| Changes { brick, shard: source.shard, from, to: source.version }).await
+            }
+        }
+    }
+
+    /// The same source, with the bricks that are down among those that lag, so that nobody waits for them.
+    pub fn with_absentees(&self, mut source: Source) -> Source {
+        let volume = self.volume();
+        let is_down = |id: &&BrickId| !self.is_up(**id) || volume.brick(**id).is_none_or(|brick| brick.down);
+        source.lagging.extend(source.bricks.iter().filter(is_down));
+        source
     }
 
     /// The answer of the first brick of a source that gives one.

@@ -2,8 +2,10 @@
 //!
 //! A set never has two bricks on a host, and never fewer than it began with. So the victim's disks stay a minority.
 
-use shardvol_wire::catalog::{Brick, ChangeLayout, GetSite, GetTask, LayoutChange, TaskState, Volume};
-use shardvol_wire::{BrickId, Network, RequestId, Role};
+use shardvol_wire::catalog::{
+    Brick, ChangeLayout, DEFAULT_POOL, GetSite, GetTask, LayoutChange, Redundancy, SetPolicy, TaskState, Volume,
+};
+use shardvol_wire::{BrickId, Code, Gfid, Network, RequestId, Role};
 
 use crate::disk::Disk;
 use crate::network::address;
@@ -41,7 +43,7 @@ fn choose(process: &Process, site: usize, volume: &Volume) -> Option<LayoutChang
         4 if sets.len() > 1 => LayoutChange::Retire { bricks, replica },
         1..5 => {
             let mut bricks = Vec::new();
-            (0..replica).try_for_each(|_| brick_apart(process, site, &bricks).map(|brick| bricks.push(brick)))?;
+            (0..set.len()).try_for_each(|_| brick_apart(process, site, &bricks).map(|brick| bricks.push(brick)))?;
             LayoutChange::Add { bricks, replica }
         }
         5 if replica > least => {
@@ -54,7 +56,7 @@ fn choose(process: &Process, site: usize, volume: &Volume) -> Option<LayoutChang
         }
         _ => {
             let mut others = set.to_vec();
-            let old = others.remove(process.pick(0..replica)).id;
+            let old = others.remove(process.pick(0..set.len())).id;
             LayoutChange::Replace { old, new: brick_apart(process, site, &others)? }
         }
     })
@@ -71,6 +73,32 @@ pub async fn keep_changing(process: &Process) {
             let _refused_or_not =
                 catalog.propose(ChangeLayout { name: VOLUME.to_owned(), change, dry_run: false }).await;
         }
+    }
+}
+
+/// Gives both sites a second pool, and the root one policy after another. Each bears the loss of the victim.
+pub async fn keep_changing_policy(process: &Process) {
+    if !process.sim.lock().plan.changes_policy {
+        return;
+    }
+    let (name, other) = (|| VOLUME.to_owned(), "other");
+    for site in 0..2 {
+        let hosts = process.sim.lock().nodes(site);
+        let bricks: Vec<_> =
+            hosts.clone().cycle().take(hosts.len().max(3)).map(|host| new_brick(process, host)).collect();
+        let redundancy = Redundancy { replica: 3, code: Code::new(bricks.len(), 1).ok() };
+        let change = LayoutChange::Extend { pool: other.to_owned(), redundancy, bricks };
+        let _refused_or_not =
+            process.catalog(site, Role::Admin).propose(ChangeLayout { name: name(), change, dry_run: false }).await;
+    }
+    for _ in (0..MOST).take_while(|_| process.phase() == Phase::Faults) {
+        process.pause(process.pick(1..2500) as u64).await;
+        let pool = [None, Some(DEFAULT_POOL), Some(other), Some(other)][process.pick(0..4)].map(str::to_owned);
+        let counts = |code| Some(Redundancy { replica: 3, code });
+        let redundancy = [None, counts(None), counts(Code::new(3, 1).ok())][process.pick(0..3)];
+        let catalog = process.catalog(usize::from(process.pick(0..3) == 0), Role::Admin);
+        let _refused_or_not =
+            catalog.propose(SetPolicy { name: name(), directory: Gfid::ROOT, pool, redundancy }).await;
     }
 }
 

@@ -6,17 +6,19 @@ use std::sync::LazyLock;
 use shardvol_georep::admin::{CreateSession, FindSessions, Selection, WaitForSession, Waited};
 use shardvol_wire::brick::Changes;
 use shardvol_wire::catalog::{
-    AddNode, Admission, Bookmark, Brick, ChangeTrust, CreateVolume, GetSite, Holding, Kind, ListHoldings, NewInode,
-    Node, Remote, Session, SessionState, SetOptions, SetSessionState, StartVolume, TrustChange, Volume,
+    AddNode, Admission, Bookmark, Brick, ChangeTrust, CreateVolume, GetPolicy, GetSite, Holding, Kind, ListHoldings,
+    NewInode, Node, Remote, Session, SessionState, SetEncryption, SetOptions, SetSessionState, StartVolume,
+    TrustChange, Volume,
 };
+use shardvol_wire::keys::{Encryption, Keepers};
 use shardvol_wire::options::MultiWrite;
-use shardvol_wire::{InvitationId, Network, NodeId, Role, Token, Version, VolumeId};
+use shardvol_wire::{Code, Gfid, InvitationId, Network, NodeId, Role, Token, Version, VolumeId};
 
 use crate::history::Sighting;
 use crate::network::address;
 use crate::node::AUTHORITY;
-use crate::workload::{FILES, SHARD, TEMPLATE, User, VOLUME, Values, copy, open, place, read_all};
-use crate::world::{Phase, Process, Roles};
+use crate::workload::{FILES, SHARD, TEMPLATE, User, VOLUME, Values, copy, key, open, place, read_all};
+use crate::world::{Phase, Plan, Process, Roles};
 use crate::{layouts, roles, snapshots};
 
 const INVITATION: InvitationId = InvitationId(1);
@@ -39,8 +41,9 @@ pub async fn operate(process: Process) {
                 Roles::FailOver => roles::fail_over(&process).await,
             }
         };
-        let (snapshots, (), ()) =
-            futures::join!(snapshots::keep_taking(&process), change_roles, layouts::keep_changing(&process));
+        let change_layout =
+            futures::future::join(layouts::keep_changing(&process), layouts::keep_changing_policy(&process));
+        let (snapshots, (), _) = futures::join!(snapshots::keep_taking(&process), change_roles, change_layout);
         process.await_calm().await;
         for site in 0..2 {
             process.insist(|| layouts::check_settled(&process, site)).await;
@@ -57,6 +60,14 @@ pub async fn operate(process: Process) {
         for site in 0..2 {
             process.insist(|| check_replicas(&process, site)).await;
         }
+        // By now all that can be is coded, and must read as it did.
+        let plan = process.sim.lock().plan;
+        let disperses = plan.changes_policy || plan.disperses.contains(&true);
+        if disperses && roles != Roles::FailOver {
+            compare_sites(&process).await?;
+        } else if disperses && process.read_site(0, VOLUME).await != process.read_site(1, VOLUME).await {
+            return Err("the sites differ once their shards are coded".into());
+        }
         Ok::<(), Failure>(())
     };
     let outcome = outcome.await;
@@ -71,6 +82,7 @@ fn options(process: &Process, replica: usize) -> Vec<(String, String)> {
         ("shard-block-size", SHARD.to_string()),
         ("ping-timeout", ["3", "20"][process.pick(0..2)].to_owned()),
         ("dead-brick-timeout", "1".to_owned()),
+        ("cold-after", "0".to_owned()),
         ("multi-write", sequences.to_string()),
         ("multi-write-size", ["4KB", "128KB"][process.pick(0..2)].to_owned()),
         ("multi-write-confirms", process.pick(1..replica + 1).to_string()),
@@ -84,21 +96,28 @@ fn options(process: &Process, replica: usize) -> Vec<(String, String)> {
 
 async fn set_up_site(process: &Process, site: usize) -> Result<(), Failure> {
     let (catalog, hosts) = (process.catalog(site, Role::Node), process.sim.lock().nodes(site));
-    let replica = hosts.len().min(3);
+    // One host of the primary loses data, so its sets have a brick on each host at most.
+    let Plan { disperses, changes_layout, .. } = process.sim.lock().plan;
+    let code = Code::new(if changes_layout { hosts.len().max(3) } else { 3 }, 1).ok().filter(|_| disperses[site]);
+    let replica = code.map_or(hosts.len().min(3), Code::replicas);
     for host in hosts.clone() {
         let node =
             Node { id: NodeId(host as u64), address: address(host, Network::Site), link: address(host, Network::Link) };
         catalog.propose(AddNode { node }).await?;
     }
-    let places = hosts.clone().cycle().take(hosts.len().next_multiple_of(replica));
+    let places = hosts.clone().cycle().take(hosts.len().next_multiple_of(code.map_or(replica, Code::width)));
     let bricks = places.map(|host| layouts::new_brick(process, host)).collect();
     let name = || VOLUME.to_owned();
     catalog
         .propose(CreateVolume {
-            volume: Volume { id: VolumeId::random(), name: name(), replica, bricks, ..Volume::default() },
+            volume: Volume { id: VolumeId::random(), name: name(), replica, code, bricks, ..Volume::default() },
         })
         .await?;
     catalog.propose(SetOptions { name: name(), pairs: options(process, replica) }).await?;
+    if site == 0 && process.sim.lock().plan.is_encrypted {
+        let encryption = Encryption::wrap(Keepers::Clients, &key('2'), &key('1'));
+        catalog.propose(SetEncryption { name: name(), encryption }).await?;
+    }
     Ok(catalog.propose(StartVolume { name: name() }).await?)
 }
 
@@ -223,16 +242,21 @@ async fn compare_sites(process: &Process) -> Result<(), Failure> {
     }
 }
 
-/// Every brick holds the version of each shard that the catalog puts on it.
+/// Every brick holds the version of each shard that the catalog puts on it, in the form of a cold one.
 async fn check_replicas(process: &Process, site: usize) -> Result<(), Failure> {
     let catalog = process.catalog(site, Role::Node);
     let volume = catalog.call(&GetSite {}).await?.volumes.pop().ok_or("the volume is gone")?;
-    for Brick { id: brick, node, .. } in volume.bricks {
+    let (_, policy) = catalog.call(&GetPolicy { name: volume.name.clone(), gfid: Gfid::ROOT }).await?;
+    for Brick { id: brick, node, .. } in volume.bricks.clone() {
         for Holding { shard, rows, .. } in
             catalog.call(&ListHoldings { volume: volume.id, brick, after: Bookmark::default() }).await?.0
         {
             for row in rows {
-                let changes = Changes { brick, shard: row.piece(shard), from: Version::EMPTY, to: row.version };
+                if (row.code, volume.pool_of(brick).0) != (volume.redundancy_under(&policy).code, &policy.pool) {
+                    return Err(format!("shard {shard} does not follow {policy:?}: {row:?}").into());
+                }
+                let changes =
+                    Changes { brick, shard: row.piece_on(shard, brick), from: Version::EMPTY, to: row.version };
                 catalog
                     .dialer()
                     .call(&node, &changes)

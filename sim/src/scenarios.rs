@@ -2,7 +2,7 @@
 //! varies the workload, the settings and the timing around it.
 
 use shardvol_wire::Call;
-use shardvol_wire::brick::{Append, CatchUp, Commit};
+use shardvol_wire::brick::{Append, CatchUp, Commit, Recode};
 use shardvol_wire::catalog::{Command, Paused};
 
 use crate::world::{Event, HostId, Phase, Plan, Roles, Time, World};
@@ -140,6 +140,40 @@ pub static SCENARIOS: &[Scenario] = &[
         plan: |plan| plan.changes_layout = true,
         script: |world| {
             let mut steps = vec![at(world, logs!(Command::ExpectCopies(_) | Command::Relocate(_)), World::strike)];
+            steps.push(after(world.pick(0..3000) as Time, revive));
+            steps.extend(random_faults(world));
+            steps
+        },
+    },
+    Scenario {
+        name: "crashes-around-a-conversion",
+        plan: |plan| plan.disperses = [true, plan.takes_snapshots || plan.changes_layout],
+        script: |world| {
+            let converts = |event: &Event| {
+                calls::<Recode>(event)
+                    || matches!(
+                        event,
+                        Event::Logged(Command::Finalize(_) | Command::ExpectCopies(_) | Command::Relocate(_))
+                    )
+            };
+            let mut steps = Vec::new();
+            for _ in 0..3 {
+                let crash: fn(&mut World, HostId) =
+                    [World::strike, World::cut_power, |world: &mut World, _| world.cut_power_of_primary()]
+                        [world.pick(0..3)];
+                steps.push(Step { skip: world.pick(0..16), ..at(world, converts, crash) });
+                steps.push(after(world.pick(0..3000) as Time, revive));
+            }
+            steps.extend(random_faults(world));
+            steps
+        },
+    },
+    Scenario {
+        name: "files-change-their-pool",
+        plan: |plan| plan.changes_policy = true,
+        script: |world| {
+            let mut steps = vec![at(world, logs!(Command::SetPolicy(_)), |_, _| {})];
+            steps.push(at(world, logs!(Command::ExpectCopies(_) | Command::Relocate(_)), World::strike));
             steps.push(after(world.pick(0..3000) as Time, revive));
             steps.extend(random_faults(world));
             steps

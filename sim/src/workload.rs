@@ -7,6 +7,7 @@ use std::ops::Range;
 
 use shardvol_shard::internal::{Client, ClientError, Handle, Preferences};
 use shardvol_wire::catalog::{CatalogClient, FsError, Place, Renaming};
+use shardvol_wire::keys::{Key, KeySource, Keyring};
 use shardvol_wire::{BLOCK, Gfid, Network, Role};
 
 use crate::history::{Cell, Sighting};
@@ -31,12 +32,16 @@ pub fn place(name: &str) -> Place {
     Place { parent: Gfid::ROOT, name: name.into() }
 }
 
+/// Keys are the same in every run, since the order of names goes by them.
+pub fn key(digit: char) -> Key {
+    Key::from_hex(&digit.to_string().repeat(64)).expect("it is a digit")
+}
+
 impl Process {
     pub fn catalog(&self, site: usize, role: Role) -> CatalogClient {
-        CatalogClient::new(
-            self.dialer(role),
-            self.sim.lock().nodes(site).map(|host| address(host, Network::Site)).collect(),
-        )
+        let nodes = self.sim.lock().nodes(site).map(|host| address(host, Network::Site)).collect();
+        let (catalog, is_encrypted) = (CatalogClient::new(self.dialer(role), nodes), self.sim.lock().plan.is_encrypted);
+        if is_encrypted { catalog.with_keys(Keyring::named(KeySource::Given(key('1')))) } else { catalog }
     }
 
     pub async fn attach(&self, site: usize) -> Client {

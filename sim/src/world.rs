@@ -102,6 +102,11 @@ pub struct Plan {
     pub roles: Roles,
     pub takes_snapshots: bool,
     pub changes_layout: bool,
+    pub is_encrypted: bool,
+    /// For each site: its shards are erasure-coded a second or two after their last write.
+    pub disperses: [bool; 2],
+    /// The operator gives the root other pools and redundancies.
+    pub changes_policy: bool,
 }
 
 /// What the operator does with the two sites' roles.
@@ -145,7 +150,10 @@ impl World {
             roams: true,
             roles: Roles::Stay,
             takes_snapshots: rng.random_ratio(1, 3),
+            is_encrypted: rng.random_ratio(1, 4),
             changes_layout: rng.random_ratio(1, 4),
+            disperses: [matches!(seed % 13, 4 | 8), matches!(seed % 13, 8 | 12)],
+            changes_policy: false,
         };
         adjust(&mut plan);
         let sizes = [3 + usize::from(plan.has_spares), if rng.random_ratio(1, 8) { 3 } else { 1 }];

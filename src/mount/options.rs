@@ -11,6 +11,8 @@ use crate::cli::{MountArguments, Usage, unknown};
 /// Those that take a value.
 const VALUED: &[&str] = &[
     "config",
+    "key-file",
+    "key-command",
     "log-file",
     "log-level",
     "backup-volfile-servers",
@@ -79,6 +81,8 @@ impl Source {
 pub(super) struct Request {
     pub source: Source,
     pub config: Option<PathBuf>,
+    pub key_file: Option<PathBuf>,
+    pub key_command: Option<String>,
     pub settings: Settings,
     pub preferences: Preferences,
     pub log_file: Option<PathBuf>,
@@ -92,6 +96,8 @@ impl Request {
         let mut request = Self {
             source,
             config: None,
+            key_file: None,
+            key_command: None,
             settings,
             preferences: Preferences::default(),
             log_file: None,
@@ -137,6 +143,8 @@ impl Request {
                 .ok_or_else(|| wrong(&"it takes a number of seconds"))
         };
         match key {
+            "key-file" => self.key_file = Some(value.into()),
+            "key-command" => self.key_command = Some(value.to_owned()),
             "config" => self.config = Some(value.into()),
             "log-file" => self.log_file = Some(value.into()),
             "log-level" => self.log_level = log_level(value)?,

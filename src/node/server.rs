@@ -8,6 +8,7 @@ use shardvol_catalog::{Catalog, Member, Site, StartError};
 use shardvol_georep::Replication;
 use shardvol_wire::catalog::Node;
 use shardvol_wire::config::{ConfigError, SiteFile, resolve};
+use shardvol_wire::keys::Keyring;
 use shardvol_wire::{Authority, Credentials, Dialer, Network, Router, listen};
 
 use super::folder::NodeFolder;
@@ -31,11 +32,15 @@ pub async fn socket_for(address: &str) -> Result<SocketAddr> {
     ))
 }
 
-pub async fn serve(folder: &NodeFolder, watching: Watching) -> Result<()> {
+pub async fn serve(folder: &NodeFolder, watching: Watching, keys: Option<Keyring>) -> Result<()> {
     let (node, mut interrupts) = (folder.load()?, Interrupts::catch()?);
     let _lock = folder.lock()?;
     watching.start_logging();
     process::raise_file_limit()?;
+    let keys = keys.or_else(|| Keyring::of_variables("SHARDVOL_NODE_KEY")).unwrap_or_default();
+    if keys.is_named() {
+        keys.first().await?;
+    }
     let (credentials, authority) = (Credentials::load(folder.path())?, Authority::load(folder.path())?);
     let open = async |address: &str, network| {
         listen(socket_for(address).await?, network, &credentials).with_context(|| format!("cannot listen on {address}"))
@@ -47,6 +52,7 @@ pub async fn serve(folder: &NodeFolder, watching: Watching) -> Result<()> {
 
     let (bricks, mut site) = (Bricks::new(dialer.clone()), Router::default());
     member.serve(&mut site);
+    catalog.serve_keys(keys, &mut site);
     bricks.serve(&mut site);
     super::trust::guard(catalog, &bricks, site.gate.clone());
     tokio::spawn(super::trust::keep_client_folder(catalog.clone(), authority.clone(), folder.clone(), node.clone()));

@@ -20,7 +20,10 @@ pub(super) async fn run(globals: &Globals, end: &End, repair: bool) -> Result<St
         .await?;
         wait(&end.site, end.session.id).await.map(|()| all)
     };
-    let Verified { rows, bytes, findings, .. } = compared.await.context("verify: failed")?;
+    let Verified { rows, bytes, mut findings, .. } = compared.await.context("verify: failed")?;
+    if crate::volume::find(&end.site, &end.volume).await?.encryption.is_some() {
+        findings.iter_mut().for_each(|finding| finding.path.clear());
+    }
     let repaired = findings.iter().filter(|finding| repair && finding.flaw != Flaw::UnreadableAtPrimary).count();
     let lines: Vec<_> = findings.iter().map(describe).collect();
     let summary =
@@ -66,6 +69,7 @@ fn describe(Finding { gfid, part, path, flaw }: &Finding) -> String {
         Part::Xattr(name) => format!("{file}: the xattr {}", name.escape_ascii()),
         Part::Shard(index) => format!("{file}: shard {index}"),
         Part::Orphan(gfid) => format!("<gfid:{gfid}>: the mark of a removed file"),
+        Part::Quota(_) => format!("{file}: a record of the quotas"),
     };
     let flaw = match flaw {
         Flaw::Differs => "differs",

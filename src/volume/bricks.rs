@@ -2,27 +2,37 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use shardvol_wire::brick::{Claim, Label, Unclaim};
-use shardvol_wire::catalog::{Brick, CatalogClient, CatalogError, GetSite, Node, SiteInfo, Volume};
+use shardvol_wire::catalog::{Brick, CatalogClient, CatalogError, GetSite, Node, Redundancy, SiteInfo, Volume};
 use shardvol_wire::config::{parse_address, resolve};
-use shardvol_wire::{BrickId, Network};
+use shardvol_wire::{BrickId, Code, Network};
 
 use crate::cli::{Usage, unknown};
 
 /// What follows the volume's name in a command that takes bricks.
 #[derive(Default)]
 pub struct Words {
+    pub pool: Option<String>,
     pub replica: Option<usize>,
+    disperse: Option<usize>,
+    data: Option<usize>,
+    redundancy: Option<usize>,
     /// Each with its node's address.
     pub bricks: Vec<(String, String)>,
     pub keywords: Vec<&'static str>,
 }
 
+fn count(keyword: &str, value: Option<&String>) -> Result<usize, Usage> {
+    let example = if keyword == "redundancy" { 2 } else { 3 };
+    let count = value.and_then(|count| count.parse::<u16>().ok()).map(usize::from);
+    count.ok_or_else(|| Usage(format!("`{keyword}` needs a count, as in `{keyword} {example}`")))
+}
+
 impl Words {
-    /// `known` are the command's keywords. Of those, `replica` and `transport` take a value.
+    /// `known` are the command's keywords. Of those, `pool`, `transport` and the counts take a value.
     pub fn parse(words: &[String], known: &[&'static str]) -> Result<Self, Usage> {
-        let (mut parsed, mut words) = (Self::default(), words.iter());
+        let (mut parsed, mut words) = (Self::default(), words.iter().peekable());
         while let Some(word) = words.next() {
             match (known.iter().find(|known| *known == word), word.split_once(":/")) {
                 (_, Some((host, path))) => {
@@ -30,10 +40,19 @@ impl Words {
                     let path: PathBuf = Path::new("/").join(path).components().collect();
                     parsed.bricks.push((address, path.display().to_string()));
                 }
-                (Some(&"replica"), _) => {
-                    let count = words.next().and_then(|count| count.parse().ok());
-                    parsed.replica =
-                        Some(count.ok_or_else(|| Usage("`replica` needs a count, as in `replica 3`".to_owned()))?);
+                (Some(&"pool"), _) => {
+                    let name = words.next().filter(|name| !name.contains(":/") && !known.contains(&name.as_str()));
+                    parsed.pool =
+                        Some(name.ok_or_else(|| Usage("`pool` needs a name, as in `pool flash`".to_owned()))?.clone());
+                }
+                (Some(&"replica"), _) => parsed.replica = Some(count(word, words.next())?),
+                (Some(&"redundancy"), _) => parsed.redundancy = Some(count(word, words.next())?),
+                (Some(&"disperse-data"), _) => parsed.data = Some(count(word, words.next())?),
+                (Some(&"disperse"), _) => {
+                    parsed.keywords.push("disperse");
+                    let given =
+                        words.next_if(|next| next.starts_with(|c: char| c.is_ascii_digit()) && !next.contains(':'));
+                    parsed.disperse = given.map(|given| count(word, Some(given))).transpose()?;
                 }
                 // Gluster's scripts name it, and there is nothing to choose.
                 (Some(&"transport"), _) => drop(words.next()),
@@ -46,6 +65,27 @@ impl Words {
 
     pub fn has(&self, keyword: &str) -> bool {
         self.keywords.contains(&keyword)
+    }
+
+    /// What the counts ask for, if there are any. `disperse` with no count is over `width` bricks.
+    pub fn redundancy(&self, width: usize) -> Result<Option<Redundancy>> {
+        let code = self.code(width)?;
+        Ok(self.replica.or(code.map(Code::replicas)).map(|replica| Redundancy { replica, code }))
+    }
+
+    /// As in Gluster, the redundancy is by default the one that leaves a power of two for data, or else 1.
+    fn code(&self, width: usize) -> Result<Option<Code>> {
+        if !self.has("disperse") && self.data.or(self.redundancy).is_none() {
+            return Ok(None);
+        }
+        let sum = self.data.zip(self.redundancy).map(|(data, redundancy)| data + redundancy);
+        let width = self.disperse.or(sum).unwrap_or(width);
+        let usual = (1..width.div_ceil(2)).find(|redundancy| (width - redundancy).is_power_of_two()).unwrap_or(1);
+        let redundancy = self.redundancy.or(self.data.map(|data| width.saturating_sub(data))).unwrap_or(usual);
+        if sum.is_some_and(|sum| sum != width) {
+            bail!(Usage(format!("`disperse-data` and `redundancy` must add up to the {width} of `disperse`")));
+        }
+        Ok(Some(Code::new(width, redundancy)?))
     }
 
     /// The bricks, as new ones.

@@ -3,17 +3,18 @@
 use anyhow::{Result, bail, ensure};
 use shardvol_wire::VolumeId;
 use shardvol_wire::brick::BrickError;
-use shardvol_wire::catalog::{CreateVolume, GetSite, Volume};
+use shardvol_wire::catalog::{CreateVolume, GetSite, Redundancy, Volume};
 
 use super::bricks::{Words, claim, own_brick, site_and_volume, with_claims};
 use super::spread;
 use crate::cli::{Globals, Usage};
 
 pub async fn create(globals: &Globals, name: &str, words: Words) -> Result<()> {
-    let (site, replica) = (globals.site()?, words.replica.unwrap_or(1));
+    let (site, asked) = (globals.site()?, words.redundancy(words.bricks.len())?);
+    let Redundancy { replica, code } = asked.unwrap_or(Redundancy { replica: 1, code: None });
     let info = site.call(&GetSite {}).await?;
     let bricks = words.bricks(&info.nodes).await;
-    let volume = Volume { id: VolumeId::random(), name: name.to_owned(), replica, bricks, ..Volume::default() };
+    let volume = Volume { id: VolumeId::random(), name: name.to_owned(), replica, code, bricks, ..Volume::default() };
     info.check_new(&volume)?;
     spread::check(&volume, &volume.bricks, &info.domains, words.has("force"))?;
     let enter = async |bricks| site.propose(CreateVolume { volume: Volume { bricks, ..volume.clone() } }).await;
@@ -33,7 +34,7 @@ pub async fn reset_brick(globals: &Globals, name: &str, words: &[String]) -> Res
     let site = globals.site()?;
     let (info, volume) = site_and_volume(&site, name).await?;
     let brick = own_brick(&volume, &words.bricks(&info.nodes).await[0])?;
-    ensure!(volume.replica > 1, "volume {name} has no other replica to fill the brick from");
+    ensure!(volume.pool_of(brick.id).1.width() > 1, "volume {name} has no other replica to fill the brick from");
     match claim(&site, &volume, &mut [brick.clone()], false).await {
         Err(error) if matches!(error.downcast_ref(), Some(BrickError::Claimed { .. })) => bail!(
             "{} is already a brick; only a new, empty disk needs a reset, and `volume heal {name} full` checks this one",

@@ -4,13 +4,16 @@ use clap::{Args, Subcommand, ValueEnum};
 
 #[derive(Subcommand)]
 pub enum VolumeCommand {
-    /// Create a volume; each N bricks in a row are one replica set
-    #[command(override_usage = "shardvol volume create VOL [replica N] HOST[:PORT]:/PATH... [force]")]
-    #[command(after_help = "Example:\n  shardvol volume create images replica 3 node{1,2,3}:/bricks/images")]
+    /// Create a volume; each N bricks in a row are one set, which replicates or erasure-codes its shards
+    #[command(
+        override_usage = "shardvol volume create VOL [replica N] [disperse N redundancy M] HOST[:PORT]:/PATH... [force]"
+    )]
+    #[command(after_help = "Example:\n  shardvol volume create images replica 3 node{1,2,3}:/bricks/images\n  \
+        shardvol volume create archive disperse 6 redundancy 2 node{1..6}:/bricks/archive")]
     Create {
         #[arg(value_name = "VOL")]
         name: String,
-        /// The replica count and the bricks. `force` allows two replicas on one node
+        /// The counts and the bricks. `force` allows two bricks of a set on one node
         #[arg(required = true)]
         words: Vec<String>,
     },
@@ -100,6 +103,12 @@ pub enum VolumeCommand {
         name: Option<String>,
         view: Option<View>,
     },
+    /// Encrypt a new volume, or change the master key of one
+    #[command(
+        override_usage = "shardvol volume encryption VOL enable server-keys | enable client-keys | rotate | status"
+    )]
+    #[command(after_help = "Example:\n  shardvol volume encryption images enable client-keys --key-file images.key")]
+    Encryption(Spoken),
     /// See what each brick lacks; with `full`, have them all check that they hold their shards
     #[command(
         override_usage = "shardvol volume heal VOL [full | info [summary | split-brain] | statistics heal-count]"
@@ -118,12 +127,21 @@ pub enum VolumeCommand {
         shardvol volume bitrot VOL enable | disable")]
     #[command(after_help = "Example:\n  shardvol volume bitrot images scrub ondemand")]
     Bitrot(Spoken),
+    /// Limit the bytes and the files that a volume or a directory holds
+    #[command(override_usage = "shardvol volume quota VOL enable | disable\n       \
+        shardvol volume quota VOL limit-usage PATH SIZE [SOFT%] | limit-objects PATH N [SOFT%]\n       \
+        shardvol volume quota VOL list [PATH]... | list-objects [PATH]...\n       \
+        shardvol volume quota VOL remove PATH | remove-objects PATH")]
+    #[command(after_help = "A PATH starts at the volume's root, so / is the whole volume.\n\n\
+        Example:\n  shardvol volume quota images limit-usage /tenants/blue 500GB")]
+    Quota(Spoken),
     /// Give a brick whose disk was replaced its empty folder, to be filled from the other replicas
     #[command(override_usage = "shardvol volume reset-brick VOL HOST:/PATH [HOST:/PATH] commit [force]")]
     #[command(after_help = "Example:\n  shardvol volume reset-brick images node2:/bricks/images commit")]
     ResetBrick(Spoken),
-    /// Add replica sets or, with a higher count, more bricks to each set
-    #[command(override_usage = "shardvol volume add-brick VOL [replica N] HOST:/PATH... [force]")]
+    /// Add sets to the volume or to one of its pools or, with a higher count, more bricks to each set
+    #[command(override_usage = "shardvol volume add-brick VOL [replica N] HOST:/PATH... [force]\n       \
+        shardvol volume add-brick VOL pool NAME [replica N] [disperse N redundancy M] HOST:/PATH... [force]")]
     #[command(after_help = "Example:\n  shardvol volume add-brick images node{4,5,6}:/bricks/images")]
     AddBrick(Spoken),
     /// Move the shards off whole replica sets and remove them, or lower the replica count
@@ -143,6 +161,18 @@ pub enum VolumeCommand {
     #[command(override_usage = "shardvol volume rebalance VOL start [force] | status | stop | fix-layout start")]
     #[command(after_help = "Example:\n  shardvol volume rebalance images start")]
     Rebalance(Spoken),
+    /// Name groups of sets, and say which one a directory's files lie in, and with what redundancy
+    #[command(override_usage = "shardvol volume pool VOL list\n       \
+        shardvol volume pool VOL assign NAME HOST:/PATH...\n       \
+        shardvol volume pool VOL set DIR [pool NAME] [replica N] [disperse N redundancy M]\n       \
+        shardvol volume pool VOL unset DIR\n       \
+        shardvol volume pool VOL get PATH")]
+    #[command(after_help = "Example:\n  shardvol volume pool images set /backups pool archive")]
+    Pool(Spoken),
+    /// Say where a brick's changelog is, or move it to a folder on a faster disk
+    #[command(override_usage = "shardvol volume changelog VOL HOST:/PATH [/FOLDER | default]")]
+    #[command(after_help = "Example:\n  shardvol volume changelog images node1:/bricks/images /flash/changelogs")]
+    Changelog(Spoken),
     /// Replicate a volume to another site
     #[command(override_usage = "shardvol volume geo-replication VOL token [--as-primary]\n       \
         shardvol volume geo-replication VOL HOST[:PORT]::VOL create [force] --token TOKEN [--as-secondary]\n       \

@@ -2,7 +2,8 @@
 
 use anyhow::Result;
 use serde_json::{Value, json};
-use shardvol_wire::catalog::{Album, Brick, GetSite, Node, Volume};
+use shardvol_wire::Code;
+use shardvol_wire::catalog::{Album, Brick, DEFAULT_POOL, GetSite, Node, Redundancy, Volume};
 
 use super::NO_VOLUMES;
 use crate::cli::Globals;
@@ -43,7 +44,9 @@ fn lines(volumes: Vec<String>) -> String {
 
 /// With Gluster's number for it.
 fn kind(volume: &Volume) -> (&'static str, u8) {
-    match (volume.replica, volume.replica_sets().count()) {
+    match (volume.replica, volume.sets_of(DEFAULT_POOL).count()) {
+        (_, 1) if volume.code.is_some() => ("Disperse", 4),
+        _ if volume.code.is_some() => ("Distributed-Disperse", 9),
         (1, _) => ("Distribute", 0),
         (_, 1) => ("Replicate", 2),
         _ => ("Distributed-Replicate", 7),
@@ -60,9 +63,17 @@ fn status(volume: &Volume) -> (&'static str, u8) {
 }
 
 fn describe(Album { volume, snapshots, .. }: &Album) -> String {
-    let count = match (volume.replica, volume.bricks.len()) {
-        (1, bricks) => bricks.to_string(),
-        (replica, bricks) => format!("{} x {replica} = {bricks}", bricks / replica),
+    let count = |pool: &str| {
+        let (sets, bricks) = (volume.sets_of(pool).count(), volume.sets_of(pool).flatten().count());
+        match volume.pool(pool).unwrap_or(volume.redundancy()) {
+            Redundancy { code: Some(code), .. } => format!("{sets} x {code} = {bricks}"),
+            Redundancy { replica: 1, .. } => bricks.to_string(),
+            Redundancy { replica, .. } => format!("{sets} x {replica} = {bricks}"),
+        }
+    };
+    let in_pool = |brick: &Brick| match volume.pool_of(brick.id).0 {
+        DEFAULT_POOL => brick.to_string(),
+        pool => format!("{brick} (pool {pool})"),
     };
     let mut lines = vec![
         format!(
@@ -72,11 +83,14 @@ fn describe(Album { volume, snapshots, .. }: &Album) -> String {
             volume.id,
             status(volume).0
         ),
-        format!("Snapshot Count: {}\nNumber of Bricks: {count}\nTransport-type: quic", snapshots.len()),
+        format!("Snapshot Count: {}\nNumber of Bricks: {}\nTransport-type: quic", snapshots.len(), count(DEFAULT_POOL)),
     ];
+    lines.extend(volume.code.map(|_| format!("Replicas Until Cold: {}", volume.replica)));
+    lines.extend(volume.pools.keys().map(|pool| format!("Bricks in Pool {pool}: {}", count(pool))));
     lines.extend(volume.primary.iter().map(|primary| format!("Secondary of: {primary}")));
+    lines.extend(volume.encryption.iter().map(|it| format!("Encryption: {}", super::encryption::mode(it))));
     lines.push("Bricks:".to_owned());
-    lines.extend(volume.bricks.iter().zip(1..).map(|(brick, number)| format!("Brick{number}: {brick}")));
+    lines.extend(volume.bricks.iter().zip(1..).map(|(brick, number)| format!("Brick{number}: {}", in_pool(brick))));
     lines.extend(volume.retired.iter().map(|retired| format!("Leaving: {}", retired.brick)));
     lines.push("Options Reconfigured:".to_owned());
     lines.extend(volume.reconfigured.iter().map(|(key, value)| format!("{key}: {value}")));
@@ -90,9 +104,12 @@ fn as_json(Album { volume, snapshots, .. }: &Album) -> Value {
         "type": kind(volume).0,
         "status": status(volume).0,
         "replica": volume.replica,
+        "disperse": volume.code.map(Code::width),
+        "redundancy": volume.code.map(Code::redundancy),
         "bricks": volume.bricks.iter().map(ToString::to_string).collect::<Vec<_>>(),
         "leaving": volume.retired.iter().map(|retired| retired.brick.to_string()).collect::<Vec<_>>(),
         "options": volume.reconfigured,
+        "encryption": volume.encryption.as_ref().map(super::encryption::mode),
         "secondary_of": volume.primary,
         "snapshots": snapshots.len(),
     })
@@ -116,10 +133,10 @@ fn as_xml(Album { volume, snapshots, .. }: &Album, nodes: &[Node]) -> Element {
         .field("snapshotCount", snapshots.len())
         .field("brickCount", volume.bricks.len())
         .field("distCount", volume.replica_sets().count())
-        .field("replicaCount", volume.replica)
+        .field("replicaCount", volume.code.map_or(volume.replica, |_| 1))
         .field("arbiterCount", 0)
-        .field("disperseCount", 0)
-        .field("redundancyCount", 0)
+        .field("disperseCount", volume.code.map_or(0, Code::width))
+        .field("redundancyCount", volume.code.map_or(0, Code::redundancy))
         .field("type", kind(volume).1)
         .field("typeStr", kind(volume).0)
         // Gluster's number for a transport that is not RDMA.

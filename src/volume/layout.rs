@@ -2,7 +2,8 @@
 
 use anyhow::{Result, bail};
 use shardvol_wire::catalog::{
-    Brick, CatalogClient, CatalogError, ChangeLayout, LayoutChange, LayoutError, Retired, SiteInfo, TaskKind, Volume,
+    Brick, CatalogClient, CatalogError, ChangeLayout, DEFAULT_POOL, LayoutChange, LayoutError, Redundancy, Retired,
+    SiteInfo, TaskKind, Volume,
 };
 use shardvol_wire::{BrickId, RequestId};
 
@@ -54,9 +55,17 @@ fn tell_of_retired(volume: &Volume) {
 }
 
 pub async fn add(globals: &Globals, name: &str, words: &[String]) -> Result<String> {
-    let (words, layout) = (Words::parse(words, &["replica", "force"])?, Layout::of(globals, name).await?);
-    let (new, replica) = (words.bricks(&layout.info.nodes).await, words.replica.unwrap_or(layout.volume.replica));
-    layout.bring(new, words.has("force"), |bricks| LayoutChange::Add { bricks, replica }).await?;
+    let words = Words::parse(words, &["pool", "replica", "disperse", "disperse-data", "redundancy", "force"])?;
+    let layout = Layout::of(globals, name).await?;
+    let (pool, volume) = (words.pool.as_deref().unwrap_or(DEFAULT_POOL), &layout.volume);
+    let (own, new) = (volume.pool(pool), words.bricks(&layout.info.nodes).await);
+    let asked = words.redundancy(own.map_or(new.len(), Redundancy::width))?;
+    let redundancy = asked.or(own).unwrap_or(volume.redundancy());
+    let change = |bricks| match (pool, redundancy.code) {
+        (DEFAULT_POOL, None) => LayoutChange::Add { bricks, replica: redundancy.replica },
+        _ => LayoutChange::Extend { pool: pool.to_owned(), redundancy, bricks },
+    };
+    layout.bring(new, words.has("force"), change).await?;
     Ok("volume add-brick: success".to_owned())
 }
 
@@ -108,7 +117,9 @@ pub async fn remove(globals: &Globals, name: &str, words: &[String]) -> Result<S
         _ => {
             let change = LayoutChange::Retire { bricks, replica };
             layout.change(change.clone(), true).await?;
-            globals.confirm(&format!("The bricks will leave volume {name}, which will have replica {replica}."))?;
+            let is_plain = volume.code.is_none() && volume.pools.is_empty();
+            let count = if is_plain { format!(", which will have replica {replica}") } else { String::new() };
+            globals.confirm(&format!("The bricks will leave volume {name}{count}."))?;
             tell_of_retired(&layout.change(change, false).await?);
             "volume remove-brick commit force: success"
         }

@@ -41,9 +41,10 @@ pub fn check(volume: &Volume, new: &[Brick], domains: &Domains, force: bool) -> 
     } else {
         format!("a replica set has {crowd} bricks in the failure domain {name}, which would lose them at once")
     };
-    let order = sets().flatten().all(is_new).then(|| dealt(new, volume.replica, domains));
+    let own = new.first().map_or(volume.redundancy(), |brick| volume.pool_of(brick.id).1);
+    let order = sets().flatten().all(is_new).then(|| dealt(new, own.width(), domains));
     let is_better = |order: &Vec<Brick>| {
-        let most = |domains| most_crowded(order.chunks(volume.replica), domains).0;
+        let most = |domains| most_crowded(order.chunks(own.width()), domains).0;
         if shares_node { most(&no_domains) == 1 } else { most(domains) < crowd }
     };
     match order.filter(is_better) {
@@ -55,8 +56,14 @@ pub fn check(volume: &Volume, new: &[Brick], domains: &Domains, force: bool) -> 
         None if shares_node && !force => bail!("{fault}; use other nodes, or add `force`"),
         _ => eprintln!("Note: {fault}."),
     }
-    if volume.replica == 2 {
+    if own.replica == 2 {
         eprintln!("Replica 2 takes writes only while both bricks are up. Replica 3 goes on with one down.");
+    }
+    if let Some(code) = own.code.filter(|code| own.replica <= 2 * code.redundancy()) {
+        let (cold, warm) = (code.redundancy(), (own.replica - 1) / 2);
+        eprintln!(
+            "Note: cold shards bear the loss of {cold} bricks of a set, and those that are written the loss of {warm}."
+        );
     }
     Ok(())
 }

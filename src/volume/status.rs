@@ -84,7 +84,8 @@ impl Status {
 
     /// Scripts look for Gluster's self-heal daemon on each node. Here the node's one process heals.
     fn healers(&self) -> BTreeMap<&str, Option<u32>> {
-        let bricks = self.bricks.iter().filter(|_| self.view.is_none() && self.volume.replica > 1);
+        let bricks =
+            self.bricks.iter().filter(|_| self.view.is_none() && self.volume.replica_sets().any(|set| set.len() > 1));
         bricks.map(|(health, _)| (health.brick.node.as_str(), pid(health))).collect()
     }
 

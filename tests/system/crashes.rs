@@ -35,6 +35,8 @@ fn a_site_works_with_any_one_node_dead_and_heals_it_afterwards() {
     let (image, mut data) = (pair.near.join("image"), noise(0, 3 * SHARD));
     write_at(&image, 0, &data);
     for node in 0..3 {
+        // A write waits only for a majority, and the node is to miss nothing but the change.
+        pair.primary.await_healed();
         pair.primary.kill_node(node);
         let (offset, change) = (node * SHARD + 100, noise(node as u64 + 1, MIB / 2));
         let stored = pair.primary.stored(node);

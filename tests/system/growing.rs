@@ -32,7 +32,7 @@ impl Site {
         }
     }
 
-    fn rebalance(&self) -> usize {
+    pub fn rebalance(&self) -> usize {
         self.run("volume rebalance vol start");
         self.await_completed("rebalance vol")["shards_moved"].as_u64().unwrap() as usize
     }
@@ -45,7 +45,7 @@ impl Site {
     }
 
     #[track_caller]
-    fn await_settled(&self) {
+    pub fn await_settled(&self) {
         eventually("no brick is leaving", || self.json("volume info vol")[0]["leaving"] == Value::Array(Vec::new()));
         self.await_healed();
     }
@@ -94,7 +94,7 @@ fn a_volume_grows_and_shrinks_under_verified_writes_and_a_session() {
         site.remove_set(1);
     });
     assert!(pair.primary.run("volume info").contains("Number of Bricks: 1 x 3 = 3"));
-    pair.primary.bricks[3..].iter().for_each(|brick| fs::rename(brick, brick.with_extension("gone")).unwrap());
+    pair.primary.bricks[3..].iter().for_each(lose_disk);
     pair.sync();
     [pair.primary.mount(), pair.far.clone()].iter().for_each(|mount| assert_sown(&mount.join("sown"), shards, 1));
     assert_holds(pair.far.join("busy"), &fs::read(&busy).unwrap());
@@ -160,7 +160,7 @@ fn snapshots_and_clones_move_along_and_a_rebalance_outlasts_a_crash() {
     site.run(&format!("volume remove-brick vol {} force --yes", site.brick(0, 0)));
     site.restart();
     site.await_settled();
-    fs::remove_dir_all(&site.bricks[0]).unwrap();
+    lose_disk(&site.bricks[0]);
     for (source, seed) in [("vol", 200), ("vol@old", 100), ("twin", 100)] {
         assert_sown(&site.mount_as(source, "").join("file"), 40, seed);
     }
@@ -184,7 +184,7 @@ fn the_replica_count_rises_and_falls_and_a_live_brick_is_replaced() {
     site.run(&format!("volume replace-brick vol {} {} commit force", site.brick(2, 2), site.brick(0, 3)));
     sow(&file, 12, 300);
     site.await_settled();
-    site.bricks.iter().for_each(|brick| fs::remove_dir_all(brick).unwrap());
+    site.bricks.iter().for_each(lose_disk);
     assert_sown(&site.mount().join("file"), 12, 300);
 }
 

@@ -53,6 +53,11 @@ pub fn write_at(path: impl AsRef<Path>, offset: usize, data: &[u8]) {
     file.sync_all().unwrap();
 }
 
+/// Takes a brick's folder away in one step, since its node may still be writing to it.
+pub fn lose_disk(brick: impl AsRef<Path>) {
+    std::fs::rename(&brick, brick.as_ref().with_extension("lost")).unwrap();
+}
+
 /// Compares without printing megabytes.
 #[track_caller]
 pub fn assert_holds(path: impl AsRef<Path>, expected: &[u8]) {
@@ -69,7 +74,7 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     while !holds() {
         assert!(began.elapsed() < patience() / 2, "it never came true that {what}");
         // Each look may start a process.
-        std::thread::sleep((began.elapsed() / 8).clamp(Duration::from_millis(50), Duration::from_millis(400)));
+        std::thread::sleep((began.elapsed() / 5).clamp(Duration::from_millis(50), Duration::from_secs(1)));
     }
 }
 

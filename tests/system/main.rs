@@ -3,11 +3,15 @@
 #![allow(clippy::unwrap_used, reason = "a test's helpers fail the test")]
 
 mod api;
+mod blobs;
 mod bricks;
 mod cases;
+mod consistency;
 mod crashes;
 mod demo;
 mod deployment;
+mod dispersed;
+mod encryption;
 mod failover;
 mod faults;
 mod files;
@@ -22,8 +26,10 @@ mod mistakes;
 mod model;
 mod mounting;
 mod nbd;
+mod pools;
 mod posix;
 mod programs;
+mod quotas;
 mod replication;
 mod runbook;
 mod salvage;

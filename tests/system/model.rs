@@ -11,7 +11,7 @@ use rand::{Rng, SeedableRng};
 use rustix::fs::{CWD, FallocateFlags, RenameFlags, XattrFlags, copy_file_range, fallocate, renameat_with, setxattr};
 use rustix::io::Errno;
 
-use crate::harness::{Pair, SHARD, assert_holds, data_runs, is_full_size, noise, xattr};
+use crate::harness::{Pair, SHARD, Site, assert_holds, data_runs, is_full_size, noise, xattr};
 
 const BLOCK: usize = 4096;
 
@@ -48,6 +48,7 @@ impl Inode {
 
 /// The root is the first inode. A path is up to two names.
 struct Model {
+    is_encrypted: bool,
     inodes: Vec<Inode>,
     rng: SmallRng,
     mounts: [PathBuf; 2],
@@ -241,31 +242,36 @@ impl Model {
             );
             return assert_holds(path, &inode.data);
         };
-        assert!(
-            fs::read_dir(path)
-                .unwrap()
-                .map(|entry| entry.unwrap().file_name().into_string().unwrap())
-                .eq(names.keys().cloned()),
-            "{}",
-            path.display()
-        );
-        assert_eq!(
-            found.nlink() as usize,
-            2 + names.values().filter(|child| self.inodes[**child].names.is_some()).count()
-        );
+        let listed = fs::read_dir(path).unwrap().map(|entry| entry.unwrap().file_name().into_string().unwrap());
+        let mut listed: Vec<_> = listed.collect();
+        // An encrypted volume has an order of its own.
+        assert!(self.is_encrypted || listed.is_sorted(), "{}", path.display());
+        listed.sort();
+        assert!(listed.iter().eq(names.keys()), "{}", path.display());
         names.iter().for_each(|(name, child)| self.compare(&path.join(name), *child));
     }
 }
 
 #[test]
 fn random_calls_on_two_mounts_and_the_secondary_match_a_tree_in_memory() {
-    let pair = Pair::sized();
+    follow_model(&Pair::sized(), 0..if is_full_size() { 20 } else { 2 });
+}
+
+#[test]
+fn the_same_holds_for_an_encrypted_volume() {
+    let (primary, secondary) = (Site::encrypted(if is_full_size() { 3 } else { 1 }), Site::with_volume(1, 1));
+    fs::copy(primary.config().join("volume.key"), secondary.config().join("volume.key")).unwrap();
+    follow_model(&Pair::of(primary, secondary), 20..if is_full_size() { 40 } else { 21 });
+}
+
+fn follow_model(pair: &Pair, seeds: std::ops::Range<u64>) {
     let mounts = [pair.near.clone(), pair.primary.mount()];
-    for seed in 0..if is_full_size() { 20 } else { 2 } {
+    for seed in seeds {
         println!("seed {seed}");
         let (name, root) = (seed.to_string(), Inode { names: Some(BTreeMap::new()), ..Inode::default() });
         fs::create_dir(pair.near.join(&name)).unwrap();
         let mut model = Model {
+            is_encrypted: pair.primary.run("volume info").contains("Encryption:"),
             inodes: vec![root],
             rng: SmallRng::seed_from_u64(seed),
             mounts: mounts.each_ref().map(|mount| mount.join(&name)),

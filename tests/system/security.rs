@@ -91,15 +91,20 @@ async fn a_client_that_ignores_its_rights_is_refused_by_the_catalog_and_the_bric
     assert_eq!(reader.call(&Release { file: leased }).await.err(), read_only);
     assert_eq!(reader.propose(Abandon { file: leased }).await.err(), read_only);
     assert_eq!(reader.call(&Acquire { client, file: leased, write: true }).await.err(), read_only);
-    assert_eq!(reader.propose(Remove { volume, at: at.clone(), directory: false }).await.err(), read_only);
+    assert_eq!(reader.propose(Remove { volume, at: at.clone(), directory: false, only: None }).await.err(), read_only);
     let not_granted = Some(TrustError::NotGranted { name: other.id.to_string() }.into());
     assert_eq!(
         writer.call(&ListDirectory { volume: other.id, gfid: Gfid::ROOT, after: vec![] }).await.err(),
         not_granted
     );
-    assert_eq!(writer.propose(Remove { volume: other.id, at, directory: false }).await.err(), not_granted);
+    assert_eq!(writer.propose(Remove { volume: other.id, at, directory: false, only: None }).await.err(), not_granted);
     let denied = RpcError::Denied { address: address.clone() };
     assert_eq!(writer.propose(StopVolume { name: "other".to_owned() }).await.err(), Some(denied.clone().into()));
+    assert_eq!(writer.propose(SwitchQuotas { volume, on: false }).await.err(), Some(denied.clone().into()));
+    let lift = SetLimit { volume, directory: Gfid::ROOT, measure: Measure::Bytes, limit: None };
+    assert_eq!(writer.propose(lift).await.err(), Some(denied.clone().into()));
+    assert_eq!(reader.call(&ClaimRoom { file: leased, blocks: 1, writes: 1 }).await.err(), read_only);
+    assert_eq!(writer.call(&TakeTurn { volume: other.id, flow: pace::Flow::Bytes }).await.err(), not_granted);
     assert_eq!(admin.propose(NewGeneration {}).await.err(), Some(denied.clone().into()), "it is for nodes");
 
     let (writer, reader, denied) = (writer.dialer(), reader.dialer(), Some(BrickError::Rpc(denied)));

@@ -5,6 +5,7 @@ mod http;
 
 use std::collections::BTreeSet;
 use std::fs;
+use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 
 use rustix::process::Signal;
@@ -193,7 +194,9 @@ fn a_node_runs_without_its_http_port_and_logs_that_as_json() {
     assert!(events.iter().all(|event| event["level"] == "WARN" && event["timestamp"].is_string()), "{log}");
     assert!(events[0]["error"].as_str().unwrap().contains(&format!("cannot serve HTTP on {other}")), "{log}");
     drop(taken);
-    eventually("the node has the port", || TcpStream::connect(&other).is_ok());
+    // A process that another test is starting may hold the listener for a moment, and never answers.
+    let answers = |mut stream: TcpStream| stream.write_all(b"?\r\n\r\n").and_then(|()| stream.read_exact(&mut [0]));
+    eventually("the node has the port", || TcpStream::connect(&other).and_then(answers).is_ok());
     assert_eq!(exchange(&other, "GET / HTTP/1.1\r\nHost: proxy.invalid\r\n\r\n").0, 200);
 
     assert!(restart("--http off").contains("this node leads the catalog"));

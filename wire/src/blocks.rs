@@ -18,8 +18,8 @@ pub fn is_zeros(data: &[u8]) -> bool {
 
 /// Consecutive blocks, each laid out as data, seal, CRC32C.
 ///
-/// The seal is room for an encrypted block's key id, nonce, tag and first file offset. Bricks
-/// copy it without looking. It is empty for plain data.
+/// The seal is what it takes to decrypt a block, beside the key. Bricks copy it without looking.
+/// It is empty for plain data.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Blocks {
     pub seal: u8,
@@ -61,14 +61,32 @@ pub struct Extent {
 impl Extent {
     /// Checksums `data`, filling its last block with zeros.
     pub fn data(first: u32, data: &[u8]) -> Self {
-        let mut bytes = Vec::with_capacity(data.len().div_ceil(BLOCK) * Blocks::stride(0));
+        Self::sealed(first, data, 0, |_, _, _| {})
+    }
+
+    /// The same, after `finish` has been given each block's number, its data to change and its seal to fill.
+    pub(crate) fn sealed(first: u32, data: &[u8], seal: u8, mut finish: impl FnMut(u32, &mut [u8], &mut [u8])) -> Self {
+        let mut bytes = Vec::with_capacity(data.len().div_ceil(BLOCK) * Blocks::stride(seal));
         for (block, number) in data.chunks(BLOCK).zip(first..) {
             let start = bytes.len();
             bytes.put_slice(block);
-            bytes.resize(start + BLOCK, 0);
+            bytes.resize(start + BLOCK + usize::from(seal), 0);
+            let (block, seal) = bytes[start..].split_at_mut(BLOCK);
+            finish(number, block, seal);
             bytes.put_u32_le(crc32c::crc32c_append(number, &bytes[start..]));
         }
-        Self { first, content: Content::Data(Blocks { seal: 0, bytes: bytes.into() }) }
+        Self { first, content: Content::Data(Blocks { seal, bytes: bytes.into() }) }
+    }
+
+    /// Stored blocks that have been checked, with their checksums made anew for the place from `first` on.
+    pub fn moved<'a>(first: u32, seal: u8, blocks: impl Iterator<Item = &'a [u8]> + Clone) -> Self {
+        let mut bytes = Vec::with_capacity(blocks.clone().count() * Blocks::stride(seal));
+        for (block, number) in blocks.zip(first..) {
+            let body = &block[..block.len().saturating_sub(CHECKSUM)];
+            bytes.put_slice(body);
+            bytes.put_u32_le(crc32c::crc32c_append(number, body));
+        }
+        Self { first, content: Content::Data(Blocks { seal, bytes: bytes.into() }) }
     }
 
     pub fn hole(range: Range<u32>) -> Self {

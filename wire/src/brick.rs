@@ -4,8 +4,9 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+use crate::catalog::Shard;
 use crate::options::SHARD_SIZES;
-use crate::{Allocation, BLOCK, BrickId, Duty, Extent, Generation, Relay, RpcError, ShardId, Version, VolumeId};
+use crate::{Allocation, BLOCK, BrickId, Code, Duty, Extent, Generation, Relay, RpcError, ShardId, Version, VolumeId};
 
 /// The blocks of the largest shard.
 pub const MAX_SHARD_BLOCKS: u32 = (*SHARD_SIZES.end() / BLOCK as u64) as u32;
@@ -42,6 +43,8 @@ pub enum BrickError {
     Claimed { path: String, volume: String },
     #[error("{path} cannot be a brick: {cause}")]
     Unfit { path: String, cause: String },
+    #[error("the changelog has no place: {cause}")]
+    NoChangelog { cause: String },
 }
 
 impl BrickError {
@@ -172,6 +175,15 @@ pub struct ChangeList {
     pub end: u32,
 }
 
+impl ChangeList {
+    /// The blocks that it gives data.
+    pub fn allocation(&self) -> Allocation {
+        let mut allocation = Allocation::default();
+        self.changes.iter().for_each(|change| allocation.set(change.blocks.clone(), !change.hole));
+        allocation
+    }
+}
+
 /// Makes the brick durably hold `to`, by copying what it lacks from one of `sources`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct CatchUp {
@@ -185,8 +197,43 @@ pub struct CatchUp {
     pub lender: Option<ShardId>,
 }
 
+/// A version of a shard, and where it is.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Source {
+    pub shard: ShardId,
+    pub version: Version,
+    pub bricks: Vec<BrickId>,
+    /// Those of them that are not known to hold it.
+    pub lagging: Vec<BrickId>,
+    /// With one, each brick holds the fragment of its position.
+    pub code: Option<Code>,
+}
+
+impl Source {
+    pub fn of(shard: ShardId, row: &Shard) -> Self {
+        Self {
+            shard: row.piece(shard),
+            version: row.version,
+            bricks: row.bricks.clone(),
+            lagging: row.laggards.iter().map(|laggard| laggard.brick).collect(),
+            code: row.code,
+        }
+    }
+}
+
+/// Makes the brick durably hold the source's version in `piece`, where one of the two is coded.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Recode {
+    pub brick: BrickId,
+    /// A fragment of the source, or a replica of any shard.
+    pub piece: ShardId,
+    /// An ancestor of the version that the piece is believed to hold.
+    pub from: Version,
+    pub source: Source,
+}
+
 /// Checks these ranges of a version, and replaces bad blocks with those of one of `sources`. The
-/// reply is how many there were.
+/// reply is how many there were. For a fragment, `sources` are all the shard's bricks, in order.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Repair {
     pub read: Read,
@@ -205,6 +252,8 @@ pub struct Pong {
     pub space: Space,
     /// The bricks that are further from it than its nearest can be, by `Dialer::distance`.
     pub distances: Vec<(BrickId, u8)>,
+    /// Its node has just read or written for a client.
+    pub has_clients: bool,
 }
 
 /// In bytes, less the brick's reserve.
@@ -238,6 +287,21 @@ pub struct Unclaim {
     pub brick: BrickId,
 }
 
+/// Asks for a brick's changelog to go into a folder below `to`, or back into the brick. The reply is its new path.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct MoveChangelog {
+    pub brick: BrickId,
+    pub path: String,
+    pub to: Option<String>,
+}
+
+/// Asks for the path of a brick's changelog, and whether that is about to change.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FindChangelog {
+    pub brick: BrickId,
+    pub path: String,
+}
+
 crate::calls! { BrickError;
     100: Append => Appended, 10;
     101: Commit => (Receipt, Vec<Result<Version, BrickError>>), 30;
@@ -250,6 +314,9 @@ crate::calls! { BrickError;
     108: Unclaim => (), 10;
     109: Repair => u32, 30;
     110: MapBlocks => Allocation, 10;
+    570: Recode => (), 110;
+    573: MoveChangelog => String, 10;
+    574: FindChangelog => (String, bool), 10;
 }
 
 /// Groups ranges of blocks into reads of at most `limit` blocks, joining neighbours.

@@ -151,7 +151,8 @@ pub fn site_client(folder: &Path, nodes: &[String]) -> Result<CatalogClient, Con
     };
     let credentials = Credentials::load(folder)?;
     let folder = std::path::absolute(folder).unwrap_or_else(|_| folder.to_owned());
-    Ok(CatalogClient::new(Dialer::new(Network::Site, &credentials)?, nodes).renewing(folder, credentials))
+    let site = CatalogClient::new(Dialer::new(Network::Site, &credentials)?, nodes);
+    Ok(site.with_keys(crate::keys::Keyring::of_client(&folder)).renewing(folder, credentials))
 }
 
 /// Spells an address as `host:port` or `[ipv6]:port`, with the network's port if it names none.

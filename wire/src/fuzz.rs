@@ -1,6 +1,6 @@
 //! What must hold for any bytes from a peer. The fuzz target and the property tests both run it.
 
-use crate::brick::{Append, Appended, CatchUp, ChangeList, Commit, Read, Repair};
+use crate::brick::{Append, Appended, CatchUp, ChangeList, Commit, Read, Recode, Repair};
 use crate::catalog::{Acquire, Grant, Orders, Paused, Propose};
 use crate::{BLOCK, Extent, Message, Token, decode, encode};
 
@@ -17,7 +17,7 @@ fn check<T: Message>(bytes: &[u8]) -> Option<T> {
 pub fn messages(bytes: &[u8]) {
     let _ = (check::<Appended>(bytes), check::<CatchUp>(bytes), check::<ChangeList>(bytes), check::<Commit>(bytes));
     let _ = (check::<Read>(bytes), check::<Repair>(bytes), check::<Acquire>(bytes), check::<Grant>(bytes));
-    let _ = (check::<Paused>(bytes), check::<Propose>(bytes), check::<Token>(bytes));
+    let _ = (check::<Paused>(bytes), check::<Propose>(bytes), check::<Token>(bytes), check::<Recode>(bytes));
     check::<Orders>(bytes).map(|orders| orders.volume.options());
     let mut extents = check::<Vec<Extent>>(bytes).unwrap_or_default();
     if let Some(append) = check::<Append>(bytes) {

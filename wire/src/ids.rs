@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::environment;
+use crate::{Fragment, environment};
 
 macro_rules! id {
     ($(#[$doc:meta])* $name:ident($visibility:vis $inner:ty)) => {
@@ -159,7 +159,9 @@ impl ShardId {
     /// The inverse of `to_string`.
     pub fn parse(name: &str) -> Option<Self> {
         let (gfid, index) = name.split_once('.')?;
-        Some(Self { gfid: Gfid(gfid.parse().ok()?), index: ShardIndex(index.parse().ok()?) })
+        let (index, fragment) = index.split_once('.').map_or((index, None), |(index, rest)| (index, Some(rest)));
+        let shard = Self { gfid: Gfid(gfid.parse().ok()?), index: ShardIndex(index.parse().ok()?) };
+        fragment.map_or(Some(shard), |name| Some(shard.part(Fragment::parse(name)?)))
     }
 
     /// A well-spread number that is the same on every machine, for choosing among bricks.
@@ -174,7 +176,8 @@ impl ShardId {
 
 impl fmt::Display for ShardId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}.{}", self.gfid, self.index)
+        write!(f, "{}.{}", self.gfid, self.whole().index)?;
+        self.fragment().map_or(Ok(()), |fragment| write!(f, ".{fragment}"))
     }
 }
 

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use self::known::{KNOWN, MULTI_WRITE, QUORUM_COUNT};
 use crate::catalog::{Volume, quorum};
+use crate::pace::Rates;
 
 /// A brick keeps a table of one entry per block for each shard in use, which bounds the top.
 pub const SHARD_SIZES: RangeInclusive<u64> = 4 << 20..=1 << 30;
@@ -86,11 +87,16 @@ pub struct Options {
     pub dead_brick_timeout: Duration,
     /// How many shards are healed, or given a new replica, at once.
     pub heal_jobs: usize,
+    /// How long a shard goes unwritten before it is erasure-coded.
+    pub cold_after: Duration,
     pub scrub: bool,
     /// In bytes a second, for each brick.
     pub scrub_rate: u64,
     pub scrub_interval: Duration,
     pub min_free_percent: u64,
+    /// For each client, and for all of them together.
+    pub client_rates: Rates,
+    pub volume_rates: Rates,
     /// It changes nothing, and is only checked.
     quorum_count: Option<usize>,
     pub owner_uid: Option<u32>,
@@ -110,10 +116,13 @@ impl Default for Options {
             multi_write: MultiWrite::default(),
             dead_brick_timeout: Duration::from_secs(600),
             heal_jobs: 4,
+            cold_after: Duration::from_secs(3600),
             scrub: true,
             scrub_rate: SCRUB_THROTTLES[0].1,
             scrub_interval: Duration::from_secs(SCRUB_FREQUENCIES[3].1),
             min_free_percent: 10,
+            client_rates: Rates::default(),
+            volume_rates: Rates::default(),
             quorum_count: None,
             owner_uid: None,
             owner_gid: None,
@@ -178,7 +187,7 @@ pub fn full_name(key: &str) -> Result<&'static str, OptionError> {
 
 /// Whether this full name is one of Gluster's that changes nothing here.
 pub fn is_needless(key: &str) -> bool {
-    needless::keys().any(|needless| needless == key)
+    needless::keys().any(|needless| needless == key) && !needless::QUOTA.contains(&key)
 }
 
 /// The name, the default and the values of each option that takes effect.
@@ -208,6 +217,7 @@ impl Volume {
     pub fn option(&self, key: &str) -> Option<String> {
         match (key, self.reconfigured.get(key)) {
             (QUORUM_COUNT, _) => Some(quorum(self.replica).to_string()),
+            _ if needless::QUOTA.contains(&key) => Some(if self.has_quotas { "on" } else { "off" }.to_owned()),
             (_, Some(value)) => Some(value.clone()),
             (MULTI_WRITE, None) => Some(self.replica.to_string()),
             _ => help()
@@ -228,7 +238,7 @@ pub fn parse_bool(text: &str) -> Option<bool> {
 }
 
 /// Reads `64MB`, `64M`, `64MiB` or `64 mb`. All units are binary, as in Gluster.
-pub(crate) fn parse_size(text: &str) -> Option<u64> {
+pub fn parse_size(text: &str) -> Option<u64> {
     let text = text.to_ascii_lowercase();
     let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
     let shift = match unit.trim() {

@@ -61,11 +61,11 @@ impl Folder {
 
     pub async fn open(self, id: BrickId) -> Result<(Opened, Changelog), BrickError> {
         let folder = self.clone();
-        blocking(move || {
-            let label = folder.label()?;
-            if label.brick != id {
-                return Err(folder.unfit(format!("it holds another brick, of volume {}", label.volume_name)));
-            }
+        blocking(move || folder.check_is(id)).await?;
+        self.move_changelog().await?;
+        let folder = self.clone();
+        blocking::<_, BrickError>(move || {
+            folder.check_changelog_disk()?;
             folder.tend_ballast()?;
             folder.make_buckets()?;
             unless_missing(fs::remove_file(folder.draft()))?;
@@ -136,6 +136,9 @@ impl Medium for Opened {
     }
 
     fn space(&self) -> io::Result<Space> {
+        if self.folder.is_changelog_moving() {
+            return Err(io::Error::other("it is closed while its changelog moves"));
+        }
         self.folder.tend_ballast()?;
         self.folder.space()
     }

@@ -42,6 +42,7 @@ impl Leader {
         while self.site().volume(volume)?.unpruned.is_some() {
             self.propose(Prune { volume }).await?;
         }
+        self.advance_census(volume).await?;
         // A secondary's orphans end when the primary's do.
         if self.site().volume(volume)?.volume.primary.is_none() { self.reap_orphans(volume).await } else { Ok(()) }
     }
@@ -60,6 +61,7 @@ impl Leader {
                 _ => None,
             });
             let open: BTreeSet<_> = open.await?.into_iter().flatten().collect();
+            self.count_lingering(volume, &orphans, &open).await?;
             orphans.retain(|gfid| !open.contains(gfid));
             for orphans in orphans.chunks(BATCH) {
                 self.propose(Destroy { volume, orphans: orphans.to_vec() }).await?;

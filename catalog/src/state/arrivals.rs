@@ -144,10 +144,23 @@ impl State {
                 .await?
                 .is_none_or(|row| row.version != arrived.version)
             {
-                self.note_dropped(shard, &arrived.bricks);
+                self.note_released(shard, &arrived);
             }
         }
         Ok(())
+    }
+
+    /// A shard that is coded before its cut is whole has still arrived, should another cut take that one's place.
+    pub(super) async fn move_arrival(&mut self, volume: VolumeId, shard: ShardId, moved: &[Shard]) -> Outcome {
+        if let Some((have, arrived)) = self.store.get(ARRIVED, &(volume, shard)).await?
+            && let Some(row) = moved.iter().find(|row| (row.label(), row.lender) == (arrived.label(), None))
+            && row.code.is_some()
+        {
+            self.note_released(shard, &arrived);
+            self.store.put(ARRIVED, &(volume, shard), &(have, row.clone()));
+            return Ok(());
+        }
+        self.forget_arrival(volume, shard).await
     }
 
     pub(super) async fn forget_arrivals(&mut self, volume: VolumeId) -> Outcome {

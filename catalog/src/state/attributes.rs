@@ -3,7 +3,8 @@
 use shardvol_wire::catalog::{
     ACCESS_ACL, DEFAULT_ACL, FsError, Inode, Kind, MAX_NAME, MAX_XATTR, NewInode, Part, Place, SetAttributes, SetXattr,
 };
-use shardvol_wire::{Gfid, VolumeId, encode};
+use shardvol_wire::options::SHARD_SIZES;
+use shardvol_wire::{BLOCK, Gfid, VolumeId, encode};
 
 use super::acl::Acl;
 use super::names::refuse_if;
@@ -37,7 +38,9 @@ impl State {
     }
 
     pub(super) fn new_inode(&self, volume: VolumeId, new: NewInode, Place { parent, name }: Place) -> Outcome<Inode> {
-        let (NewInode { kind, mode, uid, gid, target, device, .. }, now) = (new, self.now);
+        let (NewInode { kind, mode, uid, gid, target, device, shard_size, .. }, now) = (new, self.now);
+        let shard_size = shard_size.unwrap_or(self.site.volume(volume)?.volume.options().shard_size);
+        refuse_if(!SHARD_SIZES.contains(&shard_size) || !shard_size.is_multiple_of(BLOCK as u64), FsError::Invalid)?;
         let is_directory = kind == Kind::Directory;
         Ok(Inode {
             kind,
@@ -49,7 +52,7 @@ impl State {
             atime: now,
             mtime: now,
             ctime: now,
-            shard_size: if kind == Kind::File { self.site.volume(volume)?.volume.options().shard_size } else { 0 },
+            shard_size: if kind == Kind::File { shard_size } else { 0 },
             parent,
             name,
             target,
@@ -57,6 +60,7 @@ impl State {
             blocks: 0,
             reserved: 0,
             xattr_names: 0,
+            binding: None,
         })
     }
 
@@ -125,8 +129,10 @@ impl State {
     pub(super) async fn set_xattr(&mut self, SetXattr { volume, gfid, name, mut value, exists }: SetXattr) -> Outcome {
         self.check_writable(volume)?;
         refuse_if(name.is_empty() || name.contains(&0), FsError::Invalid)?;
+        let own = &self.site.volume(volume)?.volume;
         refuse_if(
-            name.len() > MAX_NAME || value.as_ref().is_some_and(|value| value.len() > MAX_XATTR),
+            name.len() > own.room_for(MAX_NAME)
+                || value.as_ref().is_some_and(|value| value.len() > own.room_for(MAX_XATTR)),
             FsError::TooLarge,
         )?;
         if [ACCESS_ACL, DEFAULT_ACL].contains(&&name[..]) {

@@ -24,14 +24,16 @@ impl State {
         if size > MAX_FILE_SIZE || indexes.end > size.max(before.size).div_ceil(before.shard_size) {
             return Err(FsError::TooLarge.into());
         }
-        let mut clones = Vec::new();
+        let (mut clones, mut binding) = (Vec::new(), before.binding);
         if let Some(Template { gfid: template, first, size }) = source {
             let found = self.file(volume, template).await?;
             if (found.size, found.shard_size) != (size, before.shard_size)
+                || !before.can_share(indexes.start, &found, first.0)
                 || self.writer(volume, template).await?.is_some()
             {
                 return Err(CatalogError::SourceChanged);
             }
+            binding = found.binding;
             let origin = self.next_generation().await?;
             for (index, row) in self.shards(volume, template, first.0..first.0.saturating_add(count)).await? {
                 let (piece, shard) = (
@@ -52,6 +54,7 @@ impl State {
         }
         let holes = count.saturating_mul(before.shard_size / BLOCK as u64).saturating_sub(freed);
         let change = |inode: &mut Inode| {
+            inode.binding = binding;
             (inode.size, inode.mtime, inode.reserved) =
                 (inode.size.max(size), inode.ctime, inode.reserved.saturating_sub(holes));
         };

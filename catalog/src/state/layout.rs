@@ -4,7 +4,7 @@ use shardvol_wire::catalog::*;
 use shardvol_wire::{BrickId, RequestId, VolumeId};
 
 use super::tables::DROPPED;
-use super::{Outcome, State};
+use super::{Outcome, State, pools};
 use crate::placement::moves::Shares;
 
 /// The bricks in the order of their ids, if each is the volume's and is named once.
@@ -23,12 +23,10 @@ fn named_in(set: &[Brick], named: &[BrickId]) -> usize {
 }
 
 fn check_whole_sets(volume: &Volume, named: &[BrickId]) -> Outcome {
-    if volume.replica_sets().any(|set| ![0, set.len()].contains(&named_in(set, named))) {
-        Err(LayoutError::PartOfSet { replica: volume.replica }.into())
-    } else if named.len() == volume.bricks.len() {
-        Err(LayoutError::LastSet.into())
-    } else {
-        Ok(())
+    match volume.replica_sets().find(|set| ![0, set.len()].contains(&named_in(set, named))) {
+        Some(set) => Err(LayoutError::PartOfSet { replica: set.len() }.into()),
+        None if named.len() == volume.bricks.len() => Err(LayoutError::LastSet.into()),
+        None => Ok(()),
     }
 }
 
@@ -37,13 +35,22 @@ fn uneven(volume: &Volume, to: usize) -> CatalogError {
     LayoutError::Uneven { from, to, each, all: each * volume.replica_sets().count() }.into()
 }
 
-fn add(volume: &mut Volume, bricks: Vec<Brick>, replica: usize) -> Outcome {
-    let more = replica.checked_sub(volume.replica).ok_or(LayoutError::WrongWay { replica: volume.replica })?;
-    if replica > MAX_REPLICAS || bricks.is_empty() || (more == 0 && !bricks.len().is_multiple_of(replica)) {
-        return Err(CatalogError::BadLayout { bricks: bricks.len(), replica });
+/// Checks that the sets can have this replica count. Only where a set's bricks are its replicas can that change.
+fn check_count(volume: &Volume, replica: usize) -> Outcome {
+    if replica != volume.replica && (volume.code.is_some() || !volume.pools.is_empty()) {
+        return Err(LayoutError::FixedSets { name: volume.name.clone() }.into());
     }
+    Ok(())
+}
+
+fn add(volume: &mut Volume, bricks: Vec<Brick>, replica: usize) -> Outcome {
+    check_count(volume, replica)?;
+    let more = replica.checked_sub(volume.replica).ok_or(LayoutError::WrongWay { replica: volume.replica })?;
     if more == 0 {
+        volume.redundancy().check_sets(bricks.len())?;
         volume.bricks.extend(bricks);
+    } else if replica > MAX_REPLICAS || bricks.is_empty() {
+        return Err(CatalogError::BadLayout { bricks: bricks.len(), replica });
     } else if bricks.len() == more * volume.replica_sets().count() {
         let sets = volume.replica_sets().zip(bricks.chunks(more)).flat_map(|(old, new)| [old, new].concat());
         (volume.bricks, volume.replica) = (sets.collect(), replica);
@@ -60,6 +67,7 @@ fn retire(volume: &mut Volume, brick: Brick, heir: Option<BrickId>) {
 }
 
 fn retire_all(volume: &mut Volume, named: &[BrickId], replica: usize) -> Outcome {
+    check_count(volume, replica)?;
     match volume.replica.checked_sub(replica).ok_or(LayoutError::WrongWay { replica: volume.replica })? {
         _ if replica == 0 => return Err(CatalogError::BadLayout { bricks: named.len(), replica }),
         0 => check_whole_sets(volume, named)?,
@@ -67,7 +75,9 @@ fn retire_all(volume: &mut Volume, named: &[BrickId], replica: usize) -> Outcome
         _ => return Err(uneven(volume, replica)),
     }
     volume.options().multi_write.check(replica)?;
-    for set in std::mem::take(&mut volume.bricks).chunks(volume.replica) {
+    let before = volume.clone();
+    volume.bricks.clear();
+    for set in before.replica_sets() {
         let (leaving, staying): (Vec<_>, Vec<_>) = set.iter().cloned().partition(|brick| named.contains(&brick.id));
         leaving.into_iter().for_each(|brick| retire(volume, brick, staying.first().map(|heir| heir.id)));
         volume.bricks.extend(staying);
@@ -96,12 +106,29 @@ impl State {
                 before.info().check_bricks(&name, &bricks)?;
                 add(&mut volume, bricks.into_iter().map(starting).collect(), replica)?;
             }
+            LayoutChange::Extend { pool, redundancy, bricks } => {
+                self.check_no_task(&volume)?;
+                before.info().check_bricks(&name, &bricks)?;
+                pools::assign(&mut volume, &pool, redundancy, &Vec::from_iter(bricks.iter().map(|brick| brick.id)))?;
+                redundancy.check_sets(bricks.len())?;
+                volume.bricks.extend(bricks.into_iter().map(starting));
+            }
+            LayoutChange::Assign { pool, bricks } => {
+                self.check_no_task(&volume)?;
+                let bricks = sorted(&volume, bricks)?;
+                check_whole_sets(&volume, &bricks)?;
+                for brick in bricks {
+                    pools::assign(&mut volume, &pool, host.volume.pool_of(brick).1, &[brick])?;
+                }
+            }
             LayoutChange::Replace { old, new } => {
                 before.info().check_bricks(&name, std::slice::from_ref(&new))?;
                 let place = volume.bricks.iter().position(|brick| brick.id == old).ok_or_else(|| no_brick(&volume))?;
                 if volume.draining.contains(&old) {
                     return Err(LayoutError::Removing { name }.into());
                 }
+                let (pool, redundancy) = host.volume.pool_of(old);
+                pools::assign(&mut volume, pool, redundancy, &[new.id])?;
                 let (heir, old) = (new.id, std::mem::replace(&mut volume.bricks[place], starting(new)));
                 retire(&mut volume, old, Some(heir));
             }
@@ -153,13 +180,14 @@ impl State {
                 self.end_task(id, TaskState::Stopped)?;
             }
         }
+        pools::prune(&mut volume);
+        before.check_policies(&volume)?;
         if dry_run {
             self.store.roll_back();
             self.site = before;
             return Ok(volume);
         }
-        let moving = &mut self.volume_mut(id)?.moving;
-        (moving.round, moving.is_due) = (moving.round + 1, true);
+        self.walk_again(id)?;
         self.set_layout(&volume)?;
         self.forget_retired(id).await?;
         Ok(self.site.volume(id)?.volume.clone())
@@ -203,9 +231,10 @@ impl State {
     /// Gives a volume and its clones these bricks.
     fn set_layout(&mut self, layout: &Volume) -> Outcome {
         for id in self.site.family(layout.id)? {
-            let (volume, Volume { replica, bricks, draining, retired, .. }) =
+            let (volume, Volume { replica, pools, bricks, draining, retired, .. }) =
                 (&mut self.volume_mut(id)?.volume, layout.clone());
             (volume.replica, volume.bricks, volume.draining, volume.retired) = (replica, bricks, draining, retired);
+            volume.pools = pools;
         }
         Ok(())
     }

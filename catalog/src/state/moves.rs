@@ -1,4 +1,4 @@
-//! Moves shards to the bricks where they belong.
+//! Moves shards to the bricks where they belong, and into the form that they should have.
 //!
 //! A row changes its bricks in one commit, while its shard is closed, and only once the new bricks have proved that
 //! they hold its version. From before the copy until then they are told to keep all of the piece, so a proof lasts.
@@ -12,7 +12,8 @@ use shardvol_wire::{BLOCK, BrickId, CutId, Gfid, ShardId, Version, VolumeId, enc
 use super::tables::{ARRIVED, Lineage, OPEN, TREE, USES};
 use super::tree::{NOW, PAGE, parse, shard_key, value_at};
 use super::{Outcome, State};
-use crate::placement::moves::{Shares, target, witnesses};
+use crate::placement::ids;
+use crate::placement::moves::{Shares, target};
 
 /// How far the shards of a volume and its clones have followed its layout.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -20,11 +21,19 @@ pub struct Moving {
     /// How often the layout has changed, and whether shards may have to move for that.
     pub round: u64,
     pub is_due: bool,
+    /// Shards that the present walk has passed may have come to belong elsewhere.
+    pub(super) walks_again: bool,
     pub(crate) task: Option<Task>,
     /// While a rebalance runs.
     pub(super) shares: Option<Shares>,
     /// The pieces that are being copied, each with a brick that keeps all of it meanwhile.
     pub(super) expected: BTreeSet<(ShardId, BrickId)>,
+}
+
+impl Moving {
+    pub fn expects_copies(&self) -> bool {
+        !self.expected.is_empty()
+    }
 }
 
 /// A shard that is not where it belongs.
@@ -40,7 +49,9 @@ pub struct Stray {
 /// A value of a shard's row, and the bricks that must hold it before it can move.
 pub struct Errand {
     pub row: Shard,
-    pub witnesses: Vec<BrickId>,
+    pub witnesses: Vec<Proof>,
+    /// An ancestor that they may hold in the same pieces.
+    pub base: Version,
     /// Later values of the same origin are sure to descend from it. A staged one, or that of an unfinished cut, may
     /// yet be dropped.
     pub is_final: bool,
@@ -50,9 +61,11 @@ pub struct Errand {
 struct Misplaced {
     at: usize,
     row: Shard,
-    target: Vec<BrickId>,
+    /// The row as it is to be.
+    moved: Shard,
     /// There are none if no cut needs its data.
-    witnesses: Vec<Brick>,
+    witnesses: Vec<Proof>,
+    base: Version,
     is_final: bool,
 }
 
@@ -105,6 +118,12 @@ impl State {
         Ok(open.chain(arrived.into_iter().map(|((_, shard), (_, row))| (shard, row.bricks))).collect())
     }
 
+    /// Whether a shard may stay on these bricks.
+    pub(crate) async fn fits(&mut self, volume: VolumeId, shard: ShardId, bricks: &[BrickId]) -> Outcome<bool> {
+        let site = self.site.clone();
+        Ok(self.rule(&site.volume(volume)?.volume, shard.gfid).await?.fits(bricks))
+    }
+
     /// About how many shards each brick has yet to get, because its set has changed.
     pub(crate) async fn owed(&mut self, volume: VolumeId) -> Outcome<Vec<(BrickId, u64)>> {
         let (site, mut owed) = (self.site.clone(), Vec::new());
@@ -114,27 +133,48 @@ impl State {
             for brick in set {
                 let left = volume.retired.iter().filter(|retired| retired.heir == Some(brick.id));
                 let inherited = self.most_on(left.map(|retired| retired.brick.id).collect()).await?;
-                owed.push((brick.id, inherited.max(most - self.most_on(vec![brick.id]).await?)));
+                // Bricks that take turns have different counts.
+                let fewer = if state.notes_changes() || !volume.pools.is_empty() {
+                    0
+                } else {
+                    most - self.most_on(vec![brick.id]).await?
+                };
+                owed.push((brick.id, inherited.max(fewer)));
             }
         }
         Ok(owed)
     }
 
-    fn misplaced(&self, volume: VolumeId, shard: ShardId, lineage: &Lineage) -> Outcome<Vec<Misplaced>> {
-        let (state, host, mut found) = (self.site.volume(volume)?, self.site.host(volume)?, Vec::new());
+    async fn misplaced(&mut self, volume: VolumeId, shard: ShardId, lineage: &Lineage) -> Outcome<Vec<Misplaced>> {
+        let site = self.site.clone();
+        let (state, host, mut found) = (site.volume(volume)?, site.host(volume)?, Vec::new());
+        let rule = self.rule(&state.volume, shard.gfid).await?;
+        let is_cold = rule.redundancy.code.is_some() && self.is_cold(volume, shard).await?;
         let needed: Vec<_> = state.lasting().into_iter().chain(state.pinned()).collect();
         let is_over = |cut: CutId| Some(cut) != state.pending && (cut != NOW || state.inbound.is_none());
+        let mut coded = Vec::<Shard>::new();
         for (at, (_, value)) in lineage.iter().enumerate() {
             let Some(value) = value else { continue };
             let row: Shard = parse(value)?;
-            let Some(set) = target(&host.volume, host.moving.shares.as_ref(), row.piece(shard), &row) else { continue };
-            let cuts: Vec<_> = needed.iter().copied().filter(|cut| value_at(lineage, *cut) == Some(value)).collect();
+            let cuts = || needed.iter().copied().filter(|cut| value_at(lineage, *cut) == Some(value));
+            let Some(target) = target(rule, host.moving.shares.as_ref(), row.piece(shard), &row, is_cold) else {
+                coded.extend((row.code.is_some() && cuts().any(is_over)).then_some(row));
+                continue;
+            };
+            let mut moved = Shard { bricks: ids(&target.bricks), code: target.code, ..row.clone() };
+            let proving = if cuts().next().is_some() { ids(&target.witnesses(&row)) } else { Vec::new() };
+            let newcomers = moved.bricks.iter().filter(|brick| !row.bricks.contains(brick));
+            moved.laggards.extend(newcomers.map(|brick| Laggard { brick: *brick, holds: Version::EMPTY }));
+            moved.laggards.retain(|it| moved.bricks.contains(&it.brick) && !proving.contains(&it.brick));
+            let proof = |brick| Proof { piece: moved.piece_on(shard, brick), version: row.version, brick };
+            let base = coded.iter().filter(|base| base.code == moved.code && row.descends_from(base));
             found.push(Misplaced {
                 at,
-                target: set.iter().map(|brick| brick.id).collect(),
-                witnesses: witnesses(&row, set).into_iter().filter(|_| !cuts.is_empty()).cloned().collect(),
-                is_final: cuts.into_iter().any(is_over),
+                witnesses: proving.into_iter().map(proof).collect(),
+                base: base.map(|base| base.version).max().unwrap_or_default(),
+                is_final: cuts().any(is_over),
                 row,
+                moved,
             });
         }
         Ok(found)
@@ -142,19 +182,26 @@ impl State {
 
     pub(crate) async fn stray(&mut self, volume: VolumeId, shard: ShardId) -> Outcome<Option<Stray>> {
         let lineage = self.lineage(&shard_key(volume, shard)).await?;
-        let misplaced = self.misplaced(volume, shard, &lineage)?;
+        let misplaced = self.misplaced(volume, shard, &lineage).await?;
         if misplaced.is_empty() {
             return Ok(None);
         }
-        let is_written = self.store.get(OPEN, &(volume, shard)).await?.is_some_and(|open| !open.staged);
+        let is_staged = self.store.get(OPEN, &(volume, shard)).await?.map(|open| open.staged);
+        let is_written = is_staged == Some(false);
         let (layout, mut errands) = (&self.site.volume(volume)?.volume, Vec::new());
         let mut is_retiring = false;
-        for Misplaced { row, witnesses, is_final, .. } in misplaced {
+        for Misplaced { row, moved, witnesses, base, is_final, .. } in misplaced {
             is_retiring |= row.bricks.iter().any(|brick| layout.retirement(*brick).is_some());
             let has_source = row.bricks.iter().any(|id| layout.brick(*id).is_some_and(|brick| !brick.down));
-            let is_ready = |brick: &Brick| has_source && !brick.down && (!brick.full || row.bricks.contains(&brick.id));
-            if witnesses.iter().all(is_ready) {
-                errands.push(Errand { witnesses: witnesses.iter().map(|brick| brick.id).collect(), row, is_final });
+            // Coding gives a set more room than it takes.
+            let is_coded_in_place = moved.code.is_some() && row.bricks.iter().any(|brick| moved.bricks.contains(brick));
+            let frees_room = row.code.is_none() && is_coded_in_place;
+            let has_room = |brick: &Brick| !brick.full || row.bricks.contains(&brick.id) || frees_room;
+            let is_ready = |proof: &Proof| layout.brick(proof.brick).is_some_and(|it| !it.down && has_room(it));
+            // A session may leave a shard open for days, and fragments would be made in vain all that time.
+            let must_wait = is_staged == Some(true) && moved.code != row.code;
+            if !must_wait && witnesses.iter().all(|proof| has_source && is_ready(proof)) {
+                errands.push(Errand { row, witnesses, base, is_final });
             }
         }
         errands.sort_by_key(|errand| errand.row.version);
@@ -180,8 +227,8 @@ impl State {
         let mut expected = BTreeSet::new();
         for shard in shards {
             let lineage = self.lineage(&shard_key(volume, shard)).await?;
-            for Misplaced { row, witnesses, .. } in self.misplaced(volume, shard, &lineage)? {
-                expected.extend(witnesses.iter().map(|brick| (row.piece(shard), brick.id)));
+            for Misplaced { witnesses, .. } in self.misplaced(volume, shard, &lineage).await? {
+                expected.extend(witnesses.iter().map(|proof| (proof.piece, proof.brick)));
             }
         }
         let moving = &mut self.volume_mut(self.site.host(volume)?.volume.id)?.moving;
@@ -213,28 +260,26 @@ impl State {
             }
             let key = shard_key(volume, shard);
             let old = self.lineage(&key).await?;
-            let (mut new, mut is_whole, mut blocks) = (old.clone(), true, 0);
-            for Misplaced { at, mut row, target, witnesses, .. } in self.misplaced(volume, shard, &old)? {
-                let (piece, version) = (row.piece(shard), row.version);
-                let is_proved = |&Brick { id: brick, .. }: &Brick| {
-                    host.moving.expected.contains(&(piece, brick)) && proofs.contains(&Proof { piece, version, brick })
-                };
+            let (mut new, mut is_whole, mut blocks, mut rows) = (old.clone(), true, 0, Vec::new());
+            for Misplaced { at, row, moved, witnesses, .. } in self.misplaced(volume, shard, &old).await? {
+                let is_proved =
+                    |it: &Proof| host.moving.expected.contains(&(it.piece, it.brick)) && proofs.contains(it);
                 if !witnesses.iter().all(is_proved) {
                     is_whole = false;
                     continue;
                 }
-                let newcomers = target.iter().filter(|brick| !row.bricks.contains(brick));
-                row.laggards.extend(newcomers.map(|brick| Laggard { brick: *brick, holds: Version::EMPTY }));
-                row.laggards.retain(|it| target.contains(&it.brick) && witnesses.iter().all(|own| own.id != it.brick));
-                let mut left = std::mem::replace(&mut row.bricks, target);
-                left.retain(|brick| !row.bricks.contains(brick));
-                self.note_dropped(piece, &left);
-                (new[at].1, blocks) = (Some(encode(&row).into()), blocks.max(row.blocks));
+                for brick in row.bricks.iter().filter(|brick| row.code != moved.code || !moved.bricks.contains(brick)) {
+                    self.note_dropped(row.piece_on(shard, *brick), &[*brick]);
+                }
+                // A task does not count what is only coded where it lies.
+                is_whole &= row.code == moved.code || !row.bricks.iter().all(|brick| moved.bricks.contains(brick));
+                (new[at].1, blocks) = (Some(encode(&moved).into()), blocks.max(row.blocks));
+                rows.push(moved);
             }
             if new == old {
                 continue;
             }
-            self.forget_arrival(volume, shard).await?;
+            self.move_arrival(volume, shard, &rows).await?;
             self.save(&key, &old, &new).await?;
             let task = self.volume_mut(host.volume.id)?.moving.task.as_mut();
             if let Some(task) = task.filter(|task| is_whole && task.state == TaskState::Running) {
@@ -248,14 +293,14 @@ impl State {
         self.expect_copies(ExpectCopies { volume, shards: Vec::new() }).await?;
         // A paused session would keep what has half arrived on an earlier layout for good.
         for ((_, shard), (_, arrived)) in self.store.scan(ARRIVED.under(&volume), usize::MAX).await? {
-            if !self.site.volume(volume)?.volume.fits(&arrived.bricks) {
+            if !self.fits(volume, shard, &arrived.bricks).await? {
                 self.forget_arrival(volume, shard).await?;
             }
         }
         // Nor does it close the shard in which it stopped.
         for open in self.all_open(volume).await?.into_iter().filter(|open| open.staged && tally.moved == 0) {
-            let state = self.site.volume(volume)?;
-            let (is_fed, fits) = (state.inbound.is_some(), state.volume.fits(&open.opened.bricks));
+            let is_fed = self.site.volume(volume)?.inbound.is_some();
+            let fits = self.fits(volume, open.opened.shard, &open.opened.bricks).await?;
             if is_fed && (!fits || self.stray(volume, open.opened.shard).await?.is_some()) {
                 self.fence_senders(volume).await?;
                 break;
@@ -273,6 +318,7 @@ impl State {
         let is_done = if draining.is_empty() { is_calm } else { self.are_empty(volume, draining).await? };
         let moving = &mut self.volume_mut(volume)?.moving;
         moving.is_due = !is_done || tally.left + tally.moved > 0 || !state.volume.retired.is_empty();
+        moving.is_due |= std::mem::take(&mut moving.walks_again);
         let Some(task) = moving.task.as_mut().filter(|task| task.state == TaskState::Running) else { return Ok(()) };
         (task.scanned, task.failures) = (tally.scanned, if is_done { 0 } else { failures });
         if is_done { self.end_task(volume, TaskState::Completed) } else { Ok(()) }

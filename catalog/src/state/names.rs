@@ -5,16 +5,13 @@
 use std::collections::BTreeSet;
 
 use shardvol_wire::catalog::{
-    CatalogError, Child, Create, Destroy, FsError, Inode, Kind, Link, MAX_LINKS, MAX_NAME, Part, Place, Remove, Rename,
-    Renaming, SET_GID,
+    CatalogError, Child, Create, Destroy, FsError, Inode, Kind, Link, MAX_LINKS, MAX_NAME, MAX_TARGET, Part, Place,
+    QuotaPart, Remove, Rename, Renaming, SET_GID, check_name,
 };
 use shardvol_wire::{Gfid, VolumeId};
 
 use super::tables::{RowKey, TREE};
 use super::{Outcome, State};
-
-/// The limit of Linux, less the terminator.
-const MAX_TARGET: usize = 4095;
 
 fn entry_key(volume: VolumeId, at: &Place) -> RowKey {
     (volume, at.parent, Part::Entry(at.name.clone()))
@@ -28,17 +25,11 @@ pub(super) fn refuse_if(wrong: bool, error: FsError) -> Outcome {
     if wrong { Err(CatalogError::Fs(error)) } else { Ok(()) }
 }
 
-/// Checks that it names one entry of a directory, and leads nowhere else.
-pub(super) fn check_name(name: &[u8]) -> Outcome {
-    refuse_if(name.len() > MAX_NAME, FsError::NameTooLong)?;
-    refuse_if(matches!(name, b"" | b"." | b"..") || name.contains(&b'/') || name.contains(&0), FsError::Invalid)
-}
-
 impl State {
     /// What a name stands for, once it is known to be a name in a directory.
     pub(crate) async fn child(&mut self, volume: VolumeId, at: &Place) -> Outcome<Option<Child>> {
         refuse_if(self.inode(volume, at.parent).await?.kind != Kind::Directory, FsError::NotDirectory)?;
-        check_name(&at.name)?;
+        check_name(&at.name, self.site.viewed(volume)?.0.volume.room_for(MAX_NAME))?;
         self.row(&entry_key(volume, at)).await
     }
 
@@ -50,6 +41,7 @@ impl State {
 
     async fn drop_name(&mut self, volume: VolumeId, at: &Place, child: Child) -> Outcome {
         self.set_row(&entry_key(volume, at), None).await?;
+        self.name_dropped(volume, child.gfid, at).await?;
         self.touch_directory(volume, at.parent, -i32::from(child.kind == Kind::Directory)).await
     }
 
@@ -61,7 +53,9 @@ impl State {
 
     pub(super) async fn create(&mut self, Create { volume, at, gfid, mut new }: Create) -> Outcome<Inode> {
         self.check_writable(volume)?;
-        refuse_if(new.target.len() > MAX_TARGET, FsError::NameTooLong)?;
+        let own = &self.site.volume(volume)?.volume;
+        let binding = own.encryption.as_ref().map(|_| gfid).filter(|_| new.kind == Kind::File);
+        refuse_if(new.target.len() > own.room_for(MAX_TARGET), FsError::NameTooLong)?;
         refuse_if(new.target.is_empty() == (new.kind == Kind::Symlink), FsError::Invalid)?;
         let key = (volume, gfid, Part::Inode);
         refuse_if(gfid == Gfid::default() || !self.lineage(&key).await?.is_empty(), FsError::Invalid)?;
@@ -77,7 +71,7 @@ impl State {
             new.mode |= if new.kind == Kind::Directory { SET_GID } else { 0 };
         }
         let (umask, mut inode) = (new.umask, self.new_inode(volume, new, at.clone())?);
-        inode.links -= u32::from(is_nameless);
+        (inode.links, inode.binding) = (inode.links - u32::from(is_nameless), binding);
         self.inherit(volume, at.parent, gfid, inode, umask).await
     }
 
@@ -89,23 +83,29 @@ impl State {
         if inode.links == 1 {
             self.set_row(&orphan_key(volume, gfid), None).await?;
         }
-        self.change_inode(volume, gfid, |inode| (inode.parent, inode.name) = (at.parent, at.name.clone())).await?;
-        self.add_name(volume, &at, Child { gfid, kind: inode.kind }).await
+        self.add_name(volume, &at, Child { gfid, kind: inode.kind }).await?;
+        self.name_given(volume, gfid, &at).await
     }
 
-    pub(super) async fn remove(&mut self, Remove { volume, at, directory }: Remove) -> Outcome<Gfid> {
+    pub(super) async fn remove(&mut self, Remove { volume, at, directory, only }: Remove) -> Outcome<Gfid> {
         self.check_writable(volume)?;
         let child = self.child(volume, &at).await?.ok_or(FsError::NotFound)?;
         let is_directory = child.kind == Kind::Directory;
         refuse_if(directory && !is_directory, FsError::NotDirectory)?;
         refuse_if(!directory && is_directory, FsError::IsDirectory)?;
         refuse_if(is_directory && !self.is_empty(volume, child.gfid).await?, FsError::NotEmpty)?;
+        if let Some(seen) = only
+            && (seen != (child.gfid, self.inode(volume, child.gfid).await?.mtime)
+                || self.writer(volume, child.gfid).await?.is_some())
+        {
+            return Err(CatalogError::SourceChanged);
+        }
         self.drop_name(volume, &at, child).await?;
         let inode = self.change_inode(volume, child.gfid, |inode| inode.links = inode.links.saturating_sub(1)).await?;
         match (child.kind, inode.links) {
             (Kind::File, 0) => self.put_row(&orphan_key(volume, child.gfid), &()).await?,
             (Kind::Directory, _) | (_, 0) => self.erase(volume, child.gfid).await?,
-            _ => {}
+            _ => self.keep_home(volume, child.gfid).await?,
         }
         Ok(child.gfid)
     }
@@ -135,15 +135,16 @@ impl State {
             }
         }
         if other != swapped {
-            self.remove(Remove { volume, at: to.clone(), directory: child.kind == Kind::Directory }).await?;
+            self.remove(Remove { volume, at: to.clone(), directory: child.kind == Kind::Directory, only: None })
+                .await?;
         }
         for (child, from, _) in &moves {
             self.drop_name(volume, from, *child).await?;
         }
         for (child, _, to) in moves {
             self.add_name(volume, to, child).await?;
-            self.change_inode(volume, child.gfid, |inode| (inode.parent, inode.name) = (to.parent, to.name.clone()))
-                .await?;
+            self.name_given(volume, child.gfid, to).await?;
+            self.follow_rename(volume, child.gfid).await?;
         }
         Ok([child].iter().chain(&other).map(|child| child.gfid).collect())
     }
@@ -164,7 +165,12 @@ impl State {
     async fn erase(&mut self, volume: VolumeId, gfid: Gfid) -> Outcome {
         self.outdate(volume, gfid);
         for (part, _) in self.rows(volume, |volume| TREE.under(&(volume, gfid)), usize::MAX).await? {
-            self.set_row(&(volume, gfid, part), None).await?;
+            match part {
+                Part::Inode => self.set_inode(&(volume, gfid, part), None).await?,
+                // It ends once nothing counts in it.
+                Part::Quota(QuotaPart::Account) => {}
+                _ => self.set_row(&(volume, gfid, part), None).await?,
+            }
         }
         Ok(())
     }

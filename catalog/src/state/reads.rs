@@ -1,6 +1,6 @@
 //! What clients and the leader ask of the tree.
 
-use shardvol_wire::catalog::{Child, FsError, Inode, Kind, Part, SHARD_PAGE, Shard};
+use shardvol_wire::catalog::{Child, FsError, Glance, Inode, Kind, Part, QuotaPart, SHARD_PAGE, Shard};
 use shardvol_wire::{CutId, Gfid, ShardIndex, VolumeId};
 
 use super::tables::{RESERVED, TREE};
@@ -8,7 +8,7 @@ use super::tree::{PAGE, parse};
 use super::{Outcome, State};
 
 /// More names than this do not fit into a path of Linux.
-const MAX_DEPTH: usize = 2048;
+pub(super) const MAX_DEPTH: usize = 2048;
 
 impl State {
     pub async fn reserved(&mut self, volume: VolumeId) -> Outcome<u64> {
@@ -68,6 +68,15 @@ impl State {
         self.shards(volume, gfid, first..first.saturating_add(SHARD_PAGE)).await
     }
 
+    pub async fn glance(
+        &mut self,
+        Glance { volume, gfid, bytes }: Glance,
+    ) -> Outcome<(Inode, Vec<(ShardIndex, Shard)>)> {
+        let inode = self.file(volume, gfid).await?;
+        let (first, end) = (bytes.start / inode.shard_size.max(1), bytes.end.div_ceil(inode.shard_size.max(1)));
+        Ok((inode, self.shards(volume, gfid, first..end.clamp(first, first.saturating_add(SHARD_PAGE))).await?))
+    }
+
     pub(super) async fn shards(
         &mut self,
         volume: VolumeId,
@@ -102,7 +111,8 @@ impl State {
     /// The next files that have no name.
     pub async fn orphans(&mut self, volume: VolumeId, after: Gfid) -> Outcome<Vec<Gfid>> {
         let last = (volume, Gfid::ROOT, Part::Orphan(after));
-        let rows = self.rows(volume, |volume| TREE.under(&(volume, Gfid::ROOT)).after(Some(&last)), PAGE).await?;
+        let end = (volume, Gfid::ROOT, Part::Quota(QuotaPart::Census));
+        let rows = self.rows(volume, |volume| TREE.under(&volume).after(Some(&last)).before(&end), PAGE).await?;
         Ok(rows
             .into_iter()
             .filter_map(|(part, _)| if let Part::Orphan(gfid) = part { Some(gfid) } else { None })

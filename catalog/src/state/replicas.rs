@@ -52,9 +52,11 @@ impl State {
             self.store.delete(LAGGING, &(volume, shard));
         }
         if let Some(before) = before
-            && after.is_none_or(|after| (after.origin, after.lender) != (before.origin, before.lender))
+            && after.is_none_or(|after| {
+                (after.origin, after.lender, after.code) != (before.origin, before.lender, before.code)
+            })
         {
-            self.note_dropped(before.piece(shard), &before.bricks);
+            self.note_released(shard, &before);
         }
         let lenders = |lineage: &Lineage| -> Outcome<BTreeSet<ShardId>> {
             let values = lineage.iter().filter_map(|(_, value)| value.as_ref());
@@ -68,6 +70,7 @@ impl State {
 
     /// The rows that may read from a piece: the shard's own, and those of its clones.
     pub(super) async fn users_of(&mut self, volume: VolumeId, piece: ShardId) -> Outcome<Vec<(VolumeId, ShardId)>> {
+        let piece = piece.whole();
         let loans = self.store.scan(LOANS.under(&piece), usize::MAX).await?;
         Ok(loans
             .into_iter()
@@ -122,7 +125,7 @@ impl State {
 
     pub(super) async fn healed(&mut self, Healed { volume, shard, piece, brick, version }: Healed) -> Outcome {
         let heal = |row: &mut Shard| {
-            if (row.piece(shard), row.version) == (piece, version) {
+            if (row.piece_on(shard, brick), row.version) == (piece, version) {
                 row.laggards.retain(|laggard| laggard.brick != brick)
             }
         };
@@ -146,7 +149,7 @@ impl State {
             let mark = |row: &mut Shard| {
                 let is_news =
                     |version| row.version == version && !row.laggards.iter().any(|laggard| laggard.brick == brick);
-                if row.piece(shard) == piece && row.bricks.contains(&brick) && version.is_none_or(is_news) {
+                if row.piece_on(shard, brick) == piece && row.bricks.contains(&brick) && version.is_none_or(is_news) {
                     set_lagging(&mut row.laggards, brick, Version::EMPTY);
                 }
             };
@@ -156,14 +159,17 @@ impl State {
         Ok(())
     }
 
-    /// The shard never has fewer copies than before: `to` has the version, or `from` has not.
+    /// The shard never has fewer copies than before: `to` has the version, or `from` has not. A fragment moves only
+    /// where `to` has it, since the others may not be enough to make it later.
     pub(super) async fn move_replica(
         &mut self,
         MoveReplica { volume, shard, from, to, copied }: MoveReplica,
     ) -> Outcome {
         let is_open = self.store.get(OPEN, &(volume, shard)).await?.is_some();
         let rows = rows_at(&self.lineage(&shard_key(volume, shard)).await?, self.site.volume(volume)?.lasting())?;
-        let row = rows.iter().rfind(|row| row.bricks.contains(&from)).filter(|row| {
+        let fragment = |row: &Shard| row.code.map(|_| (row.piece_on(shard, from), row.version));
+        let is_meant = |row: &Shard| row.bricks.contains(&from) && fragment(row) == fragment(&copied);
+        let row = rows.iter().rfind(|row| is_meant(row)).filter(|row| {
             let loses_nothing = (row.version, row.lender) == (copied.version, copied.lender)
                 || row.laggards.iter().any(|laggard| laggard.brick == from);
             !is_open && loses_nothing && !row.bricks.contains(&to)
@@ -171,14 +177,17 @@ impl State {
         let is_wanted = self.site.volume(volume)?.volume.is_staying(to);
         row.filter(|_| is_wanted).ok_or(CatalogError::Superseded)?;
         self.forget_arrival(volume, shard).await?;
-        self.note_dropped(copied.piece(shard), &[from]);
+        self.note_dropped(copied.piece_on(shard, from), &[from]);
         let replace = |row: &mut Shard| {
-            if let Some(place) =
-                row.bricks.iter().position(|brick| *brick == from).filter(|_| !row.bricks.contains(&to))
+            if let Some(place) = row
+                .bricks
+                .iter()
+                .position(|brick| *brick == from)
+                .filter(|_| is_meant(row) && !row.bricks.contains(&to))
             {
                 row.bricks[place] = to;
                 row.laggards.retain(|laggard| laggard.brick != from);
-                let descends = row.descends_from(&copied);
+                let descends = row.descends_from(&copied) || row.code.is_some();
                 set_lagging(&mut row.laggards, to, if descends { copied.version } else { Version::EMPTY });
             }
         };
@@ -197,7 +206,8 @@ impl State {
                 let (lineage, open) =
                     (self.lineage(&shard_key(volume, shard)).await?, self.store.get(OPEN, &key).await?);
                 let (kept, newest) = lasting_rows(&lineage, &cuts, open.is_some())?;
-                let newest = newest.map(|row| Lagging { shard, row, open });
+                // No writer touches fragments.
+                let newest = newest.map(|row| Lagging { shard, open: open.filter(|_| row.code.is_none()), row });
                 let all = kept.into_iter().map(|row| Lagging { shard, row, open: None }).chain(newest);
                 found.extend(all.filter(|lagging| !lagging.row.laggards.is_empty()));
                 after = Some(shard);
@@ -230,9 +240,11 @@ impl State {
             let (mut rows, mut newest) = lasting_rows(lineage, &cuts, open.is_some())?;
             rows.retain(|row| row.bricks.contains(&brick));
             newest.take_if(|row| !row.bricks.contains(&brick));
-            let is_open = newest.is_some() && open.is_some();
-            if let Some((row, open)) =
-                newest.as_mut().zip(open).filter(|(row, open)| !open.staged && row.lender.is_none())
+            let is_open = newest.as_ref().is_some_and(|row| row.code.is_none()) && open.is_some();
+            if let Some((row, open)) = newest
+                .as_mut()
+                .zip(open)
+                .filter(|(row, open)| !open.staged && row.lender.is_none() && row.code.is_none())
             {
                 row.version = open.reported;
             }

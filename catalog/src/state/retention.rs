@@ -7,10 +7,11 @@ use super::tables::{ARRIVED, DROPPED, OPEN};
 use super::tree::{PAGE, parse, shard_key, value_at};
 use super::{Outcome, State};
 
-/// The versions of a row that `brick` may hold and must keep.
-fn needed(row: &Shard, brick: BrickId) -> impl Iterator<Item = Version> {
+/// The versions of a row of `shard` that `brick` may hold in `piece`, and must keep.
+fn needed(shard: ShardId, row: &Shard, (piece, brick): (ShardId, BrickId)) -> impl Iterator<Item = Version> {
+    let is_its = row.piece_on(shard, brick) == piece;
     let held = row.laggards.iter().filter(move |laggard| laggard.brick == brick).map(|laggard| laggard.holds);
-    held.chain(row.bricks.contains(&brick).then_some(row.version))
+    held.chain(row.bricks.contains(&brick).then_some(row.version)).filter(move |_| is_its)
 }
 
 impl State {
@@ -21,7 +22,7 @@ impl State {
             let lineage = self.lineage(&shard_key(volume, user)).await?;
             let needed_at = |cut| -> Outcome<Vec<Version>> {
                 let row = value_at(&lineage, cut).map(parse::<Shard>).transpose()?;
-                Ok(row.iter().filter(|row| row.piece(user) == shard).flat_map(|row| needed(row, brick)).collect())
+                Ok(row.iter().flat_map(|row| needed(user, row, (shard, brick))).collect())
             };
             for cut in self.site.volume(volume)?.lasting() {
                 retention.versions.extend(needed_at(cut)?);
@@ -38,9 +39,9 @@ impl State {
         retention.versions.extend(passing);
         retention.versions.sort_unstable();
         retention.versions.dedup();
-        let volume = self.writer_of(volume, shard).await?;
-        if let Some((_, arrived)) = self.store.get(ARRIVED, &(volume, shard)).await? {
-            retention.versions.extend(needed(&arrived, brick));
+        let volume = self.writer_of(volume, shard.whole()).await?;
+        if let Some((_, arrived)) = self.store.get(ARRIVED, &(volume, shard.whole())).await? {
+            retention.versions.extend(needed(shard.whole(), &arrived, (shard, brick)));
         }
         if let Some(open) = self.store.get(OPEN, &(volume, shard)).await?
             && open.opened.bricks.contains(&brick)
@@ -59,6 +60,11 @@ impl State {
         for brick in bricks {
             self.store.put(DROPPED, &(*brick, shard), &self.index);
         }
+    }
+
+    /// The same for the bricks of a value of a shard's row, each with its own piece.
+    pub(super) fn note_released(&mut self, shard: ShardId, row: &Shard) {
+        row.bricks.iter().for_each(|brick| self.note_dropped(row.piece_on(shard, *brick), &[*brick]));
     }
 
     pub(crate) async fn dropped(&mut self, brick: BrickId, after: Option<ShardId>) -> Outcome<Vec<(ShardId, u64)>> {

@@ -12,7 +12,7 @@ fn is_plain(word: &str) -> bool {
 
 impl State {
     pub(super) async fn add_session(&mut self, command: AddSession) -> Outcome<(VolumeId, Option<String>)> {
-        let AddSession { name, session, token, force, dry_run } = command;
+        let AddSession { name, session, token, encryption, force, dry_run } = command;
         if let Some(token) = token {
             self.spend(token, &Admission::Session { volume: name.clone(), is_sending: session.is_sending })?;
         }
@@ -58,6 +58,9 @@ impl State {
         }
         if let Some((session, ..)) = feeder {
             self.remove_session(RemoveSession { session }).await?;
+        }
+        if !is_sending {
+            self.take_key(volume, encryption).await?;
         }
         let position = Cut { id: CutId(0), time: self.now };
         self.volume_mut(volume)?.sessions.insert(id, Session { position, ..Session::new(id, peer, is_sending) });

@@ -4,8 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use shardvol_wire::catalog::{Album, CatalogError, Cut, Node, Schedule, Scrub, Session, SiteInfo, Snapshot, Volume};
-use shardvol_wire::{BrickId, ClientId, CutId, Generation, NodeId, SessionId, SnapshotId, Timestamp, VolumeId};
+use shardvol_wire::catalog::{
+    Album, CatalogError, Cut, Node, Policy, Schedule, Scrub, Session, SiteInfo, Snapshot, Volume,
+};
+use shardvol_wire::{BrickId, ClientId, CutId, Generation, Gfid, NodeId, SessionId, SnapshotId, Timestamp, VolumeId};
 
 use super::moves::Moving;
 use super::trust::Trust;
@@ -32,6 +34,10 @@ pub struct VolumeState {
     pub schedules: BTreeMap<String, Schedule>,
     pub work: Option<Work>,
     pub moving: Moving,
+    /// By directory.
+    pub policies: BTreeMap<Gfid, Policy>,
+    /// What was noted under a policy is still seen to once the last has gone.
+    pub(super) had_policies: bool,
     /// The cut that will be the first to see what is written now.
     pub(crate) epoch: CutId,
     /// The first cut that sees the tree's latest change.

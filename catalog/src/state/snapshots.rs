@@ -111,6 +111,7 @@ impl State {
         }
         let (volume, session) = self.session_mut(id)?;
         (session.reconfigured, session.peer.links) = (mirrored.reconfigured, mirrored.links);
+        self.take_key(volume, mirrored.encryption).await?;
         let state = self.volume_mut(volume)?;
         let is_gone =
             |own: &&mut Snapshot| own.is_mirrored && !mirrored.snapshots.iter().any(|other| other.id == own.id);

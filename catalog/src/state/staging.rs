@@ -16,15 +16,18 @@ use super::{Cursor, Difference, Outcome, State};
 use crate::state::tables::{RowKey, WANTED};
 
 /// Checks that a row from the other site can be read back. Shards are stored by this site alone.
-fn is_sound(row: &Row) -> bool {
+fn is_sound(row: &Row, longest_name: usize) -> bool {
     let Some(value) = &row.value else { return (row.gfid, &row.part) != (Gfid::ROOT, &Part::Inode) };
     match &row.part {
         Part::Inode => decode::<Inode>(value).is_ok_and(|inode| {
             inode.kind != shardvol_wire::catalog::Kind::File || SHARD_SIZES.contains(&inode.shard_size)
         }),
-        Part::Entry(name) => super::names::check_name(name).is_ok() && decode::<Child>(value).is_ok(),
+        Part::Entry(name) => {
+            shardvol_wire::catalog::check_name(name, longest_name).is_ok() && decode::<Child>(value).is_ok()
+        }
         Part::Xattr(_) => decode::<Vec<u8>>(value).is_ok(),
         Part::Orphan(_) => true,
+        Part::Quota(part) => super::census::is_sound(part, value, longest_name),
         Part::Shard(_) => false,
     }
 }
@@ -140,7 +143,7 @@ impl State {
     pub(super) async fn stage_rows(&mut self, StageRows { stage, rows }: StageRows) -> Outcome {
         let volume = self.staging(stage)?;
         for row in rows {
-            if !is_sound(&row) {
+            if !is_sound(&row, self.site.volume(volume)?.volume.room_for(shardvol_wire::catalog::MAX_NAME)) {
                 return Err(FsError::Invalid.into());
             }
             self.set_row(&(volume, row.gfid, row.part), row.value).await?;

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use shardvol_wire::catalog::{Closed, Have, Label, Lock, Opened, Part, Shard};
 use shardvol_wire::{BrickId, ClientId, CutId, Generation, Gfid, LeaseId, RequestId, ShardId, Version, VolumeId};
 
-use super::Site;
+use super::{Site, Warmth};
 use crate::raft::Applied;
 use crate::state::replicas::set_lagging;
 use crate::store::Table;
@@ -47,6 +47,10 @@ pub(super) const WANTED: Table<RowKey, ()> = Table::new(16);
 pub(super) const ARRIVALS: Table<VolumeId, u64> = Table::new(17);
 /// How many shards have a value that names each brick.
 pub(super) const USES: Table<BrickId, u64> = Table::new(18);
+/// The shards that have changed, until they are cold and where they then belong.
+pub(super) const WARM: Table<(VolumeId, ShardId), Warmth> = Table::new(25);
+/// For a file that has been given a second name: the directory that it was in, and the one whose policy it had then.
+pub(super) const HOMES: Table<(VolumeId, Gfid), [Gfid; 2]> = Table::new(26);
 
 /// A write lease.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -86,6 +90,7 @@ impl OpenShardState {
     pub(super) fn row(&self, Closed { version, blocks, mut laggards, .. }: Closed) -> Option<Shard> {
         self.doubted.iter().for_each(|brick| set_lagging(&mut laggards, *brick, Version::EMPTY));
         let (bricks, origin, cloned) = (self.opened.bricks.clone(), self.origin, self.cloned);
-        (version != Version::EMPTY).then_some(Shard { bricks, version, origin, laggards, blocks, lender: None, cloned })
+        let row = Shard { bricks, version, origin, laggards, blocks, lender: None, cloned, code: None };
+        (version != Version::EMPTY).then_some(row)
     }
 }

@@ -1,5 +1,7 @@
 //! The state's rules, with commands applied straight to it.
 
+mod quotas;
+
 use shardvol_wire::catalog::*;
 use shardvol_wire::*;
 
@@ -48,7 +50,14 @@ impl Bench {
         let peer = Peer { named, session: SESSION, volume: VolumeId::random(), links: Vec::new(), credentials };
         let session = Box::new(Session::new(SESSION, peer, is_sending));
         bench
-            .run(AddSession { name: "test".to_owned(), session, token: None, force: false, dry_run: false })
+            .run(AddSession {
+                name: "test".to_owned(),
+                session,
+                token: None,
+                encryption: None,
+                force: false,
+                dry_run: false,
+            })
             .await
             .unwrap();
         bench
@@ -120,9 +129,24 @@ async fn a_repeated_request_acts_once() {
     let mut bench = Bench::new().await;
     let (request, create) = (Some(RequestId::random()), bench.creation(at("a"), Kind::File));
     let first = bench.state.apply(request, create.clone().into(), Timestamp::now()).await.unwrap();
-    bench.run(Remove { volume: bench.volume, at: at("a"), directory: false }).await.unwrap();
+    bench.run(Remove { volume: bench.volume, at: at("a"), directory: false, only: None }).await.unwrap();
     assert_eq!(bench.state.apply(request, create.into(), Timestamp::now()).await.unwrap(), first);
     assert!(first.is_ok() && bench.names().await.is_empty());
+}
+
+#[tokio::test]
+async fn a_removal_that_names_its_file_spares_another_and_one_that_is_being_written() {
+    let mut bench = Bench::new().await;
+    let (volume, idle, written) = (bench.volume, bench.create(at("idle"), Kind::File).await, bench.open().await.0.gfid);
+    let idle_time = bench.state.inode(volume, idle).await.unwrap().mtime;
+    let written_time = bench.state.inode(volume, written).await.unwrap().mtime;
+    let removal = |name, seen| Remove { volume, at: at(name), directory: false, only: Some(seen) };
+    for (name, seen) in
+        [("idle", (written, idle_time)), ("idle", (idle, Timestamp::default())), ("file", (written, written_time))]
+    {
+        assert_eq!(bench.run(removal(name, seen)).await, Err(CatalogError::SourceChanged));
+    }
+    assert_eq!(bench.run(removal("idle", (idle, idle_time))).await, Ok(idle));
 }
 
 #[tokio::test]
@@ -134,7 +158,10 @@ async fn a_refused_command_leaves_no_trace() {
     let rename = |from, to| Rename { volume, from, to, how: Renaming::Replace };
     assert_eq!(bench.run(rename(at("outer"), Place { parent: inner, ..at("x") })).await, Err(FsError::Invalid.into()));
     assert_eq!(bench.run(rename(at("file"), at("outer"))).await, Err(FsError::IsDirectory.into()));
-    assert_eq!(bench.run(Remove { volume, at: at("outer"), directory: true }).await, Err(FsError::NotEmpty.into()));
+    assert_eq!(
+        bench.run(Remove { volume, at: at("outer"), directory: true, only: None }).await,
+        Err(FsError::NotEmpty.into())
+    );
     assert_eq!(bench.run(Link { volume, at: at("outer"), gfid: file }).await, Err(FsError::Exists.into()));
     assert_eq!(bench.state.inode(volume, file).await.unwrap().links, 1);
 
@@ -302,4 +329,32 @@ async fn a_token_works_once_within_a_day_and_goes_with_its_maker() {
     assert_eq!(change(23, enrol(1)).await, Ok(()));
     assert_eq!([change(23, enrol(1)).await, change(23, enrol(3)).await], [bad.clone(), bad.clone()]);
     assert_eq!(change(25, enrol(2)).await, bad);
+}
+
+#[tokio::test]
+async fn a_shard_that_is_coded_before_its_cut_is_whole_need_not_arrive_again() {
+    let (mut bench, shard) = (Bench::with_session(false).await, ShardId { gfid: Gfid::random(), index: ShardIndex(0) });
+    let (volume, label) = (bench.volume, Label { origin: Generation(7), version: Version::new(Generation(7), 3) });
+    bench.state.volume_mut(volume).unwrap().volume.code = Code::new(3, 1).ok();
+    let offer = Offer { shard, label, from: None, shard_size: 4 << 20, file_size: 0, kin: None, path: Vec::new() };
+    let stage = bench.begin_stage(1).await;
+    let Ok(Staging::Open(intake)) = bench.run(OpenStaged { stage, offer: offer.clone() }).await else { panic!() };
+    let (generation, version) = (intake.opened.generation, Version::new(intake.opened.generation, 1));
+    let closed = Closed { shard, generation, blocks: 1, version, laggards: Vec::new() };
+    bench.run(StageShard { stage, have: Have::all_of(label), closed }).await.unwrap();
+
+    let changed = bench.state.warm_shards(volume, None).await.unwrap().0[0].1.changed;
+    bench.run(Finalize { volume, shards: vec![(shard, changed)] }).await.unwrap();
+    bench.run(ExpectCopies { volume, shards: vec![shard] }).await.unwrap();
+    let proofs = bench.state.stray(volume, shard).await.unwrap().unwrap().errands.remove(0).witnesses;
+    let Proof { piece, brick, .. } = proofs[0];
+    for (count, is_replicated) in [(2, true), (3, false)] {
+        bench.run(Relocate { volume, shards: vec![shard], proofs: proofs[..count].to_vec() }).await.unwrap();
+        assert_eq!(bench.state.retention(volume, brick, shard).await.unwrap().keeps(version), is_replicated);
+    }
+    bench.run(ExpectCopies { volume, shards: Vec::new() }).await.unwrap();
+
+    let stage = bench.begin_stage(2).await;
+    assert!(bench.state.retention(volume, brick, piece).await.unwrap().keeps(version));
+    assert_eq!(bench.run(OpenStaged { stage, offer }).await, Ok(Staging::Done));
 }

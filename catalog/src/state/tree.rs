@@ -5,7 +5,7 @@
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use shardvol_wire::catalog::{Inode, Part, Prune, Row, Shard};
+use shardvol_wire::catalog::{Inode, Part, Prune, QuotaPart, Row, Shard};
 use shardvol_wire::{CutId, Gfid, Message, ShardId, VolumeId, decode, encode};
 
 use super::tables::{BORN, BirthKey, COVERING, Lineage, RESERVED, RowKey, TREE};
@@ -135,7 +135,8 @@ impl State {
     }
 
     pub(super) async fn put_row<T: Message>(&mut self, key: &RowKey, value: &T) -> Outcome {
-        self.set_row(key, Some(encode(value).into())).await
+        let value = Some(encode(value).into());
+        if key.2 == Part::Inode { self.set_inode(key, value).await } else { self.set_row(key, value).await }
     }
 
     /// Gives a row a value in the present epoch, or ends it.
@@ -179,9 +180,14 @@ impl State {
         match *part {
             Part::Shard(index) => {
                 self.count_uses(old, new).await?;
+                self.note_warmth(*volume, ShardId { gfid: *gfid, index }, old, new)?;
                 self.index_shard(*volume, ShardId { gfid: *gfid, index }, old, new)
             }
-            Part::Inode => self.sum_reserved(*volume, old, new).await,
+            Part::Inode => {
+                self.sum_reserved(*volume, old, new).await?;
+                self.follow_inode(*volume, *gfid, old, new).await
+            }
+            Part::Quota(QuotaPart::Census) if *gfid == Gfid::ROOT => self.follow_census(*volume, new),
             _ => Ok(()),
         }
     }
@@ -243,7 +249,7 @@ impl State {
             if let (true, Part::Shard(index)) = (is_releasing, &key.2) {
                 for value in lineage.iter().rev().skip(1).filter_map(|(_, value)| value.as_ref()) {
                     let row: Shard = parse(value)?;
-                    self.note_dropped(row.piece(ShardId { gfid, index: *index }), &row.bricks);
+                    self.note_released(ShardId { gfid, index: *index }, &row);
                 }
             }
             self.save(&key, &lineage, &lineage).await?;

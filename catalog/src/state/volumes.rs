@@ -18,8 +18,8 @@ const MAX_PROCESS: usize = 80;
 impl State {
     pub(super) async fn create_volume(&mut self, CreateVolume { volume }: CreateVolume) -> Outcome {
         self.site.info().check_new(&volume)?;
-        let Volume { id, name, replica, bricks, .. } = volume;
-        self.add_volume(Volume { id, name, replica, bricks, ..Volume::default() }, None);
+        let Volume { id, name, replica, code, bricks, .. } = volume;
+        self.add_volume(Volume { id, name, replica, code, bricks, ..Volume::default() }, None);
         let root =
             self.new_inode(id, NewInode::new(Kind::Directory, 0o755), Place { parent: Gfid::ROOT, name: Vec::new() })?;
         self.put_row(&(id, Gfid::ROOT, Part::Inode), &root).await

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use shardvol_wire::catalog::*;
 use shardvol_wire::{CutId, Gfid, ShardId, VolumeId, encode};
 
-use super::tables::{ARRIVALS, DROPPED, RESERVED, TREE, WANTED};
+use super::tables::{ARRIVALS, DROPPED, HOMES, RESERVED, TREE, WANTED};
 use super::tree::parse;
 use super::{Cursor, Difference, Outcome, PAGE, State, VolumeState};
 
@@ -98,14 +98,34 @@ impl State {
         CloneSnapshot { volume: source, snapshot, clone: id, name }: CloneSnapshot,
     ) -> Outcome {
         let (state, host) = (self.site.volume(source)?, Some(self.site.host(source)?.volume.id));
-        let Volume { replica, bricks, draining, retired, mut reconfigured, .. } = state.volume.clone();
+        let Volume {
+            replica, code, pools, bricks, draining, retired, mut reconfigured, encryption, own_wrapping, ..
+        } = state.volume.clone();
         reconfigured.remove("features.read-only");
         let (volume, cut) = (
-            Volume { id, name, replica, bricks, draining, retired, reconfigured, host, ..Volume::default() },
+            Volume {
+                id,
+                name,
+                replica,
+                code,
+                pools,
+                bricks,
+                draining,
+                retired,
+                reconfigured,
+                host,
+                encryption,
+                own_wrapping,
+                ..Volume::default()
+            },
             state.snapshot(snapshot)?.cut.id,
         );
         self.site.info().check_name(&volume)?;
+        let policies = state.policies.iter().map(|(directory, policy)| (id.adopt(*directory), policy.clone()));
+        let (policies, had_policies) = (policies.collect(), state.had_policies);
         self.add_volume(volume, Some(Work::Clone { source, cut, after: None }));
+        let clone = self.volume_mut(id)?;
+        (clone.policies, clone.had_policies) = (policies, had_policies);
         Ok(())
     }
 
@@ -118,6 +138,12 @@ impl State {
     ) -> Outcome<Option<Work>> {
         let ((rows, after), origin) = (self.walk(source, cut, after).await?, self.next_generation().await?);
         for Row { gfid, mut part, value } in rows {
+            if part == Part::Inode
+                && self.site.volume(volume)?.had_policies
+                && let Some(home) = self.store.get(HOMES, &(source, gfid)).await?
+            {
+                self.store.put(HOMES, &(volume, volume.adopt(gfid)), &home.map(|directory| volume.adopt(directory)));
+            }
             let value = value.unwrap_or_default();
             let value = match &mut part {
                 Part::Inode => {
@@ -140,6 +166,10 @@ impl State {
                     value.into()
                 }
                 Part::Xattr(_) => value.into(),
+                Part::Quota(part) => match self.adopt_quota_row(volume, (source, cut), part, value).await? {
+                    Some(value) => value,
+                    None => continue,
+                },
             };
             self.set_row(&(volume, volume.adopt(gfid), part), Some(value.into())).await?;
         }

@@ -3,6 +3,7 @@
 //! While a shard is open, its row may name a version that a cut has noted and that is not durable
 //! yet. No client reads it: the lease ends first, and that sets every row to what is durable.
 
+use shardvol_wire::brick::Source;
 use shardvol_wire::catalog::{
     Abandon, CatalogError, CloseFile, Closed, CreateLeased, FsError, Inode, Kind, Leased, MAX_FILE_SIZE, NewGeneration,
     OpenShard, Opened, Part, Progress, Recover, Report, Shard, TakeLease, Truncate, Written,
@@ -12,7 +13,7 @@ use shardvol_wire::{BLOCK, BrickId, Generation, Gfid, ShardId, ShardIndex, Versi
 use super::tables::{OPEN, OpenShardState, WRITERS, Writer};
 use super::tree::{NOW, shard_key};
 use super::{Outcome, State};
-use crate::placement::place;
+use crate::placement::{place, thaw};
 
 /// A lease whose writer is gone, and what recovery needs to know of it.
 #[derive(Clone, Debug)]
@@ -124,10 +125,17 @@ impl State {
         crowded: &[BrickId],
     ) -> Outcome<Opened> {
         let generation = self.next_generation().await?;
-        let Shard { bricks, version: base, origin, laggards, blocks, lender, cloned } = match row {
+        let site = self.site.clone();
+        let rule = self.rule(&site.volume(volume)?.volume, shard.gfid).await?;
+        let lender =
+            row.as_ref().filter(|row| row.lender.is_some() || row.code.is_some()).map(|row| Source::of(shard, row));
+        let Shard { bricks, version: base, origin, laggards, blocks, cloned, .. } = match row {
+            Some(row @ Shard { code: Some(_), .. }) => {
+                Shard { bricks: thaw(rule, shard, &row.bricks, crowded), laggards: Vec::new(), ..row }
+            }
             Some(row) => row,
             None => {
-                let bricks = place(&self.site.volume(volume)?.volume, shard, crowded);
+                let bricks = place(rule, shard, crowded);
                 Shard {
                     bricks,
                     version: Version::EMPTY,
@@ -136,6 +144,7 @@ impl State {
                     blocks: 0,
                     lender: None,
                     cloned: None,
+                    code: None,
                 }
             }
         };

@@ -1,6 +1,6 @@
 //! Keys as bytes that sort as their values do, so that a range of keys is a range of an index.
 
-use shardvol_wire::catalog::Part;
+use shardvol_wire::catalog::{Part, QuotaPart};
 use shardvol_wire::{BrickId, CutId, Gfid, ShardId, ShardIndex, VolumeId};
 
 pub(crate) trait Key: Sized {
@@ -90,6 +90,10 @@ impl Key for Part {
                 out.push(4);
                 gfid.put(out);
             }
+            Self::Quota(part) => {
+                out.push(5);
+                part.put(out);
+            }
         }
     }
 
@@ -100,6 +104,28 @@ impl Key for Part {
             2 => Some(Self::Xattr(std::mem::take(bytes).to_vec())),
             3 => Key::take(bytes).map(Self::Shard),
             4 => Key::take(bytes).map(Self::Orphan),
+            5 => Key::take(bytes).map(Self::Quota),
+            _ => None,
+        }
+    }
+}
+
+impl Key for QuotaPart {
+    fn put(&self, out: &mut Vec<u8>) {
+        match self {
+            Self::Census => out.push(0),
+            Self::Limits(directory) => out.extend([1].iter().chain(directory.as_bytes())),
+            Self::Account => out.push(2),
+            Self::Alias(directory, name) => out.extend([3].iter().chain(directory.as_bytes()).chain(name)),
+        }
+    }
+
+    fn take(bytes: &mut &[u8]) -> Option<Self> {
+        match bytes.split_off_first()? {
+            0 => Some(Self::Census),
+            1 => Key::take(bytes).map(Self::Limits),
+            2 => Some(Self::Account),
+            3 => Some(Self::Alias(Key::take(bytes)?, std::mem::take(bytes).to_vec())),
             _ => None,
         }
     }

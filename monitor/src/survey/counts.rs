@@ -65,7 +65,7 @@ async fn count(catalog: &Catalog, leader: &Leader, volume: &Volume) -> Option<(V
     Some((volume.id, Counted { bricks, without_copy, recovering: leader.recovering(volume.id).await.ok()? }))
 }
 
-/// The closed shards that every brick that is up lacks.
+/// The closed shards that too few of the bricks that are up have.
 ///
 /// A snapshot marks all bricks of an open shard as lagging until they have proved otherwise. That is
 /// no loss, so the catalog is believed only once bricks have confirmed it for some shard.
@@ -92,14 +92,16 @@ async fn without_copy(dialer: &Dialer, leader: &Leader, volume: &Volume) -> Opti
 
 fn has_known_copy(volume: &Volume, row: &Shard) -> bool {
     let lags = |id: BrickId| row.laggards.iter().any(|laggard| laggard.brick == id);
-    row.bricks.iter().any(|id| !lags(*id) && volume.brick(*id).is_some_and(|brick| !brick.down))
+    row.bricks.iter().filter(|id| !lags(**id) && volume.brick(**id).is_some_and(|it| !it.down)).count() >= row.needs()
 }
 
 async fn is_held(dialer: &Dialer, volume: &Volume, shard: ShardId, row: &Shard) -> bool {
     let bricks: Vec<_> = row.bricks.iter().filter_map(|id| volume.brick(*id)).filter(|brick| !brick.down).collect();
+    let mut held = 0;
     for brick in bricks {
-        let call = MapBlocks { brick: brick.id, shard: row.piece(shard), version: row.version };
-        if matches!(timeout(PROOF_PATIENCE, dialer.call(&brick.node, &call)).await, Ok(Ok(_))) {
+        let call = MapBlocks { brick: brick.id, shard: row.piece_on(shard, brick.id), version: row.version };
+        held += usize::from(matches!(timeout(PROOF_PATIENCE, dialer.call(&brick.node, &call)).await, Ok(Ok(_))));
+        if held == row.needs() {
             return true;
         }
     }

@@ -94,6 +94,37 @@ fn copies_are_counted_within_each_replica_set() {
 }
 
 #[test]
+fn a_dispersed_set_bears_as_many_losses_as_its_redundancy_and_its_replicas_do() {
+    let lose = |replica, bricks: &'static [usize]| {
+        move |site: &mut Report| {
+            let volume = &mut site.volumes[0];
+            (volume.replica, volume.disperse) = (replica, shardvol_wire::Code::new(6, 2).ok());
+            volume.bricks.iter_mut().for_each(|brick| brick.set = 0);
+            fail_bricks(site, bricks);
+        }
+    };
+    check(lose(5, &[0]), Warning, &["brick0", "5 of 6 fragments online; it can be read and written"]);
+    check(lose(5, &[0, 1]), Warning, &["brick0", "brick1", "one more failure stops reads"]);
+    check(lose(3, &[0, 1]), Danger, &["writes to it fail", "brick0", "brick1"]);
+    check(lose(5, &[0, 1, 2]), Danger, &["cannot be read", "brick0", "brick1", "brick2"]);
+}
+
+#[test]
+fn a_set_is_judged_by_the_fewest_copies_that_a_directory_keeps_in_its_pool() {
+    let lose = |brick: usize| {
+        move |site: &mut Report| {
+            let (volume, pool) = (&mut site.volumes[0], Some("flash".to_owned()));
+            volume.bricks[3..].iter_mut().for_each(|brick| brick.pool.clone_from(&pool));
+            let counts = |replica| crate::CountsReport { pool: pool.clone(), replica, disperse: None };
+            volume.other_counts = vec![counts(3), counts(2)];
+            fail_bricks(site, &[brick]);
+        }
+    };
+    check(lose(0), Warning, &["brick0", "2 of 3 copies"]);
+    check(lose(3), Danger, &["1 of 2 copies online; writes to it fail", "brick3"]);
+}
+
+#[test]
 fn a_catalog_with_no_leader_is_explained_by_who_answers() {
     let silence = |nodes: usize| {
         move |site: &mut Report| {
@@ -159,5 +190,10 @@ fn leaving_bricks_and_unrecovered_files_are_not_safe() {
     };
     check(|report| leave(report, 1), Warning, &["is moving shards off node0:/brick3, node1"]);
     check(|report| leave(report, 2), Danger, &["still has data on node0:/brick3, node1:/brick4, offline"]);
+    let and_another = |report: &mut Report| {
+        leave(report, 1);
+        fail_bricks(report, &[1]);
+    };
+    check(and_another, Danger, &["still has data on node0:/brick3", "is offline", "2 of 3 copies"]);
     check(|report| report.volumes[0].files_recovering = Some(2), Warning, &["is recovering 2 files"]);
 }

@@ -75,7 +75,7 @@ impl From<ClientError> for Failure {
     fn from(error: ClientError) -> Self {
         tracing::error!(%error, "a request fails");
         let errno = match error.errno() {
-            Errno::NOSPC | Errno::FBIG => Errno::NOSPC,
+            Errno::NOSPC | Errno::FBIG | Errno::DQUOT => Errno::NOSPC,
             Errno::ROFS => Errno::PERM,
             _ => Errno::IO,
         };

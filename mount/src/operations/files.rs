@@ -115,7 +115,7 @@ impl Operations {
         let at = (is_mapped || !flags.contains(OFlags::APPEND)).then_some(offset);
         let range = offset..at.map_or(u64::MAX, |at| at.saturating_add(data.len() as u64));
         let cleared = if file.is_direct && !is_mapped { self.pages.clear_for(gfid, range).await } else { None };
-        file.handle.write(at, &data).await?;
+        file.handle.write_as(at, &data, is_mapped).await?;
         drop(cleared);
         if !file.is_direct {
             self.pages.note_written(gfid);

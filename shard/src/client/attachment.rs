@@ -141,12 +141,12 @@ impl Core {
             let (client, asked) = (ClientId::random(), Instant::now());
             let volume = self.replicas().volume().name.clone();
             match self.catalog.propose(Attach { client, volume, process: process_name() }).await {
-                Ok(volume) if volume.id == self.volume => {
+                Ok(volume) if volume.id == self.volume && self.secrecy.fits(&volume) => {
                     self.standing.send_replace(Standing::new(client, asked));
                     return;
                 }
                 Ok(_) => {
-                    tracing::error!("another volume has taken this one's name");
+                    tracing::error!("another volume has taken this one's name, or it has been given a key");
                     let _expires_otherwise = self.catalog.propose(Detach { client }).await;
                 }
                 Err(CatalogError::NotStarted { .. }) => {}

@@ -42,6 +42,41 @@ impl Handle {
         Ok(end.saturating_sub(from))
     }
 
+    /// Makes this file a clone of all of `source` at one instant, and returns its size. It must be a new file with
+    /// the source's shard size, which nobody else knows of.
+    pub(crate) async fn clone_whole(&self, source: &Self) -> Outcome<u64> {
+        self.client().core.pace().await;
+        for _ in 0..CLONE_TRIES {
+            match self.clone_under_lease(source).await {
+                Err(ClientError::Catalog(CatalogError::SourceChanged)) => self.truncate(0).await?,
+                outcome => return outcome,
+            }
+        }
+        Err(CatalogError::SourceChanged.into())
+    }
+
+    /// The source's turn is held throughout, so its writers wait, however many commits it takes.
+    async fn clone_under_lease(&self, source: &Self) -> Outcome<u64> {
+        let (core, mut turn) = (&self.client().core, source.file.turn.lock().await);
+        core.settle(&mut turn).await?;
+        let lease = core.hold(&source.file, &mut turn, false).await?;
+        let Inode { size, shard_size, .. } = lease.inode;
+        let (count, mut first) = (size.div_ceil(shard_size), 0);
+        loop {
+            let end = count.min(first + MAX_CLONES);
+            let source = Some(Template { gfid: source.gfid(), first: ShardIndex(first), size });
+            let mut own_turn = self.file.turn.lock().await;
+            let file = core.lease_for_one_command(&self.file, &mut own_turn).await?.file;
+            core.propose(ReplaceShards { file, indexes: first..end, source, size }).await?;
+            core.end(&mut own_turn);
+            let Some(next) = core.next_shard(lease, end, count.saturating_sub(1)).await?.filter(|_| end < count) else {
+                break;
+            };
+            first = next.0;
+        }
+        if core.is_valid(lease).await? { Ok(size) } else { Err(CatalogError::SourceChanged.into()) }
+    }
+
     /// Clones as many whole shards as the range starts with. The source's last shard is whole too,
     /// if this file has nothing after it.
     async fn clone_shards(&self, offset: u64, source: &Self, from: u64, length: u64) -> Outcome<u64> {
@@ -52,9 +87,10 @@ impl Handle {
             if takes_the_end { rest } else { length.min(rest) / shard_size * shard_size }.min(MAX_CLONES * shard_size);
         let is_aligned =
             template.shard_size == shard_size && from.is_multiple_of(shard_size) && offset.is_multiple_of(shard_size);
-        if !is_aligned || length == 0 {
+        if !is_aligned || length == 0 || !own.can_share(offset / shard_size, &template, from / shard_size) {
             return Ok(0);
         }
+        core.pace().await;
         core.let_go(&source.file).await?;
         let mut turn = self.file.turn.lock().await;
         let lease = core.lease_for_one_command(&self.file, &mut turn).await?;

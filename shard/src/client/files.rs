@@ -4,6 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Deref;
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -35,6 +36,8 @@ pub(super) struct File {
     pub locking: tokio::sync::Mutex<()>,
     /// Those that may have one.
     pub lock_owners: Mutex<BTreeSet<u64>>,
+    /// The recalls that wait for a cache to drop it.
+    pub recalls: AtomicUsize,
 }
 
 /// The times that acknowledged writes were lost.

@@ -14,13 +14,13 @@ use super::read_ahead::ReadAhead;
 use crate::error::Outcome;
 
 /// The most that one read or write takes, as in FUSE.
-pub(super) const MAX_CALL: usize = 1 << 20;
+pub(crate) const MAX_CALL: usize = 1 << 20;
 
 pub struct Handle {
     pub(super) file: Use,
     client: Client,
     pub(super) known_losses: u64,
-    ahead: ReadAhead,
+    pub(super) ahead: ReadAhead,
 }
 
 impl Handle {
@@ -57,6 +57,7 @@ impl Handle {
                 to_write,
             )
         };
+        self.client.core.pace_data(&self.file, 1, 0).await;
         let mut data = read(0).await?;
         let mut last = data.len();
         while last == MAX_CALL && data.len() < length {
@@ -64,16 +65,27 @@ impl Handle {
             last = more.len();
             data.extend(more);
         }
+        // Only now is it known where the file ends.
+        self.client.core.pace_data(&self.file, 0, data.len()).await;
         Ok(data)
     }
 
     /// Queues `data` at `offset`, or at the file's end.
     pub async fn write(&self, offset: Option<u64>, data: &[u8]) -> Outcome {
+        self.write_as(offset, data, false).await.map(drop)
+    }
+
+    /// The same. It returns the byte of the file at which the data ends, or 0 if there is none.
+    ///
+    /// With `is_accepted` no quota refuses it, for bytes that a program has stored in a mapping.
+    pub async fn write_as(&self, offset: Option<u64>, data: &[u8], is_accepted: bool) -> Outcome<u64> {
+        let mut end = 0;
         for (at, part) in data.chunks(MAX_CALL).enumerate() {
             let offset = offset.map(|offset| offset.saturating_add((at * MAX_CALL) as u64));
-            self.client.core.write(&self.file, offset, part, self.known_losses).await?;
+            self.client.core.pace_data(&self.file, (at == 0).into(), part.len()).await;
+            end = self.client.core.write(&self.file, offset, part, is_accepted, self.known_losses).await?;
         }
-        Ok(())
+        Ok(end)
     }
 
     pub async fn stat(&self) -> Outcome<Inode> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use futures::future;
 use shardvol_wire::brick::Space;
-use shardvol_wire::catalog::{CatalogError, GetReserved, Inode, NextShard, ReplaceShards, SHARD_PAGE};
+use shardvol_wire::catalog::{Brick, CatalogError, GetReserved, Inode, NextShard, ReplaceShards, SHARD_PAGE};
 use shardvol_wire::{Allocation, BLOCK, Extent, ShardId, ShardIndex};
 use tokio::time::Instant;
 
@@ -21,6 +21,7 @@ use crate::replicas::Source;
 impl Core {
     /// The file's size, and the runs of data from `offset` on in the first shard that has any.
     pub(super) async fn find_data(&self, file: &Arc<File>, offset: u64) -> Outcome<(u64, Vec<Range<u64>>)> {
+        self.pace().await;
         let mut turn = file.turn.lock().await;
         loop {
             let lease = self.hold(file, &mut turn, false).await?;
@@ -53,7 +54,7 @@ impl Core {
     }
 
     /// The first shard from `first` to `last` that has a row or is open.
-    async fn next_shard(&self, lease: &mut Lease, first: u64, last: u64) -> Outcome<Option<ShardIndex>> {
+    pub(super) async fn next_shard(&self, lease: &mut Lease, first: u64, last: u64) -> Outcome<Option<ShardIndex>> {
         let (from, open) = (ShardIndex(first), self.ledger.lock().next_stream(lease.file, ShardIndex(first)));
         self.load_rows(lease, first, first).await?;
         let mut stored = lease.next_row_in_page(from);
@@ -88,6 +89,7 @@ impl Core {
 
     /// Whole shards go in one commit. The parts of shards at either end are records.
     pub(super) async fn punch(&self, file: &Arc<File>, range: Range<u64>, known_losses: u64) -> Outcome {
+        self.pace().await;
         let shard_size = self.hold(file, &mut *file.turn.lock().await, true).await?.inode.shard_size;
         let whole = range.start.div_ceil(shard_size)..range.end / shard_size;
         let head = range.start..range.end.min(whole.start * shard_size);
@@ -161,6 +163,7 @@ impl Core {
         keep_size: bool,
         known_losses: u64,
     ) -> Outcome {
+        self.pace().await;
         self.edit(file, Edit::Reserve(&range), known_losses).await?;
         let note = self.ledger.lock().note(file.gfid, Stage::Reported);
         let Some(note) = note.filter(|note| keep_size || range.end <= note.progress.written.size) else {
@@ -176,13 +179,19 @@ impl Core {
         })
     }
 
-    /// Each replica set counts as its smallest brick that answers. What is promised is not free.
+    /// Each replica set counts as its smallest brick that answers, or a dispersed one as that many times its data
+    /// fragments. What is promised is not free.
     pub(super) async fn space(&self) -> Outcome<Space> {
         let (volume, replicas) = (self.replicas().volume(), self.replicas());
         let ask = |brick| async move { replicas.survey(brick).await.ok().map(|pong| pong.space) };
         let spaces = future::join_all(volume.bricks.iter().map(|brick| ask(brick.id))).await;
         let sum = |of: fn(&Space) -> u64| -> u64 {
-            spaces.chunks(volume.replica.max(1)).filter_map(|set| set.iter().flatten().map(of).min()).sum()
+            let mut rest = &spaces[..];
+            let room = |set: &[Brick]| {
+                let least = rest.split_off(..set.len())?.iter().flatten().map(of).min()?;
+                Some(least * volume.pool_of(set[0].id).1.yield_of())
+            };
+            volume.replica_sets().filter_map(room).sum()
         };
         let promised = self.ask(GetReserved { volume: self.volume }).await?.saturating_mul(BLOCK_SIZE);
         Ok(Space { total: sum(|space| space.total), free: sum(|space| space.free).saturating_sub(promised) })

@@ -181,6 +181,7 @@ mod tests {
             target: Vec::new(),
             device: 0,
             xattr_names: 0,
+            binding: None,
         };
         let (mut known, stat) = (Known::default(), Stat { gfid: Gfid::ROOT, inode, writer: None, is_watched: true });
         for overtake in [|known: &mut Known| known.forget(Gfid::ROOT), |known: &mut Known| drop(known.clear())] {

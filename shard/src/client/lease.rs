@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use futures::future::{self, OptionFuture};
@@ -15,6 +16,7 @@ use tokio::time::timeout;
 use super::Core;
 use super::files::File;
 use super::opening::Early;
+use super::quota::Allowance;
 use crate::error::{ClientError, Outcome};
 
 /// The pages of a file's shards that are kept: about 12 MiB.
@@ -36,6 +38,7 @@ pub(super) struct Lease {
     /// The closed shard whose blocks were last asked for.
     pub mapped: Option<(ShardIndex, Allocation)>,
     pub early: Early,
+    pub allowance: Allowance,
 }
 
 impl Lease {
@@ -112,6 +115,7 @@ impl Core {
                         pages: BTreeMap::from([(0, BTreeMap::new())]),
                         mapped: None,
                         early: Early::with_first(first),
+                        allowance: None,
                     };
                     self.begin(file, &mut turn, lease);
                     return Ok(inode);
@@ -141,7 +145,8 @@ impl Core {
         let file = Leased { volume: self.volume, gfid: file.gfid, lease: self.files.lock().next_lease() };
         let Grant { reign, inode, shards } = self.ask(Acquire { client, file, write }).await?;
         let pages = BTreeMap::from([(0, shards.into_iter().collect())]);
-        Ok(Lease { file, client, reign, write, ending: false, inode, pages, mapped: None, early: Early::default() })
+        let (early, allowance) = Default::default();
+        Ok(Lease { file, client, reign, write, ending: false, inode, pages, mapped: None, early, allowance })
     }
 
     /// Makes `Lease::row` know the shards from `first` to `last`. Says whether that took a call,
@@ -222,9 +227,11 @@ impl Core {
     pub(super) async fn give_back(&self, recalled: Leased) -> Outcome {
         let file = self.files.lock().get(recalled.gfid);
         if let Some(file) = file {
+            file.recalls.fetch_add(1, Ordering::Relaxed);
             // The file's turn must be free meanwhile, since the cache reads and writes.
             let _drained =
                 timeout(DRAIN_PATIENCE, OptionFuture::from(self.cache.get().map(|cache| cache.drain(file.gfid)))).await;
+            file.recalls.fetch_sub(1, Ordering::Relaxed);
             let mut turn = file.turn.lock().await;
             if turn.as_ref().is_some_and(|lease| lease.file == recalled) {
                 return self.settle(&mut turn).await;

@@ -155,6 +155,11 @@ impl Ledger {
         self.of(lease.file).map_or(lease.inode.size, |writing| writing.size)
     }
 
+    /// How many there have been under a lease.
+    pub fn writes(&mut self, lease: Leased) -> u64 {
+        self.of(lease).map_or(0, |writing| writing.writes)
+    }
+
     /// Sets what writes under `lease` have changed. Says whether the client holds that lease.
     pub fn bring_up_to_date(&self, gfid: Gfid, lease: LeaseId, inode: &mut Inode) -> bool {
         let writing = self.files.get(&gfid).filter(|writing| writing.lease.lease == lease && !writing.spoiled);

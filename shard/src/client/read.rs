@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future;
+use shardvol_wire::keys::Codec;
 use shardvol_wire::{BLOCK, Extent, ShardId, ShardIndex, Version};
 use tokio::time::{Instant, sleep};
 
@@ -24,7 +25,8 @@ const RETRY_PAUSE: Duration = Duration::from_millis(100);
 pub(super) struct Segment {
     pub source: Source,
     pub bytes: Range<usize>,
-    overlay: Vec<Extent>,
+    pub overlay: Vec<Extent>,
+    pub codec: Codec,
 }
 
 pub(super) fn blocks_of(bytes: &Range<usize>) -> Range<u32> {
@@ -121,22 +123,26 @@ impl Core {
             let (source, overlay) = match (stream, lease.row(index)) {
                 (Some(stream), _) => stream.view(&blocks_of(&bytes)),
                 (None, Some(row)) => (Source::of(shard, row), Vec::new()),
-                (None, None) => {
-                    (Source { shard, version: Version::EMPTY, bricks: Vec::new(), lagging: Vec::new() }, Vec::new())
-                }
+                (None, None) => (
+                    Source { shard, version: Version::EMPTY, bricks: Vec::new(), lagging: Vec::new(), code: None },
+                    Vec::new(),
+                ),
             };
-            Segment { source, bytes, overlay }
+            Segment { source, bytes, overlay, codec: self.secrecy.codec(&lease.inode, index) }
         };
         segments(range, lease.inode.shard_size).map(segment).collect()
     }
 
-    async fn fetch(&self, segments: &[Segment], ahead: Option<&ReadAhead>) -> Outcome<Vec<u8>> {
+    pub(super) async fn fetch(&self, segments: &[Segment], ahead: Option<&ReadAhead>) -> Outcome<Vec<u8>> {
         let stored = future::try_join_all(segments.iter().map(|segment| self.fetch_stored(segment, ahead))).await?;
         let mut data = vec![0; segments.iter().map(|segment| segment.bytes.len()).sum()];
         let mut rest = &mut data[..];
         for (segment, stored) in segments.iter().zip(stored) {
             let out = rest.split_off_mut(..segment.bytes.len()).unwrap_or_default();
-            stored.iter().chain(&segment.overlay).for_each(|extent| extent.copy_to(segment.bytes.start, out));
+            for extent in stored.iter().chain(&segment.overlay) {
+                let forged = |block| ClientError::Forged { shard: segment.source.shard, block };
+                segment.codec.decode(extent, segment.bytes.start, out).map_err(forged)?;
+            }
         }
         Ok(data)
     }

@@ -20,6 +20,8 @@ pub(super) enum Edit<'a> {
     Write {
         offset: Option<u64>,
         data: &'a [u8],
+        /// Its program has been told that it is written, so no quota may refuse it.
+        is_accepted: bool,
     },
     /// It lies within one shard.
     Punch(&'a Range<u64>),
@@ -27,23 +29,30 @@ pub(super) enum Edit<'a> {
 }
 
 impl Core {
-    /// Queues `data` at `offset`, or at the file's end.
-    pub(super) async fn write(&self, file: &Arc<File>, offset: Option<u64>, data: &[u8], known_losses: u64) -> Outcome {
+    /// Queues `data` at `offset`, or at the file's end. Returns the byte at which it ends.
+    pub(super) async fn write(
+        &self,
+        file: &Arc<File>,
+        offset: Option<u64>,
+        data: &[u8],
+        is_accepted: bool,
+        known_losses: u64,
+    ) -> Outcome<u64> {
         // One that the queue could never hold is stable: it waits for no room, and for its own commit.
         let is_stable = data.len() as u64 > self.replicas().options().write_buffer;
         if !is_stable {
             self.pipeline.room().await?;
         }
-        self.edit(file, Edit::Write { offset, data }, known_losses).await?;
+        let end = self.edit(file, Edit::Write { offset, data, is_accepted }, known_losses).await?;
         if is_stable {
-            return self.sync(file, known_losses).await;
+            return self.sync(file, known_losses).await.map(|()| end);
         }
         self.pipeline.window().await;
-        Ok(())
+        Ok(end)
     }
 
-    /// Enters an edit under a write lease, whichever lease it takes.
-    pub(super) async fn edit(&self, file: &Arc<File>, edit: Edit<'_>, known_losses: u64) -> Outcome {
+    /// Enters an edit under a write lease, whichever lease it takes. Returns the byte at which a write ends.
+    pub(super) async fn edit(&self, file: &Arc<File>, edit: Edit<'_>, known_losses: u64) -> Outcome<u64> {
         if self.is_read_only().await? {
             return Err(FsError::ReadOnly.into());
         }
@@ -56,14 +65,18 @@ impl Core {
                 continue;
             }
             let entry = match edit {
-                Edit::Write { offset, data } => self.prepare_write(lease, offset, data).await,
+                Edit::Write { offset, data, .. } => self.prepare_write(lease, offset, data).await,
                 Edit::Punch(range) => self.prepare_punch(lease, range.clone()).await,
                 Edit::Reserve(range) => self.prepare_reservation(lease, range.clone()).await,
             };
+            let entry = match entry {
+                Ok(entry) => self.within_quota(lease, edit, entry).await,
+                failed => failed,
+            };
             match entry {
-                Ok(entry) => {
+                Ok(entry @ Entry { end, .. }) => {
                     if self.enter(lease, entry).await {
-                        return Ok(());
+                        return Ok(end);
                     }
                 }
                 Err(ClientError::Catalog(CatalogError::LeaseLost)) => lease.ending = true,
@@ -97,13 +110,14 @@ impl Core {
         data: &[u8],
     ) -> Outcome<Vec<Extent>> {
         let (first, lead, end) = (start / BLOCK, start % BLOCK, start + data.len());
+        let codec = &self.secrecy.codec(&lease.inode, index);
         if lead == 0 && end.is_multiple_of(BLOCK) {
-            return Ok(self.pipeline.extents(first as u32, data));
+            return Ok(self.pipeline.extents(codec, first as u32, data));
         }
         let (shard_start, trail) = (index.0 * lease.inode.shard_size, end.next_multiple_of(BLOCK) - end);
         let before = self.read_held(lease, shard_start + (first * BLOCK) as u64, lead).await?;
         let after = self.read_held(lease, shard_start + end as u64, trail).await?;
-        Ok(self.pipeline.extents(first as u32, &[&before, data, &after].concat()))
+        Ok(self.pipeline.extents(codec, first as u32, &[&before, data, &after].concat()))
     }
 
     /// Enters a write once no cut is being taken.
@@ -163,6 +177,7 @@ impl Core {
         resize: impl FnOnce(u64) -> u64,
         known_losses: u64,
     ) -> Outcome {
+        self.pace().await;
         let mut turn = file.turn.lock().await;
         let lease = self.lease_for_one_command(file, &mut turn).await?;
         file.check_losses(known_losses)?;
@@ -184,7 +199,11 @@ impl Core {
         let last_block = self.read_held(lease, size - size % BLOCK_SIZE, size as usize % BLOCK).await?;
         let (stream, first) = (self.open_shard(lease, index, true).await?, (kept / BLOCK_SIZE) as u32);
         let has_data = stream.allocation().has_any(first..first + 1);
-        let last_block = self.pipeline.extents(first, if has_data { &last_block } else { &[] });
+        let last_block = self.pipeline.extents(
+            &self.secrecy.codec(&lease.inode, index),
+            first,
+            if has_data { &last_block } else { &[] },
+        );
         stream.push([Extent::hole(first..(shard_size / BLOCK_SIZE) as u32)].into_iter().chain(last_block), 0);
         stream.finish().await.map(Some)
     }

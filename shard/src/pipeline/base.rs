@@ -1,10 +1,10 @@
 //! Prepares the version that a generation builds on: learns which of its blocks hold data, and has
-//! the bricks copy a clone's into the shard's own piece.
+//! the bricks copy a clone's or a coded one into the shard's own piece.
 
 use std::time::Duration;
 
 use futures::future;
-use shardvol_wire::brick::{BrickError, CatchUp};
+use shardvol_wire::brick::{BrickError, CatchUp, Recode};
 use shardvol_wire::catalog::{CatalogClient, Copied, Laggard, Opened, quorum};
 use shardvol_wire::{Allocation, BLOCK, BrickId, Version};
 use tokio::time::{Instant, sleep};
@@ -46,13 +46,19 @@ impl Pipeline {
             return Ok(Allocation::dense(blocks));
         }
         let lagging = opened.laggards.iter().map(|laggard| laggard.brick).collect();
-        let source = Source { shard, version: base, bricks: opened.bricks.clone(), lagging };
+        let source = Source { shard, version: base, bricks: opened.bricks.clone(), lagging, code: None };
         self.replicas().allocation(&source).await.map_err(|cause| ClientError::Unreadable { shard, cause })
     }
 
     /// Returns the bricks that have not made the copy, if they are a minority.
     async fn copy_base(&self, Opened { shard, bricks, base, lender, .. }: &Opened) -> Outcome<Vec<Laggard>> {
         let copy = |brick: BrickId| async move {
+            let failed = |cause| (Laggard { brick, holds: Version::EMPTY }, cause);
+            if let Some(coded) = lender.clone().filter(|lender| lender.code.is_some()) {
+                let source = self.replicas().with_absentees(coded);
+                let call = Recode { brick, piece: *shard, from: Version::EMPTY, source };
+                return self.replicas().call(brick, &call).await.err().map(failed);
+            }
             let others = bricks.iter().copied().filter(|other| *other != brick && self.replicas().is_up(*other));
             let call = CatchUp {
                 brick,
@@ -60,13 +66,9 @@ impl Pipeline {
                 from: Version::EMPTY,
                 to: *base,
                 sources: [brick].into_iter().chain(others).collect(),
-                lender: *lender,
+                lender: lender.as_ref().map(|lender| lender.shard),
             };
-            self.replicas()
-                .call(brick, &call)
-                .await
-                .err()
-                .map(|cause| (Laggard { brick, holds: Version::EMPTY }, cause))
+            self.replicas().call(brick, &call).await.err().map(failed)
         };
         let (laggards, causes): (Vec<_>, Vec<_>) =
             future::join_all(bricks.iter().copied().map(copy)).await.into_iter().flatten().unzip();

@@ -10,6 +10,7 @@ use shardvol_wire::brick::{BrickError, CatchUp, Record, Run};
 use shardvol_wire::catalog::{Closed, Laggard, Opened, quorum};
 use shardvol_wire::{BLOCK, BrickId, Extent, ShardId, Version};
 
+use super::copies::Demand;
 use crate::error::ClientError;
 use crate::replicas::Source;
 
@@ -42,6 +43,7 @@ pub(super) struct Outbox {
     pub failure: Option<ClientError>,
     /// Whether it had no quorum when the queue last looked.
     pub is_stalled: bool,
+    pub demand: Demand,
 }
 
 struct Replica {
@@ -100,6 +102,7 @@ impl Outbox {
             end: 0,
             failure: None,
             is_stalled: false,
+            demand: Demand::default(),
         }
     }
 
@@ -340,11 +343,22 @@ impl Outbox {
             || (self.is_drained() && !self.replicas.iter().any(|replica| self.needs_mending(replica.brick)))
     }
 
+    /// The bricks that are not known to hold a record durably.
+    pub fn lacking(&self, sequence: u64) -> impl Iterator<Item = BrickId> {
+        let version = self.version(sequence);
+        self.replicas.iter().filter(move |replica| replica.holds < version).map(|replica| replica.brick)
+    }
+
     /// The durable version, and where it is.
     pub fn source(&self) -> Source {
         let (shard, version) = (self.opened.shard, self.version(self.durable));
-        let lagging = self.replicas.iter().filter(|replica| replica.holds < version).map(|replica| replica.brick);
-        Source { shard, version, bricks: self.opened.bricks.clone(), lagging: lagging.collect() }
+        Source {
+            shard,
+            version,
+            bricks: self.opened.bricks.clone(),
+            lagging: self.lacking(self.durable).collect(),
+            code: None,
+        }
     }
 
     /// The records that are not durable and touch `blocks`, oldest first.

@@ -21,6 +21,8 @@ pub(super) struct Block {
     pub receivers: Vec<BrickId>,
     /// Counts the blocks for those replicas.
     pub turn: usize,
+    /// The most holders that a writer of these shards has asked for, or 0.
+    pub demand: usize,
 }
 
 /// Each open shard goes by its generation, which is its alone.
@@ -139,9 +141,12 @@ impl Queue {
             };
             self.last_first = *keys.first()?;
             let (way, mut runs, mut room) = (route(self, self.last_first)?, Vec::new(), size);
+            let mut demand = 0;
             for key in keys {
                 if room > 0 && route(self, key).as_ref() == Some(&way) {
-                    let run = self.change(key, |outbox| take_unsent(outbox, room, &way.1))?;
+                    let (run, holders) =
+                        self.change(key, |outbox| (take_unsent(outbox, room, &way.1), outbox.demand.holders))?;
+                    demand = demand.max(holders);
                     room = room.saturating_sub(run.records.iter().map(weight).sum());
                     runs.push(run);
                 }
@@ -150,7 +155,7 @@ impl Queue {
             if !receivers.is_empty() {
                 let turn = self.turns.entry(replicas.clone()).or_default();
                 *turn += 1;
-                return Some(Block { runs, replicas, receivers, turn: *turn - 1 });
+                return Some(Block { runs, replicas, receivers, turn: *turn - 1, demand });
             }
         }
     }

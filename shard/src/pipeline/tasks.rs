@@ -68,8 +68,9 @@ impl Shared {
         }
     }
 
-    async fn send(&self, Block { runs, replicas, mut receivers, turn }: Block) {
-        let settings = self.replicas.options().multi_write;
+    async fn send(&self, Block { runs, replicas, mut receivers, turn, demand }: Block) {
+        let mut settings = self.replicas.options().multi_write;
+        settings.confirms = settings.confirms.max(demand);
         self.replicas.rank_for_writing(&mut receivers);
         let sends =
             plan(&settings, receivers.len(), turn, |from, to| self.replicas.distance(receivers[from], receivers[to]));
@@ -93,6 +94,9 @@ impl Shared {
             holders |= reply.map(|reply| reply.holders).unwrap_or_default();
             if is_confirmed(holders) {
                 each(Outbox::confirm);
+            }
+            if demand > 0 && holders.count() >= demand {
+                each(|outbox, last| outbox.demand.meet(last));
             }
         }
         if is_whole && is_confirmed(holders) {

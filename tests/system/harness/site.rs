@@ -68,6 +68,19 @@ impl Site {
         site
     }
 
+    /// The same with one set, and client keys. Its clients find the master key in their folder.
+    pub fn encrypted(nodes: usize) -> Self {
+        let site = Self::with_volume(nodes, 1);
+        site.new_key("node0/client/volume.key");
+        site.run("volume encryption vol enable client-keys");
+        site
+    }
+
+    pub fn new_key(&self, name: &str) -> PathBuf {
+        fs::write(self.path(name), self.run("key") + "\n").unwrap();
+        self.path(name)
+    }
+
     pub fn create_volume(&mut self, replica: usize, bricks: Vec<PathBuf>) {
         let words = bricks
             .iter()

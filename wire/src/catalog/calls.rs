@@ -1,6 +1,7 @@
 //! The calls that the catalog's leader answers, and the two that any node does.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -56,6 +57,8 @@ requests! {
     213: GetXattr { volume: VolumeId, gfid: Gfid, name: Vec<u8> } => Vec<u8>, 3;
     214: ListXattrs { volume: VolumeId, gfid: Gfid } => Vec<Vec<u8>>, 3;
     215: ListShards { volume: VolumeId, gfid: Gfid, page: u64 } => Vec<(ShardIndex, Shard)>, 3;
+    /// A file and the shards that these bytes lie in, up to a page of them, at one instant and with no lease.
+    530: Glance { volume: VolumeId, gfid: Gfid, bytes: Range<u64> } => (Inode, Vec<(ShardIndex, Shard)>), 3;
     /// The file's first shard from `from` on.
     216: NextShard { volume: VolumeId, gfid: Gfid, from: ShardIndex } => Option<ShardIndex>, 3;
     /// The blocks that `fallocate` has promised to all files, and that they have not used.

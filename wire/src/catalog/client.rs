@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{CatalogError, Identify, Operation, Propose};
+use crate::keys::Keyring;
 use crate::renewal::Renewal;
 use crate::{Call, ClientId, Credentials, Dialer, RequestId, RpcError, decode};
 
@@ -33,6 +34,7 @@ pub struct CatalogClient {
     patience: Duration,
     author: Option<ClientId>,
     renewal: Option<Arc<Renewal>>,
+    keys: Keyring,
 }
 
 impl CatalogClient {
@@ -44,12 +46,22 @@ impl CatalogClient {
             patience: DEFAULT_PATIENCE,
             author: None,
             renewal: None,
+            keys: Keyring::default(),
         }
     }
 
     /// From its first call on, it keeps the credentials that it presents fresh, and in step with `folder`.
     pub(crate) fn renewing(self, folder: PathBuf, credentials: Credentials) -> Self {
         Self { renewal: Some(Arc::new(Renewal::new(folder, credentials, self.clone()))), ..self }
+    }
+
+    /// The master keys with which it opens encrypted volumes.
+    pub fn with_keys(self, keys: Keyring) -> Self {
+        Self { keys, ..self }
+    }
+
+    pub fn keys(&self) -> &Keyring {
+        &self.keys
     }
 
     /// A clone that stops trying after `patience`.

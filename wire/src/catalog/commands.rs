@@ -11,7 +11,8 @@ use super::{
     Closed, Cut, Inode, Kind, Laggard, Lock, Node, Opened, Row, Scrub, Session, SessionState, Shard, Traffic, Volume,
 };
 use crate::catalog::{Handing, Have, Offer, Part, Purpose, Schedule, Snapshot, Stage, Staging, Standing, TrustChange};
-use crate::catalog::{LayoutChange, Proof, Tally};
+use crate::catalog::{LayoutChange, Limit, Measure, Proof, Redundancy, Tally};
+use crate::keys::Encryption;
 use crate::{
     BrickId, ClientId, CutId, Generation, Gfid, InvitationId, LeaseId, Message, NodeId, SessionId, ShardId, ShardIndex,
     SnapshotId, Timestamp, Version, VolumeId,
@@ -78,8 +79,9 @@ commands! {
     /// With an empty name, it makes a file that has none yet.
     Create { volume: VolumeId, at: Place, gfid: Gfid, new: NewInode } => Inode;
     Link { volume: VolumeId, at: Place, gfid: Gfid } => ();
-    /// The reply is the inode that has lost a name.
-    Remove { volume: VolumeId, at: Place, directory: bool } => Gfid;
+    /// With `only`, the name must still stand for that inode, with that mtime and no writer. The reply is the inode
+    /// that has lost a name.
+    Remove { volume: VolumeId, at: Place, directory: bool, only: Option<(Gfid, Timestamp)> } => Gfid;
     /// The reply is the inodes that had the two names.
     Rename { volume: VolumeId, from: Place, to: Place, how: Renaming } => Vec<Gfid>;
     SetAttributes { volume: VolumeId, gfid: Gfid, change: AttributeChange } => ();
@@ -141,7 +143,7 @@ commands! {
 
     /// Adds one end of a session, and spends the token if there is one. `force` lets a volume that has data
     /// become a secondary. The reply is the volume, and the snapshot that keeps that data.
-    AddSession { name: String, session: Box<Session>, token: Option<InvitationId>, force: bool, dry_run: bool } => (VolumeId, Option<String>);
+    AddSession { name: String, session: Box<Session>, token: Option<InvitationId>, encryption: Option<Encryption>, force: bool, dry_run: bool } => (VolumeId, Option<String>);
     /// Forgets one end of a session. A secondary stays one.
     RemoveSession { session: SessionId } => ();
     SetSessionState { session: SessionId, state: SessionState } => ();
@@ -185,6 +187,9 @@ commands! {
     /// `Create`, `TakeLease` and `OpenShard` for the first shard, in one commit.
     CreateLeased { create: Create, client: ClientId, lease: LeaseId, crowded: Vec<BrickId> } => (Inode, (Opened, u64));
 
+    /// Encrypts an untouched volume, or gives its key another wrapping.
+    SetEncryption { name: String, encryption: Encryption } => ();
+
     /// Only the leader proposes it, once it knows that the other nodes can go on.
     RemoveNode { node: NodeId, force: bool } => ();
     /// Names a node's failure domain, or takes that label away.
@@ -197,6 +202,19 @@ commands! {
     Relocate { volume: VolumeId, shards: Vec<ShardId>, proofs: Vec<Proof> } => ();
     /// Records a walk over all shards that began with the layout of `round`, and forgets the bricks that it emptied.
     EndWalk { volume: VolumeId, round: u64, tally: Tally } => ();
+    /// Says that these shards are cold, unless they have changed since these times.
+    Finalize { volume: VolumeId, shards: Vec<(ShardId, Timestamp)> } => ();
+    /// Gives a directory a policy: by default, the pool that it is in. With neither, it takes the policy away.
+    SetPolicy { name: String, directory: Gfid, pool: Option<String>, redundancy: Option<Redundancy> } => ();
+
+    /// Begins to count a volume's files, or to drop its counts and limits.
+    SwitchQuotas { volume: VolumeId, on: bool } => ();
+    /// Does a step of that. The reply says whether it is done.
+    AdvanceCensus { volume: VolumeId } => bool;
+    /// Sets one limit of a directory, or removes it.
+    SetLimit { volume: VolumeId, directory: Gfid, measure: Measure, limit: Option<Limit> } => ();
+    /// Has removed files count again, since they stay open.
+    CountAgain { volume: VolumeId, orphans: Vec<Gfid> } => ();
 }
 
 impl Command {
@@ -218,6 +236,7 @@ impl Command {
 /// What a secondary keeps a copy of.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Mirrored {
+    pub encryption: Option<Encryption>,
     pub reconfigured: BTreeMap<String, String>,
     pub links: Vec<String>,
     pub snapshots: Vec<Snapshot>,
@@ -248,12 +267,14 @@ pub struct NewInode {
     pub gid: u32,
     pub target: Vec<u8>,
     pub device: u32,
+    /// In place of the volume's, for a file that is to be a clone.
+    pub shard_size: Option<u64>,
 }
 
 impl NewInode {
     /// One that root owns.
     pub fn new(kind: Kind, mode: u16) -> Self {
-        Self { kind, mode, umask: 0, uid: 0, gid: 0, target: Vec::new(), device: 0 }
+        Self { kind, mode, umask: 0, uid: 0, gid: 0, target: Vec::new(), device: 0, shard_size: None }
     }
 }
 

@@ -36,6 +36,8 @@ pub enum FsError {
     TooManyLocks,
     #[error("the file has too many extended attributes")]
     TooManyAttributes,
+    #[error("the disk quota is exceeded; remove files, or have the limit raised")]
+    QuotaExceeded,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
@@ -50,6 +52,10 @@ pub enum CatalogError {
     Trust(#[from] super::TrustError),
     #[error(transparent)]
     Layout(#[from] super::LayoutError),
+    #[error(transparent)]
+    Pool(#[from] super::PoolError),
+    #[error(transparent)]
+    Quota(#[from] super::QuotaError),
     #[error("the catalog has no leader; check that most of its nodes run")]
     NotLeader { leader: Option<String> },
     #[error("another client holds the file, or the catalog is waiting for a client")]
@@ -60,7 +66,7 @@ pub enum CatalogError {
     Expired,
     #[error("the lease on the file has been lost")]
     LeaseLost,
-    #[error("the source of a clone has changed meanwhile")]
+    #[error("the source has changed meanwhile")]
     SourceChanged,
     #[error("volume {name} does not exist")]
     NoVolume { name: String },
@@ -130,6 +136,8 @@ pub enum CatalogError {
     UnknownPosition,
     #[error("a writer has died, and its shards are not recovered yet; check that most bricks run")]
     Recovering,
+    #[error(transparent)]
+    Key(#[from] crate::keys::KeyError),
     #[error("a writer changed or did not answer while a cut was taken")]
     CutDropped,
 }

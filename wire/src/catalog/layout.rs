@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::calls::requests;
-use super::{Brick, CatalogError};
+use super::{Brick, CatalogError, Redundancy};
 use crate::{BrickId, NodeId, RequestId, ShardId, Timestamp, Version};
 
 requests! {
@@ -47,6 +47,17 @@ pub enum LayoutChange {
         fix_layout: bool,
     },
     StopRebalance,
+    /// More sets for a pool, which is made if there is none of that name.
+    Extend {
+        pool: String,
+        redundancy: Redundancy,
+        bricks: Vec<Brick>,
+    },
+    /// Puts whole sets into another pool.
+    Assign {
+        pool: String,
+        bricks: Vec<BrickId>,
+    },
 }
 
 /// A brick that has left the replica sets. It serves its shards until the last has moved, and is then forgotten.
@@ -120,6 +131,18 @@ pub enum LayoutError {
     Uneven { from: usize, to: usize, each: usize, all: usize },
     #[error("the volume has replica {replica}; add-brick raises the count, and remove-brick lowers it")]
     WrongWay { replica: usize },
+    #[error(
+        "disperse {width} cannot have redundancy {redundancy}: a set has 3 to {} bricks, and the redundancy is at \
+         least 1 and less than half of them",
+        crate::Code::MAX_WIDTH
+    )]
+    BadCode { width: usize, redundancy: usize },
+    #[error("{bricks} bricks do not make whole sets of disperse {width}")]
+    PartOfDispersed { bricks: usize, width: usize },
+    #[error("these sets cannot have replica {replica}; the count is from 1 to {most}")]
+    BadReplica { replica: usize, most: usize },
+    #[error("the sets of volume {name} keep their size and their counts; add or remove whole sets, with no `replica`")]
+    FixedSets { name: String },
     #[error("a volume must keep one replica set; `shardvol volume delete` ends it")]
     LastSet,
     #[error("a rebalance is in progress; wait for it, or run `shardvol volume rebalance {name} stop`")]

@@ -5,9 +5,10 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
-use super::{CatalogError, Retired};
+use super::{CatalogError, Pool, Retired};
+use crate::keys::Encryption;
 use crate::options::Options;
-use crate::{BrickId, CutId, NodeId, Timestamp, VolumeId};
+use crate::{BrickId, Code, CutId, NodeId, Timestamp, VolumeId};
 
 /// As in Gluster's largest tested layouts; it also bounds the length of a chain.
 pub const MAX_REPLICAS: usize = 7;
@@ -39,8 +40,12 @@ pub struct Brick {
 pub struct Volume {
     pub id: VolumeId,
     pub name: String,
+    /// The redundancy of the default pool.
     pub replica: usize,
-    /// Each `replica` bricks in a row are one replica set.
+    pub code: Option<Code>,
+    /// The other pools.
+    pub pools: BTreeMap<String, Pool>,
+    /// Set after set, each with as many bricks as its pool asks for.
     pub bricks: Vec<Brick>,
     /// Those of them that are being emptied, in the order of their ids.
     pub draining: Vec<BrickId>,
@@ -52,8 +57,12 @@ pub struct Volume {
     pub primary: Option<String>,
     /// It is a snapshot, or is about to hand its role over.
     pub is_frozen: bool,
+    pub has_quotas: bool,
     /// For a clone, the volume whose bricks it shares.
     pub host: Option<VolumeId>,
+    pub encryption: Option<Encryption>,
+    /// The last wrapping of its key that this site has made itself. No other site can take it away.
+    pub own_wrapping: Option<Encryption>,
 }
 
 impl Volume {
@@ -61,12 +70,27 @@ impl Volume {
         Options::of(&self.reconfigured)
     }
 
+    pub fn wrappings(&self) -> Vec<Encryption> {
+        let mut all: Vec<_> = self.encryption.iter().chain(&self.own_wrapping).cloned().collect();
+        all.dedup();
+        all
+    }
+
+    /// The room for a name, a target or a value of at most `limit` bytes. Encryption makes them longer.
+    pub fn room_for(&self, limit: usize) -> usize {
+        if self.encryption.is_some() { 2 * limit } else { limit }
+    }
+
     pub fn is_read_only(&self) -> bool {
         self.primary.is_some() || self.is_frozen || self.options().read_only
     }
 
     pub fn replica_sets(&self) -> impl Iterator<Item = &[Brick]> {
-        self.bricks.chunks(self.replica.max(1))
+        let mut rest = &self.bricks[..];
+        std::iter::from_fn(move || {
+            let width = self.pool_of(rest.first()?.id).1.width().clamp(1, rest.len());
+            rest.split_off(..width)
+        })
     }
 
     pub fn brick(&self, id: BrickId) -> Option<&Brick> {
@@ -86,11 +110,6 @@ impl Volume {
     pub fn is_staying(&self, id: BrickId) -> bool {
         self.bricks.iter().any(|brick| brick.id == id) && !self.draining.contains(&id)
     }
-
-    /// Whether a shard may stay on these bricks.
-    pub fn fits(&self, bricks: &[BrickId]) -> bool {
-        bricks.len() == self.replica && bricks.iter().all(|brick| self.is_staying(*brick))
-    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -106,10 +125,7 @@ impl SiteInfo {
     /// Checks that a volume could be added to the site.
     pub fn check_new(&self, volume: &Volume) -> Result<(), CatalogError> {
         self.check_name(volume)?;
-        let (bricks, replica) = (volume.bricks.len(), volume.replica);
-        if !(1..=MAX_REPLICAS).contains(&replica) || bricks == 0 || !bricks.is_multiple_of(replica) {
-            return Err(CatalogError::BadLayout { bricks, replica });
-        }
+        volume.redundancy().check_sets(volume.bricks.len())?;
         self.check_bricks(&volume.name, &volume.bricks)
     }
 

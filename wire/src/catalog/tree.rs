@@ -3,10 +3,13 @@
 use serde::{Deserialize, Serialize};
 
 use super::Label;
-use crate::{BrickId, Generation, Gfid, ShardId, ShardIndex, Timestamp, Version};
+use crate::brick::Source;
+use crate::{BrickId, Code, Fragment, Generation, Gfid, ShardId, ShardIndex, Timestamp, Version};
 
 /// The limits of Linux.
 pub const MAX_NAME: usize = 255;
+/// The limit of Linux for a symbolic link, less the terminator.
+pub const MAX_TARGET: usize = 4095;
 pub const MAX_XATTR: usize = 64 << 10;
 pub const MAX_FILE_SIZE: u64 = i64::MAX as u64;
 /// The names of one file, as on ext4.
@@ -48,6 +51,7 @@ pub struct Inode {
     /// Fixed when a file is created.
     pub shard_size: u64,
     /// The name that it was last given, and that name's directory. A file with several names may have lost this one.
+    /// Under quotas it is the name by which the file counts.
     pub parent: Gfid,
     pub name: Vec<u8>,
     /// What a symbolic link points to.
@@ -55,6 +59,26 @@ pub struct Inode {
     pub device: u32,
     /// The length of the list of its xattrs' names.
     pub xattr_names: u32,
+    /// What the blocks of an encrypted file are bound to: its first GFID, or that of the file that it is a clone of.
+    pub binding: Option<Gfid>,
+}
+
+impl Inode {
+    /// Whether its shards from `index` on can be clones of those of `source` from `first` on.
+    pub fn can_share(&self, index: u64, source: &Self, first: u64) -> bool {
+        source.binding.is_none() || (index == first && (self.binding == source.binding || self.blocks == 0))
+    }
+}
+
+/// Checks that it names one entry of a directory, and leads nowhere else.
+pub fn check_name(name: &[u8], longest: usize) -> Result<(), super::FsError> {
+    if name.len() > longest {
+        Err(super::FsError::NameTooLong)
+    } else if matches!(name, b"" | b"." | b"..") || name.contains(&b'/') || name.contains(&0) {
+        Err(super::FsError::Invalid)
+    } else {
+        Ok(())
+    }
 }
 
 /// What a name in a directory stands for.
@@ -78,6 +102,8 @@ pub struct Shard {
     pub lender: Option<ShardId>,
     /// The shard that it began as a clone of, and how that was.
     pub cloned: Option<(ShardId, Label)>,
+    /// With one, each brick holds the fragment of its position, and none a replica.
+    pub code: Option<Code>,
 }
 
 impl Shard {
@@ -90,14 +116,25 @@ impl Shard {
         (self.origin, self.lender) == (earlier.origin, earlier.lender) && self.version >= earlier.version
     }
 
-    /// Whether no brick is known to hold it.
+    /// How many of its bricks a read needs.
+    pub fn needs(&self) -> usize {
+        self.code.map_or(1, Code::data)
+    }
+
+    /// Whether too few bricks are known to hold it.
     pub fn is_lost(&self) -> bool {
-        self.laggards.len() >= self.bricks.len()
+        self.laggards.len() + self.needs() > self.bricks.len()
     }
 
     /// The name of the pieces that hold it, if this is the row of `shard`.
     pub fn piece(&self, shard: ShardId) -> ShardId {
         self.lender.unwrap_or(shard)
+    }
+
+    /// The name of the piece in which one of its bricks holds it: that of `piece`, or of a fragment of that.
+    pub fn piece_on(&self, shard: ShardId, brick: BrickId) -> ShardId {
+        let position = |code| Some(Fragment { code, position: self.bricks.iter().position(|own| *own == brick)? });
+        self.code.and_then(position).map_or(self.piece(shard), |fragment| self.piece(shard).part(fragment))
     }
 
     /// Its bricks in the order in which to ask them. Those that lack the version come last.
@@ -127,6 +164,7 @@ pub enum Part {
     Shard(ShardIndex),
     /// Under the root: an inode that has lost its last name and may still be open.
     Orphan(Gfid),
+    Quota(super::QuotaPart),
 }
 
 /// The state of one row, as a session sends it. Without a value, the row is gone.
@@ -156,8 +194,8 @@ pub struct Opened {
     pub laggards: Vec<Laggard>,
     /// The base's blocks that hold data.
     pub blocks: u32,
-    /// The piece from which the base has yet to be copied. Until `Copied`, nothing may be written.
-    pub lender: Option<ShardId>,
+    /// Where the base of a clone or of a coded shard has yet to be copied from. Until `Copied`, nothing may be written.
+    pub lender: Option<Source>,
 }
 
 impl Opened {

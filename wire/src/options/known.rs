@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::{Options, SCRUB_FREQUENCIES, SCRUB_THROTTLES, SHARD_SIZES, parse_bool, parse_size};
 use crate::BLOCK;
+use crate::settings::parse_duration;
 
 pub(super) const MULTI_WRITE: &str = "multi-write";
 pub(super) const QUORUM_COUNT: &str = "cluster.quorum-count";
@@ -32,6 +33,20 @@ fn owner(value: &str) -> Option<Option<u32>> {
 
 fn bounded(value: Option<u64>, range: RangeInclusive<u64>) -> Option<u64> {
     value.filter(|value| range.contains(value))
+}
+
+const OPERATION_RATE: &str = "operations a second, or 0 for no limit";
+const BYTE_RATE: &str = "a size a second, from 64KB, or 0 for no limit";
+
+fn operation_rate(value: &str) -> Option<u64> {
+    if parse_bool(value) == Some(false) { Some(0) } else { value.strip_suffix("/s").unwrap_or(value).parse().ok() }
+}
+
+/// Less than the least is most likely a number that lacks its unit, and would hold one write for minutes.
+fn byte_rate(value: &str) -> Option<u64> {
+    let size =
+        if parse_bool(value) == Some(false) { 0 } else { parse_size(value.strip_suffix("/s").unwrap_or(value))? };
+    (size == 0 || size >= 64 << 10).then_some(size)
 }
 
 pub(super) const KNOWN: &[Known] = &[
@@ -136,6 +151,12 @@ pub(super) const KNOWN: &[Known] = &[
         set: |options, value| count(value, 1..=64).map(|count| options.heal_jobs = count),
     },
     Known {
+        key: "disperse.cold-after",
+        default: "1h",
+        expected: "a time, as in 30s, 10m or 2d",
+        set: |options, value| parse_duration(value).map(|time| options.cold_after = time),
+    },
+    Known {
         key: "features.scrub",
         default: "on",
         expected: "on or off",
@@ -161,6 +182,30 @@ pub(super) const KNOWN: &[Known] = &[
             let percent = value.trim_end_matches('%').trim().parse().ok();
             bounded(percent, 0..=100).map(|percent| options.min_free_percent = percent)
         },
+    },
+    Known {
+        key: "throttle.client-ops",
+        default: "0",
+        expected: OPERATION_RATE,
+        set: |options, value| operation_rate(value).map(|rate| options.client_rates.operations = rate),
+    },
+    Known {
+        key: "throttle.client-bytes",
+        default: "0",
+        expected: BYTE_RATE,
+        set: |options, value| byte_rate(value).map(|rate| options.client_rates.bytes = rate),
+    },
+    Known {
+        key: "throttle.volume-ops",
+        default: "0",
+        expected: OPERATION_RATE,
+        set: |options, value| operation_rate(value).map(|rate| options.volume_rates.operations = rate),
+    },
+    Known {
+        key: "throttle.volume-bytes",
+        default: "0",
+        expected: BYTE_RATE,
+        set: |options, value| byte_rate(value).map(|rate| options.volume_rates.bytes = rate),
     },
     Known {
         key: "cluster.quorum-type",

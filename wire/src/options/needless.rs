@@ -18,7 +18,9 @@ const IGNORED: &[&str] = &[
     "cluster.read-hash-mode", "cluster.readdir-optimize", "cluster.rebal-throttle", "cluster.self-heal-window-size",
     "cluster.server-quorum-ratio", "cluster.server-quorum-type", "cluster.shd-wait-qlength",
     "diagnostics.brick-log-level", "diagnostics.client-log-level", "diagnostics.count-fop-hits",
-    "diagnostics.latency-measurement", "features.cache-invalidation", "features.cache-invalidation-timeout",
+    "diagnostics.latency-measurement", "disperse.background-heals", "disperse.eager-lock", "disperse.other-eager-lock",
+    "disperse.read-policy", "disperse.shd-max-threads", "disperse.stripe-cache",
+    "features.cache-invalidation", "features.cache-invalidation-timeout",
     "features.ctime", "features.shard-deletion-rate", "features.shard-lru-limit", "geo-replication.ignore-pid-check",
     "geo-replication.indexing", "network.frame-timeout", "network.inode-lru-limit", "network.remote-dio",
     "performance.cache-invalidation", "performance.cache-max-file-size", "performance.cache-refresh-timeout",
@@ -47,6 +49,7 @@ const FIXED: &[(&str, &str, &str)] = &[
     ("auth.ssl-allow", "*", CERTIFICATES),
     ("cluster.self-heal-daemon", "on", "heal always runs"),
     ("features.bitrot", "on", "every block has a checksum; `features.scrub off` pauses the scrub"),
+    ("features.quota-deem-statfs", "on", "`df` always shows a quota"),
     ("features.trash", "off", "there is no trash; snapshots undo deletions"),
     ("features.uss", "off", "there is no .snaps directory; mount VOL@SNAP"),
     ("features.worm", "off", NO_WORM),
@@ -60,8 +63,11 @@ const FIXED: &[(&str, &str, &str)] = &[
     ("user.smb", "off", NO_SMB),
 ];
 
+/// They can be read, and only a command changes them.
+pub(super) const QUOTA: [&str; 2] = ["features.quota", "features.inode-quota"];
+
 pub(super) fn keys() -> impl Iterator<Item = &'static str> {
-    IGNORED.iter().copied().chain(FIXED.iter().map(|(key, ..)| *key))
+    IGNORED.iter().copied().chain(FIXED.iter().map(|(key, ..)| *key)).chain(QUOTA)
 }
 
 pub(super) fn fixed(key: &str) -> Option<&'static str> {
@@ -75,6 +81,7 @@ pub(super) fn check(key: &str, value: &str) -> (bool, String) {
             let is_same = parse_bool(only).map_or(only.eq_ignore_ascii_case(value), |on| parse_bool(value) == Some(on));
             (is_same, format!("only {only}: {why}"))
         }
+        None if QUOTA.contains(&key) => (false, "none: run `shardvol volume quota VOL enable` or `disable`".to_owned()),
         None => (value.len() <= MAX_VALUE && !value.contains(char::is_control), "one short line".to_owned()),
     }
 }

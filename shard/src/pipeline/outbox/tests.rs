@@ -94,6 +94,25 @@ fn a_replica_that_was_down_catches_up_and_then_gets_the_rest_from_the_queue() {
 }
 
 #[test]
+fn a_demand_is_met_only_by_records_that_were_sent_under_it() {
+    let mut outbox = outbox();
+    outbox.wanted = 0;
+    outbox.raise_demand(2);
+    outbox.demand.meet(3);
+    assert!(!outbox.is_held(3, 2) && outbox.wanted == 3, "a commit has to answer for these");
+    outbox.push(Extent::data(3, b"x"), 1, 0);
+    outbox.sent = 4;
+    outbox.demand.meet(4);
+    assert!(outbox.is_held(4, 2) && !outbox.has_copies(4, 1));
+    outbox.raise_demand(3);
+    commit(&mut outbox, 0, 4);
+    commit(&mut outbox, 1, 4);
+    assert!(outbox.has_copies(4, 2) && !outbox.is_held(4, 3));
+    commit(&mut outbox, 2, 4);
+    assert!(outbox.is_held(4, 3));
+}
+
+#[test]
 fn one_full_brick_is_borne_and_two_fail_the_shard() {
     let mut outbox = outbox();
     outbox.refused(BRICKS[0], BrickError::NoSpace);

@@ -1,0 +1,54 @@
+//! Commands on a volume's wrapped key. The key within never changes once anything may have been written under it.
+
+use shardvol_wire::catalog::{CatalogError, SetEncryption};
+use shardvol_wire::keys::{Encryption, KeyError};
+use shardvol_wire::{Gfid, VolumeId};
+
+use super::tables::TREE;
+use super::{Outcome, State};
+
+impl State {
+    pub(super) async fn set_encryption(&mut self, SetEncryption { name, encryption }: SetEncryption) -> Outcome {
+        let state = self.site.named(&name)?;
+        if state.volume.encryption.as_ref().is_some_and(|own| own.key != encryption.key) {
+            return Err(KeyError::Enabled { volume: name }.into());
+        }
+        if state.feeder().is_some() {
+            return Err(CatalogError::IsSecondary { name });
+        }
+        let (volume, host) = (state.volume.id, &self.site.host(state.volume.id)?.volume);
+        if host.id != volume {
+            return Err(KeyError::IsClone { volume: name, host: host.name.clone() }.into());
+        }
+        self.take_key(volume, Some(encryption.clone())).await?;
+        for volume in self.site.family(volume)? {
+            self.volume_mut(volume)?.volume.own_wrapping = Some(encryption.clone());
+        }
+        Ok(())
+    }
+
+    /// Gives a volume and its clones its primary's key, or its own under a new master.
+    pub(super) async fn take_key(&mut self, volume: VolumeId, encryption: Option<Encryption>) -> Outcome {
+        let own = self.site.volume(volume)?.volume.clone();
+        match (&own.encryption, &encryption) {
+            (own, new) if own == new => return Ok(()),
+            (_, None) => return Err(KeyError::PlainPrimary { volume: own.name }.into()),
+            (Some(own), Some(new)) if own.key == new.key => {}
+            _ if self.is_untouched(volume).await? => self.volume_mut(volume)?.volume.own_wrapping = None,
+            _ => return Err(KeyError::InUse { volume: own.name }.into()),
+        }
+        for volume in self.site.family(volume)? {
+            self.volume_mut(volume)?.volume.encryption = encryption.clone();
+        }
+        Ok(())
+    }
+
+    /// Its one row is the root's inode.
+    async fn is_untouched(&mut self, volume: VolumeId) -> Outcome<bool> {
+        let state = self.site.volume(volume)?;
+        let is_alone = state.sessions.is_empty() && state.snapshots.is_empty() && self.site.family(volume)?.len() == 1;
+        let is_unused = is_alone && self.site.clients_of(volume).next().is_none();
+        let rows = self.store.scan(TREE.under(&volume), 2).await?;
+        Ok(is_unused && matches!(&rows[..], [((_, Gfid::ROOT, _), _)]))
+    }
+}

@@ -1,0 +1,186 @@
+//! Which pool each set is in, and which policy each file follows: that of the nearest directory above it that has one.
+//!
+//! Policies belong to a site, as its layout does, and so are no rows of the tree. A volume that has none pays nothing.
+
+use std::collections::BTreeSet;
+
+use shardvol_wire::catalog::*;
+use shardvol_wire::{BrickId, Gfid, VolumeId};
+
+use super::names::refuse_if;
+use super::reads::MAX_DEPTH;
+use super::tables::{HOMES, Lineage};
+use super::tree::parse;
+use super::{Outcome, Site, State};
+use crate::placement::Rule;
+
+/// Puts bricks of whole sets, which are for `redundancy`, into a pool. It is made if there is none of that name.
+pub(super) fn assign(volume: &mut Volume, name: &str, redundancy: Redundancy, bricks: &[BrickId]) -> Outcome {
+    if !is_name(name, "-_.") {
+        return Err(CatalogError::BadName { name: name.to_owned() });
+    }
+    if let Some(own) = volume.pool(name).filter(|own| *own != redundancy) {
+        return Err(PoolError::Mismatch { name: name.to_owned(), own, other: redundancy }.into());
+    }
+    volume.pools.values_mut().for_each(|pool| pool.bricks.retain(|brick| !bricks.contains(brick)));
+    if name != DEFAULT_POOL {
+        let pool = volume.pools.entry(name.to_owned()).or_insert(Pool { redundancy, bricks: BTreeSet::new() });
+        pool.bricks.extend(bricks);
+    }
+    Ok(())
+}
+
+/// Forgets the bricks that have left the sets, and the pools that have none.
+pub(super) fn prune(Volume { bricks, pools, .. }: &mut Volume) {
+    pools.values_mut().for_each(|pool| pool.bricks.retain(|id| bricks.iter().any(|brick| brick.id == *id)));
+    pools.retain(|_, pool| !pool.bricks.is_empty());
+}
+
+/// Checks that a layout has a place for the files under a policy of the volume `owner`.
+fn check_policy(layout: &Volume, owner: &str, policy: &Policy) -> Outcome {
+    let (name, wanted) = (policy.pool.clone(), layout.redundancy_under(policy));
+    match layout.sets_of(&policy.pool).find(|set| layout.is_staying(set[0].id)).map(<[Brick]>::len) {
+        None if name == DEFAULT_POOL => Err(PoolError::LastDefaultSet.into()),
+        None => Err(PoolError::InUse { name, volume: owner.to_owned() }.into()),
+        Some(width) if width < wanted.width() => Err(PoolError::TooNarrow { name, wanted, width }.into()),
+        Some(_) => wanted.check_sets(wanted.width()),
+    }
+}
+
+impl Site {
+    /// Checks that all files of a volume and its clones would have a place in a new layout.
+    pub(super) fn check_policies(&self, layout: &Volume) -> Outcome {
+        check_policy(layout, &layout.name, &Policy::default())?;
+        for state in self.family(layout.id)?.into_iter().filter_map(|id| self.volumes.get(&id)) {
+            state.policies.values().try_for_each(|policy| check_policy(layout, &state.volume.name, policy))?;
+        }
+        Ok(())
+    }
+}
+
+/// As it is now, or as the last cut that has it sees it.
+fn last_inode(lineage: &Lineage) -> Outcome<Option<Inode>> {
+    lineage.iter().rev().find_map(|(_, value)| value.as_ref()).map(parse).transpose()
+}
+
+impl State {
+    pub(super) async fn set_policy(&mut self, command: SetPolicy) -> Outcome {
+        let SetPolicy { name, directory, pool, redundancy } = command;
+        let site = self.site.clone();
+        let (state, layout) = site.named(&name).map(|state| (state, &state.volume))?;
+        state.check_idle()?;
+        refuse_if(self.inode(layout.id, directory).await?.kind != Kind::Directory, FsError::NotDirectory)?;
+        if pool.is_none() && redundancy.is_none() {
+            self.volume_mut(layout.id)?.policies.remove(&directory).ok_or(PoolError::NoPolicy)?;
+            return self.walk_again(layout.id);
+        }
+        let (_, Policy { pool: present, .. }) = self.policy(layout.id, directory).await?;
+        let policy = Policy { pool: pool.unwrap_or(present), redundancy };
+        if !layout.sets_of(&policy.pool).any(|set| layout.is_staying(set[0].id)) {
+            return Err(PoolError::Unknown { name: policy.pool, volume: name }.into());
+        }
+        check_policy(layout, &name, &policy)?;
+        let state = self.volume_mut(layout.id)?;
+        state.policies.insert(directory, policy);
+        state.had_policies = true;
+        if state.policies.len() > MAX_POLICIES {
+            return Err(PoolError::TooManyPolicies.into());
+        }
+        self.walk_again(layout.id)
+    }
+
+    /// Has the leader go over all shards on a volume's bricks, from the first.
+    pub(super) fn walk_again(&mut self, volume: VolumeId) -> Outcome {
+        let moving = &mut self.volume_mut(self.site.host(volume)?.volume.id)?.moving;
+        (moving.round, moving.is_due) = (moving.round + 1, true);
+        Ok(())
+    }
+
+    /// The policy that holds for an inode, and the directory that it is from. One that is left only in snapshots goes
+    /// by where it last was. If a directory on the way is gone or has yet to arrive, the root's holds, from nowhere.
+    pub(crate) async fn policy(&mut self, volume: VolumeId, mut gfid: Gfid) -> Outcome<(Option<Gfid>, Policy)> {
+        let site = self.site.clone();
+        let policies = &site.volume(volume)?.policies;
+        if let Some([home, governor]) = self.store.get(HOMES, &(volume, gfid)).await? {
+            gfid = if self.parent(volume, home).await?.is_some() { home } else { governor };
+        }
+        // Rows from another site may lead in a circle.
+        for _ in 0..MAX_DEPTH {
+            if gfid == Gfid::ROOT || policies.contains_key(&gfid) {
+                return Ok((Some(gfid), policies.get(&gfid).cloned().unwrap_or_default()));
+            }
+            let Some(parent) = self.parent(volume, gfid).await? else { break };
+            gfid = parent;
+        }
+        Ok((None, policies.get(&Gfid::ROOT).cloned().unwrap_or_default()))
+    }
+
+    async fn parent(&mut self, volume: VolumeId, gfid: Gfid) -> Outcome<Option<Gfid>> {
+        Ok(last_inode(&self.lineage(&(volume, gfid, Part::Inode)).await?)?.map(|inode| inode.parent))
+    }
+
+    /// Where a file's shards belong in the `layout` of its volume.
+    pub(crate) async fn rule<'a>(&mut self, layout: &'a Volume, gfid: Gfid) -> Outcome<Rule<'a>> {
+        if self.site.volume(layout.id)?.policies.is_empty() {
+            return Ok(Rule::of(layout));
+        }
+        Ok(Rule::under(layout, &self.policy(layout.id, gfid).await?.1))
+    }
+
+    /// Has shards follow an inode that has come under another policy.
+    pub(super) async fn follow_inode(&mut self, volume: VolumeId, gfid: Gfid, old: &Lineage, new: &Lineage) -> Outcome {
+        let state = self.site.volume(volume)?;
+        let (has_any, has_own) = (state.had_policies, state.policies.contains_key(&gfid));
+        if !has_any || new.is_empty() {
+            return if has_any { self.forget_policy(volume, gfid, has_own).await } else { Ok(()) };
+        }
+        let (Some(before), Some(after)) = (last_inode(old)?, last_inode(new)?) else { return Ok(()) };
+        if before.parent == after.parent || has_own {
+            return Ok(());
+        }
+        let has_home = self.store.get(HOMES, &(volume, gfid)).await?.is_some();
+        let (governor, was) = self.policy(volume, if has_home { gfid } else { before.parent }).await?;
+        // The inode has only its last name, and a link must not take the file out from under its policy.
+        if after.kind == Kind::File && after.links > 1 {
+            if !has_home {
+                self.store.put(HOMES, &(volume, gfid), &[before.parent, governor.unwrap_or(Gfid::ROOT)]);
+            }
+            return Ok(());
+        }
+        if has_home {
+            self.store.delete(HOMES, &(volume, gfid));
+        }
+        match self.policy(volume, after.parent).await? {
+            (Some(_), policy) if policy == was => Ok(()),
+            // A walk that began anew at each such rename might never end.
+            _ if after.kind == Kind::Directory => {
+                let moving = &mut self.volume_mut(self.site.host(volume)?.volume.id)?.moving;
+                (moving.is_due, moving.walks_again) = (true, true);
+                Ok(())
+            }
+            _ => self.note_file(volume, gfid).await,
+        }
+    }
+
+    /// A file that is renamed with one name left follows that name, even within its directory.
+    pub(super) async fn follow_rename(&mut self, volume: VolumeId, gfid: Gfid) -> Outcome {
+        let has_home =
+            self.site.volume(volume)?.had_policies && self.store.get(HOMES, &(volume, gfid)).await?.is_some();
+        if has_home && self.inode(volume, gfid).await?.links == 1 {
+            self.store.delete(HOMES, &(volume, gfid));
+            self.note_file(volume, gfid).await?;
+        }
+        Ok(())
+    }
+
+    /// No cut sees the inode any more, so no restore can bring it back.
+    async fn forget_policy(&mut self, volume: VolumeId, gfid: Gfid, has_own: bool) -> Outcome {
+        if self.store.get(HOMES, &(volume, gfid)).await?.is_some() {
+            self.store.delete(HOMES, &(volume, gfid));
+        }
+        if has_own {
+            self.volume_mut(volume)?.policies.remove(&gfid);
+        }
+        Ok(())
+    }
+}

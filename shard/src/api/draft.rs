@@ -1,0 +1,99 @@
+//! A file that has no name until it is whole and durable.
+//!
+//! The catalog ends a nameless file that nobody has open, so a writer that fails or is killed leaves nothing behind.
+
+use std::io;
+use std::path::Path;
+
+use shardvol_wire::catalog::{AttributeChange, FsError, Inode, Kind, NewInode, Place, Renaming};
+use shardvol_wire::environment::random;
+use shardvol_wire::is_zeros;
+use tokio::io::{AsyncRead, AsyncReadExt};
+
+use super::{File, Volume, new_inode};
+use crate::client::MAX_CALL;
+use crate::error::Outcome;
+
+pub struct Draft {
+    file: File,
+    target: Place,
+}
+
+impl Volume {
+    /// Begins a file for `path`. It has the mode and owner of the file that it will replace, or else `mode`.
+    #[doc(hidden)]
+    pub async fn draft(&self, path: &Path, mode: u16) -> Outcome<Draft> {
+        self.draft_as(path, new_inode(Kind::File, mode & 0o777)).await
+    }
+
+    pub(super) async fn draft_as(&self, path: &Path, new: NewInode) -> Outcome<Draft> {
+        self.client.check_copies(self.durability.least_copies()).await?;
+        let target = self.name(path).await?;
+        let kept = match self.client.lookup_reported(target.clone()).await.map(|(_, inode)| inode) {
+            Ok(Inode { kind: Kind::Directory, .. }) => return Err(FsError::IsDirectory.into()),
+            Ok(Inode { kind: Kind::File, mode, uid, gid, .. }) => Some((mode & 0o777, uid, gid)),
+            Err(error) if error != FsError::NotFound.into() => return Err(error),
+            _ => None,
+        };
+        let nameless = Place { parent: target.parent, name: Vec::new() };
+        let (handle, made) = self.client.create_and_open(nameless, new).await?;
+        if let Some((mode, uid, gid)) = kept.filter(|kept| *kept != (made.mode, made.uid, made.gid)) {
+            let change = AttributeChange { mode: Some(mode), uid: Some(uid), gid: Some(gid), ..Default::default() };
+            self.client.set_attributes(handle.gfid(), change).await?;
+        }
+        Ok(Draft { file: self.file(handle), target })
+    }
+}
+
+impl Draft {
+    /// Each byte is written once at most, so zeros can stay a hole.
+    pub async fn write_at(&self, offset: u64, data: &[u8]) -> io::Result<()> {
+        if is_zeros(data) { Ok(()) } else { self.file.write_at(offset, data).await }
+    }
+
+    /// Writes all of a stream, and returns its length. `progress` is told the bytes so far.
+    pub async fn fill(&self, mut source: impl AsyncRead + Unpin, mut progress: impl FnMut(u64)) -> io::Result<u64> {
+        let unreadable = |error: io::Error| io::Error::new(error.kind(), format!("cannot read the source: {error}"));
+        let (mut offset, mut chunk) = (0, Vec::with_capacity(MAX_CALL));
+        loop {
+            let length = (&mut source).take(MAX_CALL as u64).read_to_end(&mut chunk).await.map_err(unreadable)?;
+            self.write_at(offset, &chunk).await?;
+            offset += length as u64;
+            progress(offset);
+            if length < MAX_CALL {
+                return Ok(offset);
+            }
+            chunk.clear();
+        }
+    }
+
+    /// Clones a file that has the same client and shard size, and returns its size.
+    pub(super) async fn clone_from(&self, source: &File) -> Outcome<u64> {
+        let size = self.file.handle.clone_whole(&source.handle).await?;
+        self.file.note_written(&(0..size));
+        Ok(size)
+    }
+
+    /// Makes it durable at this size, and then gives it its name in one step.
+    pub async fn publish(self, size: u64) -> io::Result<()> {
+        let Self { file, target } = self;
+        let (client, gfid) = (file.handle.client(), file.handle.gfid());
+        file.handle.extend(size).await?;
+        file.sync().await?;
+        // A reader that takes no lease goes by the catalog's size.
+        file.handle.settle().await?;
+        match client.link(target.clone(), gfid).await {
+            Err(error) if error == FsError::Exists.into() => {}
+            linked => return Ok(linked?),
+        }
+        // Only a rename replaces a name.
+        let name = format!(".shardvol-put-{:016x}", random());
+        let passing = Place { parent: target.parent, name: name.into_bytes() };
+        client.link(passing.clone(), gfid).await?;
+        let renamed = client.rename(passing.clone(), target, Renaming::Replace).await;
+        if renamed.is_err() {
+            let _may_fail_likewise = client.remove(passing, false).await;
+        }
+        Ok(renamed.map(drop)?)
+    }
+}
