@@ -196,6 +196,28 @@ fn a_failback_keeps_a_state_that_was_synced_and_a_promotion_before_its_end_gives
 }
 
 #[test]
+fn without_remote_control_only_its_own_site_makes_a_volume_a_secondary() {
+    let pair = Pair::small();
+    pair.session("config remote_control false");
+    let at_far = |words: &str| pair.secondary.command(&format!("volume geo-replication vol {words}"));
+    fails(&mut at_far("config remote_control true"), 1, "secondary");
+    fails(&mut at_far("switchover"), 1, "remote_control off");
+    fails(&mut pair.secondary.command("volume promote vol"), 1, "remote_control off");
+    pair.sync();
+    pair.secondary.run("volume promote vol force");
+    pair.secondary.run("volume geo-replication vol config remote_control true");
+    write_at(pair.far.join("file"), 0, b"made there");
+    fails(&mut at_far("failback --yes"), 1, "remote_control off");
+    write_at(pair.near.join("file"), 0, b"still the primary");
+
+    pair.session("failback --keep-old --yes");
+    pair.assert_synced();
+    assert_holds(pair.far.join("file"), b"still the primary");
+    pair.session("switchover");
+    write_at(pair.far.join("file"), 0, b"now the primary");
+}
+
+#[test]
 fn a_switchover_needs_a_secondary_that_can_write_and_can_be_called_off() {
     let pair = Pair::small();
     pair.secondary.run("volume set vol features.read-only on");

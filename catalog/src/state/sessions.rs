@@ -169,7 +169,8 @@ impl State {
 
     pub(crate) async fn standing(&mut self, session: SessionId) -> Outcome<Standing> {
         let site = self.site.clone();
-        let (state, &Session { is_sending, term, handing, position, peer_cut, .. }) = site.session(session)?;
+        let (state, end) = site.session(session)?;
+        let Session { is_sending, term, handing, position, peer_cut, .. } = *end;
         let (volume, inbound) = (state.volume.id, state.inbound.filter(|_| !is_sending).unwrap_or_default());
         Ok(Standing {
             is_sending,
@@ -181,6 +182,7 @@ impl State {
             sender: inbound.sender,
             staging: inbound.staging,
             could_write: state.volume.started && !state.volume.options().read_only,
+            keeps_role: is_sending && !end.settings().remote_control,
             is_diverged: position.id != state.shown(),
             wants_repairs: !self.store.scan(WANTED.under(&volume), 1).await?.is_empty(),
             arrivals: self.store.get(ARRIVALS, &volume).await?.unwrap_or(0),
