@@ -132,6 +132,43 @@ fn renames_links_clones_and_reservations_count_where_they_end_up() {
     assert_eq!(site.quota_rows("list").len(), 1);
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn a_refused_call_of_several_steps_changes_nothing() {
+    let site = Site::with_volume(1, 1);
+    let (image, mut data) = (site.mount().join("image"), noise(1, SHARD + MIB));
+    site.quota("enable; limit-usage / 7MB");
+    write_at(&image, 0, &data);
+    let volume = shardvol_shard::Volume::connect(site.config(), "vol").await.unwrap();
+    let file = volume.open_file("image").await.unwrap();
+    assert_over(file.write_at(0, &noise(2, 2 * SHARD)).await);
+    volume.close().await.unwrap();
+    let zero = |length: usize| fallocate(open(&image), FallocateFlags::ZERO_RANGE, 0, length as u64);
+    assert_eq!(zero(2 * SHARD), Err(Errno::DQUOT));
+    assert_holds(&image, &data);
+
+    // Zeroing needs no new room for what holds data or is reserved, and keeps that for the next write.
+    site.quota("limit-usage / 1MB");
+    for _ in 0..2 {
+        zero(data.len()).unwrap();
+    }
+    assert_holds(&image, &vec![0; data.len()]);
+    data.reverse();
+    write_at(&image, 0, &data);
+    assert_holds(&image, &data);
+}
+
+#[test]
+fn an_empty_volume_with_a_quota_can_take_on_a_key() {
+    let (near, far) = (Site::with_volume(1, 1), Site::with_volume(1, 1));
+    [&near, &far].iter().for_each(|site| site.quota("enable; limit-usage / 1MB"));
+    let key = near.new_key("node0/client/volume.key");
+    near.run("volume encryption vol enable client-keys");
+    near.replicate_to(&far, "");
+    assert_eq!(fill(&near.mount().join("file"), BLOCK), MIB);
+    near.session(&far, "wait");
+    assert_eq!(far.quota_rows(&format!("list --key-file {}", key.display())), near.quota_rows("list"));
+}
+
 #[test]
 fn two_mounts_fill_one_quota_and_usage_outlasts_a_crash_a_rebalance_and_a_restore() {
     let site = Site::with_volume(1, 1);

@@ -1,10 +1,10 @@
 //! Commands on a volume's wrapped key. The key within never changes once anything may have been written under it.
 
-use shardvol_wire::catalog::{CatalogError, SetEncryption};
+use shardvol_wire::catalog::{CatalogError, Part, SetEncryption};
 use shardvol_wire::keys::{Encryption, KeyError};
 use shardvol_wire::{Gfid, VolumeId};
 
-use super::tables::TREE;
+use super::tables::{RowKey, TREE};
 use super::{Outcome, State};
 
 impl State {
@@ -43,12 +43,14 @@ impl State {
         Ok(())
     }
 
-    /// Its one row is the root's inode.
+    /// Its only rows are the root's inode, and the root's census, limits and account.
     async fn is_untouched(&mut self, volume: VolumeId) -> Outcome<bool> {
         let state = self.site.volume(volume)?;
         let is_alone = state.sessions.is_empty() && state.snapshots.is_empty() && self.site.family(volume)?.len() == 1;
         let is_unused = is_alone && self.site.clients_of(volume).next().is_none();
-        let rows = self.store.scan(TREE.under(&volume), 2).await?;
-        Ok(is_unused && matches!(&rows[..], [((_, Gfid::ROOT, _), _)]))
+        let rows = self.store.scan(TREE.under(&volume), 5).await?;
+        let is_bare =
+            |((_, gfid, part), _): &(RowKey, _)| *gfid == Gfid::ROOT && matches!(part, Part::Inode | Part::Quota(_));
+        Ok(is_unused && rows.len() < 5 && rows.iter().all(is_bare))
     }
 }

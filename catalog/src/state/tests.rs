@@ -216,6 +216,21 @@ async fn recovery_takes_back_what_a_cut_noted_and_no_brick_got() {
 }
 
 #[tokio::test]
+async fn recovered_blocks_use_up_their_reservation() {
+    let mut bench = Bench::new().await;
+    let (file, opened) = bench.open().await;
+    let mut progress = progress(file, &opened, 1);
+    progress.written.reserved = 9;
+    bench.run(Report { progress }).await.unwrap();
+    bench.run(Detach { client: CLIENT }).await.unwrap();
+    let Opened { shard, generation, .. } = opened;
+    let closed = Closed { shard, generation, blocks: 4, version: Version::new(generation, 2), laggards: Vec::new() };
+    bench.run(Recover { file, size: 4 * BLOCK as u64, shards: vec![closed] }).await.unwrap();
+    let Inode { blocks, reserved, .. } = bench.state.inode(bench.volume, file.gfid).await.unwrap();
+    assert_eq!((blocks, reserved), (4, 6));
+}
+
+#[tokio::test]
 async fn a_cut_in_transit_pins_its_data_until_it_is_unpinned() {
     let mut bench = Bench::with_session(true).await;
     let (volume, (file, opened)) = (bench.volume, bench.open().await);

@@ -310,9 +310,13 @@ impl State {
 
     pub(super) async fn recover(&mut self, Recover { file, size, shards }: Recover) -> Outcome {
         let size = size.max(self.held(file, true).await?.durable_size);
+        let reported = self.inode(file.volume, file.gfid).await?.blocks;
         self.end_lease(file.volume, file.gfid, shards).await?;
-        self.change_inode(file.volume, file.gfid, |inode| (inode.size, inode.mtime) = (size, inode.ctime))
-            .await
-            .map(drop)
+        let change = |inode: &mut Inode| {
+            // The writer did not live to say that these blocks have used up what it had reserved.
+            inode.reserved = inode.reserved.saturating_sub(inode.blocks.saturating_sub(reported));
+            (inode.size, inode.mtime) = (size, inode.ctime);
+        };
+        self.change_inode(file.volume, file.gfid, change).await.map(drop)
     }
 }

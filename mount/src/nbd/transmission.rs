@@ -134,12 +134,8 @@ impl Request {
             }
             command::BLOCK_STATUS => return self.extents(terms, range).await.map(Done::Extents),
             command::WRITE => file.write(Some(range.start), &data).await?,
-            command::TRIM | command::WRITE_ZEROES => {
-                file.punch(range.clone()).await?;
-                if self.flags & flag::NO_HOLE != 0 {
-                    file.allocate(range, true).await?;
-                }
-            }
+            command::WRITE_ZEROES if self.flags & flag::NO_HOLE != 0 => file.allocate(range, true, true).await?,
+            command::TRIM | command::WRITE_ZEROES => file.punch(range).await?,
             _ => {}
         }
         if self.command == command::FLUSH || self.flags & flag::FUA != 0 {

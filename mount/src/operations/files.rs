@@ -161,11 +161,10 @@ impl Operations {
         if ![FallocateFlags::empty(), FallocateFlags::PUNCH_HOLE, FallocateFlags::ZERO_RANGE].contains(&action) {
             return Err(Errno::EOPNOTSUPP.into());
         }
-        if !action.is_empty() {
-            file.handle.punch(range.clone()).await?;
-        }
-        if action != FallocateFlags::PUNCH_HOLE {
-            file.handle.allocate(range, keep_size).await?;
+        if action == FallocateFlags::PUNCH_HOLE {
+            file.handle.punch(range).await?;
+        } else {
+            file.handle.allocate(range, keep_size, action == FallocateFlags::ZERO_RANGE).await?;
         }
         Ok(())
     }

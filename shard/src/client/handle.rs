@@ -11,6 +11,7 @@ use shardvol_wire::catalog::{FsError, Inode, MAX_FILE_SIZE};
 use super::Client;
 use super::files::Use;
 use super::read_ahead::ReadAhead;
+use super::write::Edit;
 use crate::error::Outcome;
 
 /// The most that one read or write takes, as in FUSE.
@@ -79,6 +80,10 @@ impl Handle {
     ///
     /// With `is_accepted` no quota refuses it, for bytes that a program has stored in a mapping.
     pub async fn write_as(&self, offset: Option<u64>, data: &[u8], is_accepted: bool) -> Outcome<u64> {
+        if data.len() > MAX_CALL && !is_accepted && self.client.volume().has_quotas {
+            let whole = Edit::Foresee { offset, length: data.len() as u64, is_reservation: false };
+            Box::pin(self.client.core.edit(&self.file, whole, self.known_losses)).await?;
+        }
         let mut end = 0;
         for (at, part) in data.chunks(MAX_CALL).enumerate() {
             let offset = offset.map(|offset| offset.saturating_add((at * MAX_CALL) as u64));
@@ -106,11 +111,13 @@ impl Handle {
     }
 
     /// Sets room aside for the holes of `range`, and extends the file over it unless `keep_size`.
-    pub async fn allocate(&self, range: Range<u64>, keep_size: bool) -> Outcome {
+    ///
+    /// With `zeroes`, all of the range becomes such a hole. If there is no room, its data stays.
+    pub async fn allocate(&self, range: Range<u64>, keep_size: bool, zeroes: bool) -> Outcome {
         if range.end > MAX_FILE_SIZE {
             return Err(FsError::TooLarge.into());
         }
-        self.client.core.allocate(&self.file, range, keep_size, self.known_losses).await
+        self.client.core.allocate(&self.file, range, keep_size, zeroes, self.known_losses).await
     }
 
     pub async fn truncate(&self, size: u64) -> Outcome {

@@ -138,33 +138,56 @@ impl Core {
         Ok(entry)
     }
 
-    /// Promises the holes of `range`. Only their number is kept, so it is capped by the file's holes.
-    pub(super) async fn prepare_reservation(&self, lease: &mut Lease, range: Range<u64>) -> Outcome<Entry> {
+    /// The blocks with no data among those that `range` touches.
+    pub(super) async fn holes_in(&self, lease: &mut Lease, range: &Range<u64>) -> Outcome<u64> {
         let (mut at, end) = (range.start - range.start % BLOCK_SIZE, range.end.next_multiple_of(BLOCK_SIZE));
-        let (Inode { size, blocks, reserved, .. }, mut holes) = (self.inode_under(lease), end - at);
+        let mut holes = end - at;
         while let runs = self.data_under(lease, at..end).await?
             && let Some(last) = runs.last()
         {
             holes -= runs.iter().map(|run| run.end - run.start).sum::<u64>();
             at = last.end;
         }
-        let unpromised = size.max(end).div_ceil(BLOCK_SIZE).saturating_sub(blocks + reserved);
-        let reserved = (holes / BLOCK_SIZE).min(unpromised);
-        if reserved > 0 && reserved * BLOCK_SIZE > self.space().await?.free {
-            return Err(ClientError::NoRoom);
+        Ok(holes / BLOCK_SIZE)
+    }
+
+    pub(super) async fn check_free(&self, blocks: u64) -> Outcome {
+        if blocks > 0 && blocks * BLOCK_SIZE > self.space().await?.free { Err(ClientError::NoRoom) } else { Ok(()) }
+    }
+
+    /// Promises the holes of `range`. Only their number is kept, so it is capped by the file's holes.
+    pub(super) async fn prepare_reservation(
+        &self,
+        lease: &mut Lease,
+        range: &Range<u64>,
+        is_accepted: bool,
+    ) -> Outcome<Entry> {
+        let Inode { size, blocks, reserved, .. } = self.inode_under(lease);
+        let unpromised = size.max(range.end).div_ceil(BLOCK_SIZE).saturating_sub(blocks + reserved);
+        let reserved = self.holes_in(lease, range).await?.min(unpromised);
+        if !is_accepted {
+            self.check_free(reserved).await?;
         }
         Ok(Entry { reserved, ..Entry::default() })
     }
 
+    /// With `zeroes`, the range is punched first, but only once it is known that there is room.
     pub(super) async fn allocate(
         &self,
         file: &Arc<File>,
         range: Range<u64>,
         keep_size: bool,
+        zeroes: bool,
         known_losses: u64,
     ) -> Outcome {
-        self.pace().await;
-        self.edit(file, Edit::Reserve(&range), known_losses).await?;
+        if zeroes {
+            let (offset, length) = (Some(range.start), range.end - range.start);
+            self.edit(file, Edit::Foresee { offset, length, is_reservation: true }, known_losses).await?;
+            self.punch(file, range.clone(), known_losses).await?;
+        } else {
+            self.pace().await;
+        }
+        self.edit(file, Edit::Reserve { range: &range, is_accepted: zeroes }, known_losses).await?;
         let note = self.ledger.lock().note(file.gfid, Stage::Reported);
         let Some(note) = note.filter(|note| keep_size || range.end <= note.progress.written.size) else {
             return self.truncate(file, |size| if keep_size { size } else { size.max(range.end) }, known_losses).await;

@@ -4,7 +4,7 @@
 
 use futures::future;
 use shardvol_wire::Gfid;
-use shardvol_wire::catalog::{ALLOWANCE_TIME, ClaimRoom, FsError, GetQuotas, Inode, Quota};
+use shardvol_wire::catalog::{ALLOWANCE_TIME, ClaimRoom, FsError, GetQuotas, Inode, MAX_FILE_SIZE, Quota};
 use tokio::time::Instant;
 
 use super::lease::Lease;
@@ -23,18 +23,41 @@ impl Core {
         if !self.replicas().volume().has_quotas {
             return Ok(entry);
         }
-        let filled = match edit {
-            Edit::Write { data, is_accepted: false, .. } => self.holes_before(lease, entry.end, data.len() as u64),
-            _ => 0,
+        let (filled, promised) = match edit {
+            Edit::Write { data, is_accepted: false, .. } => (self.holes_before(lease, entry.end, data.len() as u64), 0),
+            Edit::Reserve { is_accepted: false, .. } => (0, entry.reserved),
+            _ => return Ok(entry),
         };
+        self.make_room(lease, filled, promised).await.map(|()| entry)
+    }
+
+    pub(super) async fn foresee(
+        &self,
+        lease: &mut Lease,
+        offset: Option<u64>,
+        length: u64,
+        is_reservation: bool,
+    ) -> Outcome {
+        let Inode { size, reserved, .. } = self.inode_under(lease);
+        let start = offset.unwrap_or(size);
+        let end = start.checked_add(length).filter(|end| *end <= MAX_FILE_SIZE).ok_or(FsError::TooLarge)?;
+        let holes = self.holes_in(lease, &(start..end)).await?;
+        if is_reservation {
+            self.check_free(holes.saturating_sub(reserved)).await?;
+        }
+        if self.replicas().volume().has_quotas { self.make_room(lease, holes, 0).await } else { Ok(()) }
+    }
+
+    /// Gets the allowance to fill this many holes, and to reserve this many more.
+    async fn make_room(&self, lease: &mut Lease, filled: u64, promised: u64) -> Outcome {
         let Inode { blocks, reserved, .. } = self.inode_under(lease);
         let had = blocks + reserved;
-        let blocks = had + filled.saturating_sub(reserved) + entry.reserved;
+        let blocks = had + filled.saturating_sub(reserved) + promised;
         if blocks > had && lease.allowance.is_none_or(|(most, until)| blocks > most || until <= Instant::now()) {
             let writes = self.ledger.lock().writes(lease.file) + 1;
             lease.allowance = Box::pin(self.claim(ClaimRoom { file: lease.file, blocks, writes })).await?;
         }
-        Ok(entry)
+        Ok(())
     }
 
     /// The blocks with no data among those of the `length` bytes before `end`, whose shards are open.

@@ -25,7 +25,18 @@ pub(super) enum Edit<'a> {
     },
     /// It lies within one shard.
     Punch(&'a Range<u64>),
-    Reserve(&'a Range<u64>),
+    Reserve {
+        range: &'a Range<u64>,
+        /// It was foreseen, so nothing may refuse it.
+        is_accepted: bool,
+    },
+    /// Changes no data. It fails if there is no room for all holes of a range, which several edits will then fill.
+    Foresee {
+        offset: Option<u64>,
+        length: u64,
+        /// The bricks must have the room too, and not only the quotas.
+        is_reservation: bool,
+    },
 }
 
 impl Core {
@@ -67,7 +78,10 @@ impl Core {
             let entry = match edit {
                 Edit::Write { offset, data, .. } => self.prepare_write(lease, offset, data).await,
                 Edit::Punch(range) => self.prepare_punch(lease, range.clone()).await,
-                Edit::Reserve(range) => self.prepare_reservation(lease, range.clone()).await,
+                Edit::Reserve { range, is_accepted } => self.prepare_reservation(lease, range, is_accepted).await,
+                Edit::Foresee { offset, length, is_reservation } => {
+                    Box::pin(self.foresee(lease, offset, length, is_reservation)).await.map(|()| Entry::default())
+                }
             };
             let entry = match entry {
                 Ok(entry) => self.within_quota(lease, edit, entry).await,
