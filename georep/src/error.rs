@@ -30,8 +30,6 @@ pub enum SessionError {
     OneWritable,
     #[error("the secondary volume would take no writes; start it, and set its features.read-only to off")]
     Unwritable,
-    #[error("the other site's volume has remote_control off, so only a command at that site can make it a secondary")]
-    NoRemoteControl,
     #[error("the switchover was given up, and the primary is as it was: {cause}")]
     Aborted { cause: String },
 }

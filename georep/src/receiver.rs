@@ -56,12 +56,8 @@ impl Receiver {
         router.on(is_remote, self, |receiver, caller, Log(command)| async move {
             let command = command.open().await?;
             admit(caller.role, command.is_for_peer_of())?;
-            match command {
-                Command::StageRows(StageRows { stage, .. }) => receiver.begin(stage).await?,
-                Command::SetHanding(SetHanding { session, .. }) | Command::Demote(Demote { session, .. }) => {
-                    receiver.check_controllable(session).await?
-                }
-                _ => {}
+            if let Command::StageRows(StageRows { stage, .. }) = command {
+                receiver.begin(stage).await?;
             }
             let call = Propose { request: RequestId::random(), author: None, command };
             receiver.client().with_patience(STILLING).call(&call).await.map_err(SessionError::There)
@@ -110,12 +106,6 @@ impl Receiver {
             credentials: self.0.authority.issue(Role::Remote(id))?,
             kept,
         })
-    }
-
-    /// Asks the leader, since this node may not have heard of a new setting yet.
-    async fn check_controllable(&self, session: SessionId) -> Outcome {
-        let own = self.client().call(&GetStanding { session }).await.map_err(SessionError::There)?;
-        if own.keeps_role { Err(SessionError::NoRemoteControl) } else { Ok(()) }
     }
 
     /// Sees to it that nothing of another cut is staged.

@@ -196,23 +196,30 @@ fn a_failback_keeps_a_state_that_was_synced_and_a_promotion_before_its_end_gives
 }
 
 #[test]
-fn without_remote_control_only_its_own_site_makes_a_volume_a_secondary() {
+fn no_command_at_either_site_makes_a_secondary_of_a_volume_that_stays_primary() {
     let pair = Pair::small();
-    pair.session("config remote_control false");
     let at_far = |words: &str| pair.secondary.command(&format!("volume geo-replication vol {words}"));
-    fails(&mut at_far("config remote_control true"), 1, "secondary");
-    fails(&mut at_far("switchover"), 1, "remote_control off");
-    fails(&mut pair.secondary.command("volume promote vol"), 1, "remote_control off");
+    pair.session("config bandwidth_limit 16KB");
+    write_at(pair.near.join("backlog"), 0, &noise(1, 4 * SHARD));
+    std::thread::scope(|scope| {
+        scope.spawn(|| fails(&mut at_far("switchover"), 1, "the primary is as it was"));
+        eventually("it shows", || pair.status()["switching_over"] == true);
+        pair.primary.run("volume set vol geo-replication.stay-primary on");
+        pair.session("config !bandwidth_limit");
+    });
+    fails(&mut at_far("switchover"), 1, "stay-primary is on");
+    fails(&mut pair.session_command("switchover"), 1, "stay-primary is on");
     pair.sync();
     pair.secondary.run("volume promote vol force");
-    pair.secondary.run("volume geo-replication vol config remote_control true");
     write_at(pair.far.join("file"), 0, b"made there");
-    fails(&mut at_far("failback --yes"), 1, "remote_control off");
+    fails(&mut at_far("failback --yes"), 1, "stay-primary is on");
+    fails(&mut pair.session_command("failback --yes"), 1, "stay-primary is on");
     write_at(pair.near.join("file"), 0, b"still the primary");
 
     pair.session("failback --keep-old --yes");
     pair.assert_synced();
     assert_holds(pair.far.join("file"), b"still the primary");
+    pair.primary.run("volume reset vol geo-replication.stay-primary");
     pair.session("switchover");
     write_at(pair.far.join("file"), 0, b"now the primary");
 }

@@ -77,6 +77,8 @@ pub struct Options {
     /// For files created from now on.
     pub shard_size: u64,
     pub read_only: bool,
+    /// No session may make the volume a secondary.
+    pub stay_primary: bool,
     pub ping_timeout: Duration,
     pub write_window: u64,
     pub write_buffer: u64,
@@ -108,6 +110,7 @@ impl Default for Options {
         Self {
             shard_size: 64 << 20,
             read_only: false,
+            stay_primary: false,
             ping_timeout: Duration::from_secs(42),
             write_window: 4 << 20,
             write_buffer: 32 << 20,

@@ -21,8 +21,6 @@ pub struct Settings {
     pub compression: bool,
     /// How long a cut that makes no progress keeps old data on the bricks.
     pub pin_timeout: Duration,
-    /// Whether the other site may ask a writable volume to give its role up.
-    pub remote_control: bool,
     pub logs_faults: bool,
     pub logs_cuts: bool,
     /// In bytes a second, each from and until a minute of the day. The first that fits holds.
@@ -86,12 +84,6 @@ const KNOWN: &[Known] = &[
         default: "60s",
         expected: "a time, as in 60s or 2h",
         set: |settings, value| parse_duration(value).map(|time| settings.pin_timeout = time),
-    },
-    Known {
-        key: "remote_control",
-        default: "true",
-        expected: "true or false",
-        set: |settings, value| parse_bool(value).map(|on| settings.remote_control = on),
     },
     Known {
         key: "retention",

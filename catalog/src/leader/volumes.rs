@@ -26,7 +26,8 @@ fn stilled(site: &Site, command: &Command) -> Option<VolumeId> {
         }
         Command::Demote(Demote { session, .. })
         | Command::SetHanding(SetHanding { session, handing: Handing::Frozen, .. }) => {
-            site.session(*session).map(|(state, _)| state)
+            // The other site must not disturb the writers with a command that will be refused.
+            site.session(*session).and_then(|(state, _)| state.check_may_follow().map(|()| state))
         }
         _ => return None,
     };

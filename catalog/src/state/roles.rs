@@ -24,6 +24,7 @@ impl State {
     ) -> Outcome<Option<String>> {
         let (state, session) = self.site.session(id)?;
         state.check_idle()?;
+        state.check_may_follow()?;
         let (volume, primary, shown) = (state.volume.id, session.peer.named.volume.clone(), state.shown());
         let cut = match state.inbound {
             Some(inbound) => Cut { id: shown, time: inbound.taken.unwrap_or(self.now) },
@@ -41,7 +42,7 @@ impl State {
         }
     }
 
-    /// Checks that a session's volume is writable, and that nothing has changed its role since `term`.
+    /// Checks that a session's volume is writable, that nothing has changed its role since `term`, and that it may.
     fn check_primary(&self, session: SessionId, term: u64) -> Outcome {
         let (state, session) = self.site.session(session)?;
         if !session.is_sending || session.term != term {
@@ -50,6 +51,7 @@ impl State {
         if state.inbound.is_some() {
             return Err(CatalogError::IsSecondary { name: state.volume.name.clone() });
         }
+        state.check_may_follow()?;
         state.check_idle()
     }
 
@@ -94,7 +96,7 @@ impl State {
                 if session.target.is_none() && !state.has_changed_since(session.position.id) =>
             {
                 self.follow(id, None).await?;
-                self.session_mut(id)?.1.term += 1;
+                self.session_mut(id)?.1.term = term.saturating_add(1);
             }
             (Handing::Frozen, Handing::No) => self.volume_mut(volume)?.volume.is_frozen = false,
             (_, Handing::No) => {}
@@ -112,7 +114,9 @@ impl State {
         let taken = state
             .feeder()
             .map_or(inbound.taken, |session| Some(session).filter(is_common).map(|session| session.position.time));
-        self.begin_promotion(volume, state.feeder().map_or(0, |session| session.term + 1)).await.map(|()| taken)
+        self.begin_promotion(volume, state.feeder().map_or(0, |session| session.term.saturating_add(1)))
+            .await
+            .map(|()| taken)
     }
 
     pub(super) async fn take_over(&mut self, TakeOver { session, term }: TakeOver) -> Outcome {

@@ -30,6 +30,9 @@ impl State {
         if state.volume.is_frozen {
             return Err(CatalogError::SwitchingOver);
         }
+        if !is_sending {
+            state.check_may_follow()?;
+        }
         // Two volumes on the same bricks must never have a GFID in common.
         if !is_sending && self.site.family(volume)?.len() > 1 {
             return Err(CatalogError::SharesBricks { name });
@@ -169,8 +172,7 @@ impl State {
 
     pub(crate) async fn standing(&mut self, session: SessionId) -> Outcome<Standing> {
         let site = self.site.clone();
-        let (state, end) = site.session(session)?;
-        let Session { is_sending, term, handing, position, peer_cut, .. } = *end;
+        let (state, &Session { is_sending, term, handing, position, peer_cut, .. }) = site.session(session)?;
         let (volume, inbound) = (state.volume.id, state.inbound.filter(|_| !is_sending).unwrap_or_default());
         Ok(Standing {
             is_sending,
@@ -182,7 +184,6 @@ impl State {
             sender: inbound.sender,
             staging: inbound.staging,
             could_write: state.volume.started && !state.volume.options().read_only,
-            keeps_role: is_sending && !end.settings().remote_control,
             is_diverged: position.id != state.shown(),
             wants_repairs: !self.store.scan(WANTED.under(&volume), 1).await?.is_empty(),
             arrivals: self.store.get(ARRIVALS, &volume).await?.unwrap_or(0),

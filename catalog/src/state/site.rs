@@ -80,6 +80,11 @@ impl VolumeState {
         if self.work.is_some() { Err(CatalogError::AtWork { name: self.volume.name.clone() }) } else { Ok(()) }
     }
 
+    pub(crate) fn check_may_follow(&self) -> Outcome {
+        let refusal = || CatalogError::StaysPrimary { name: self.volume.name.clone() };
+        if self.volume.options().stay_primary { Err(refusal()) } else { Ok(()) }
+    }
+
     /// Whether what clients see may differ from the cut.
     pub fn has_changed_since(&self, cut: CutId) -> bool {
         self.changed.min(self.shown()) > cut

@@ -98,6 +98,8 @@ pub enum CatalogError {
     SharesBricks { name: String },
     #[error("volume {name} is a secondary; do this at its primary, or run `shardvol volume promote {name}` first")]
     IsSecondary { name: String },
+    #[error("volume {name} cannot become a secondary while its option geo-replication.stay-primary is on")]
+    StaysPrimary { name: String },
     #[error("volume {name} is not a secondary")]
     NotSecondary { name: String },
     #[error("the session is not started; start or resume it first")]

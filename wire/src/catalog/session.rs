@@ -79,8 +79,6 @@ pub struct Standing {
     pub handing: Handing,
     /// Its volume is started, and not set to be read-only.
     pub could_write: bool,
-    /// It is writable, and only a command at its own site may change that.
-    pub keeps_role: bool,
     pub position: CutId,
     pub peer_cut: CutId,
     pub links: Vec<String>,

@@ -72,6 +72,12 @@ pub(super) const KNOWN: &[Known] = &[
         set: |options, value| parse_bool(value).map(|on| options.read_only = on),
     },
     Known {
+        key: "geo-replication.stay-primary",
+        default: "off",
+        expected: "on or off",
+        set: |options, value| parse_bool(value).map(|on| options.stay_primary = on),
+    },
+    Known {
         key: "network.ping-timeout",
         default: "42",
         expected: "seconds from 1 to 1013",
