@@ -10,6 +10,7 @@ mod health;
 mod info;
 mod layout;
 mod options;
+mod paths;
 mod pools;
 mod quota;
 pub mod spread;

@@ -37,10 +37,7 @@ pub(crate) async fn copy(
             .await
     } else {
         let mut sources = row.sources(shard);
-        let is_down = |source: &BrickId| {
-            !replicas.is_up(*source) || replicas.volume().brick(*source).is_none_or(|brick| brick.down)
-        };
-        sources.retain(|source| *source != brick && !is_down(source));
+        sources.retain(|source| *source != brick && !replicas.is_absent(*source));
         replicas.call(brick, &CatchUp { brick, shard: piece, from, to: row.version, sources, lender: None }).await
     };
     outcome.inspect_err(|error| tracing::debug!(%piece, %error, "a piece cannot be copied yet")).is_ok()

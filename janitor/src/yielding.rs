@@ -19,8 +19,7 @@ fn rest(took: Duration, sound: usize, replicas: usize) -> Option<Duration> {
 
 /// Rests after a copy of `row` to the bricks `to`, if clients use a node that took part.
 pub(crate) async fn give_way(replicas: &Arc<Replicas>, row: &Shard, to: &[BrickId], began: Instant) {
-    let volume = replicas.volume();
-    let is_up = |brick: &&BrickId| replicas.is_up(**brick) && volume.brick(**brick).is_some_and(|brick| !brick.down);
+    let is_up = |brick: &&BrickId| !replicas.is_absent(**brick);
     let sound = row.bricks.iter().filter(is_up).filter(|brick| row.laggards.iter().all(|it| it.brick != **brick));
     let Some(rest) = rest(began.elapsed(), sound.count(), row.bricks.len()) else { return };
     let pongs = future::join_all(row.bricks.iter().chain(to).filter(is_up).map(|brick| replicas.survey(*brick))).await;

@@ -248,11 +248,14 @@ impl Replicas {
         }
     }
 
+    /// Whether this process or the catalog takes a brick for down.
+    pub fn is_absent(&self, brick: BrickId) -> bool {
+        !self.is_up(brick) || self.volume().brick(brick).is_none_or(|brick| brick.down)
+    }
+
     /// The same source, with the bricks that are down among those that lag, so that nobody waits for them.
     pub fn with_absentees(&self, mut source: Source) -> Source {
-        let volume = self.volume();
-        let is_down = |id: &&BrickId| !self.is_up(**id) || volume.brick(**id).is_none_or(|brick| brick.down);
-        source.lagging.extend(source.bricks.iter().filter(is_down));
+        source.lagging.extend(source.bricks.iter().filter(|brick| self.is_absent(**brick)));
         source
     }
 

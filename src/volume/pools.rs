@@ -1,8 +1,4 @@
 //! `volume pool`: names sets of bricks, and says which of them a directory's files lie on, and how.
-//!
-//! The catalog knows a directory by its GFID. Paths go through a client, which alone is sure to know the names.
-
-use std::path::Path;
 
 use anyhow::{Context, Result, bail};
 use serde_json::{Value, json};
@@ -15,6 +11,7 @@ use shardvol_wire::catalog::{
 
 use super::bricks::{Words, own_brick, site_and_volume};
 use super::health::condition;
+use super::paths::{resolve, with_client};
 use crate::cli::{Globals, Usage, keyword};
 use crate::output::{self, or_na};
 
@@ -43,7 +40,7 @@ pub async fn run(globals: &Globals, name: &str, words: &[String]) -> Result<Stri
         ("get", [path]) => {
             let get = async |client: &Client| {
                 let (from, policy) =
-                    site.call(&GetPolicy { name: name.to_owned(), gfid: find(client, path).await? }).await?;
+                    site.call(&GetPolicy { name: name.to_owned(), gfid: resolve(client, path).await?.0 }).await?;
                 Ok([(path_of(client, from.unwrap_or(Gfid::ROOT)).await?.unwrap_or_default(), policy)])
             };
             let found = with_client(&site, name, get).await?;
@@ -51,18 +48,6 @@ pub async fn run(globals: &Globals, name: &str, words: &[String]) -> Result<Stri
         }
         _ => bail!(Usage(format!("`{action}` takes other words; see `shardvol volume pool --help`"))),
     }
-}
-
-async fn with_client<T>(site: &CatalogClient, name: &str, work: impl AsyncFnOnce(&Client) -> Result<T>) -> Result<T> {
-    let client = Client::attach(site.clone(), name).await?;
-    let outcome = work(&client).await;
-    let _expires_otherwise = client.detach().await;
-    outcome
-}
-
-async fn find(client: &Client, path: &str) -> Result<Gfid> {
-    let found = shardvol_shard::Volume::from(client.clone()).resolve(Path::new(path)).await;
-    Ok(found.with_context(|| format!("cannot find {path}, as a path from the volume's root"))?.0)
 }
 
 /// Nothing, if the directory is left only in snapshots.
@@ -85,7 +70,7 @@ async fn set(globals: &Globals, site: &CatalogClient, volume: &Volume, path: &st
         bail!(Usage("a directory takes a pool and counts, and no bricks".to_owned()));
     }
     let name = || volume.name.clone();
-    let directory = with_client(site, &volume.name, async |client| find(client, path).await).await?;
+    let (directory, _) = with_client(site, &volume.name, async |client| resolve(client, path).await).await?;
     let (_, present) = site.call(&GetPolicy { name: name(), gfid: directory }).await?;
     let width = volume.pool(words.pool.as_ref().unwrap_or(&present.pool)).unwrap_or(volume.redundancy()).width();
     let redundancy = words.redundancy(width)?;

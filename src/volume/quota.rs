@@ -1,10 +1,7 @@
 //! `volume quota`: limits on what directories hold.
-//!
-//! The catalog knows a directory by its GFID. Paths go through a client, which alone is sure to know the names.
 
 mod listing;
 
-use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -17,6 +14,7 @@ use shardvol_wire::catalog::{
 use shardvol_wire::options::parse_size;
 
 use super::find;
+use super::paths::{resolve, with_client};
 use crate::cli::{Globals, Usage, keyword};
 
 const ACTIONS: &[&str] = &[
@@ -59,20 +57,15 @@ pub async fn run(globals: &Globals, name: &str, words: &[String]) -> Result<Stri
     let site = globals.site()?;
     let Volume { id: volume, has_quotas, .. } = find(&site, name).await?;
     ensure!(has_quotas, QuotaError::Disabled { name: name.to_owned() });
-    let client = Client::attach(site.clone(), name).await?;
-    let outcome = async {
-        match request {
-            Request::List(paths) => listing::show(globals, &site, &client, measure, paths).await,
-            Request::Set(path, limit) => {
-                let directory = directory(&client, path).await?;
-                site.propose(SetLimit { volume, directory, measure, limit }).await.with_context(|| path.to_owned())?;
-                Ok(SUCCESS.to_owned())
-            }
+    let carry_out = async |client: &Client| match request {
+        Request::List(paths) => listing::show(globals, &site, client, measure, paths).await,
+        Request::Set(path, limit) => {
+            let directory = directory(client, path).await?;
+            site.propose(SetLimit { volume, directory, measure, limit }).await.with_context(|| path.to_owned())?;
+            Ok(SUCCESS.to_owned())
         }
     };
-    let outcome = outcome.await;
-    let _expires_otherwise = client.detach().await;
-    outcome
+    with_client(&site, name, carry_out).await
 }
 
 async fn switch(globals: &Globals, name: &str, on: bool) -> Result<String> {
@@ -98,8 +91,7 @@ async fn finish(site: &CatalogClient, step: AdvanceCensus) -> Result<()> {
 }
 
 async fn directory(client: &Client, path: &str) -> Result<Gfid> {
-    let found = shardvol_shard::Volume::from(client.clone()).resolve(Path::new(path)).await;
-    let (gfid, inode) = found.with_context(|| format!("cannot find {path}, as a path from the volume's root"))?;
+    let (gfid, inode) = resolve(client, path).await?;
     ensure!(inode.kind == Kind::Directory, "{path} is not a directory");
     Ok(gfid)
 }

@@ -210,6 +210,11 @@ pub struct Source {
 }
 
 impl Source {
+    /// That of a shard which has never been written.
+    pub fn empty(shard: ShardId) -> Self {
+        Self { shard, version: Version::EMPTY, bricks: Vec::new(), lagging: Vec::new(), code: None }
+    }
+
     pub fn of(shard: ShardId, row: &Shard) -> Self {
         Self {
             shard: row.piece(shard),

@@ -55,7 +55,7 @@ impl Client {
         };
         let lacking: Vec<_> = row.bricks.iter().copied().filter(lacks).collect();
         // It takes several fragments to stand for the first copy, and one for each further.
-        let spent = row.code.map_or(0, |code| code.data() - 1);
+        let spent = row.needs() - 1;
         if row.bricks.len() - lacking.len() >= wanted + spent { Ok(()) } else { Err(lacking) }
     }
 }

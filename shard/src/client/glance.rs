@@ -3,11 +3,11 @@
 //! The size and the versions are those of one report or cut. Any brick whose log has reached a
 //! version can serve it, so the bytes are never older than that, and never torn.
 
+use shardvol_wire::ShardId;
 use shardvol_wire::catalog::Glance;
-use shardvol_wire::{ShardId, Version};
 use tokio::time::Instant;
 
-use super::handle::{Handle, MAX_CALL};
+use super::handle::{Handle, read_in_calls};
 use super::read::{Segment, segments};
 use crate::error::Outcome;
 use crate::replicas::Source;
@@ -15,13 +15,7 @@ use crate::replicas::Source;
 impl Handle {
     /// Up to `length` bytes of what the file's writer last reported. Fewer mean that this ends there.
     pub(crate) async fn read_reported(&self, offset: u64, length: usize) -> Outcome<Vec<u8>> {
-        let mut data = self.glance(offset, length.min(MAX_CALL)).await?;
-        let mut last = data.len();
-        while last == MAX_CALL && data.len() < length {
-            let more = self.glance(offset + data.len() as u64, (length - data.len()).min(MAX_CALL)).await?;
-            last = more.len();
-            data.extend(more);
-        }
+        let data = read_in_calls(offset, length, |offset, length| self.glance(offset, length)).await?;
         self.client().core.pace_data(&self.file, 1, data.len()).await;
         Ok(data)
     }
@@ -38,13 +32,7 @@ impl Handle {
                     let shard = ShardId { gfid, index };
                     let source = match rows.iter().find(|(found, _)| *found == index) {
                         Some((_, row)) => Source::of(shard, row),
-                        None => Source {
-                            shard,
-                            version: Version::EMPTY,
-                            bricks: Vec::new(),
-                            lagging: Vec::new(),
-                            code: None,
-                        },
+                        None => Source::empty(shard),
                     };
                     Segment { source, bytes, overlay: Vec::new(), codec: core.secrecy.codec(&inode, index) }
                 }))

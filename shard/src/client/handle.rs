@@ -17,6 +17,23 @@ use crate::error::Outcome;
 /// The most that one read or write takes, as in FUSE.
 pub(crate) const MAX_CALL: usize = 1 << 20;
 
+/// Up to `length` bytes, in reads of at most `MAX_CALL`. A short one ends it.
+pub(super) async fn read_in_calls<F: Future<Output = Outcome<Vec<u8>>>>(
+    offset: u64,
+    length: usize,
+    read: impl Fn(u64, usize) -> F,
+) -> Outcome<Vec<u8>> {
+    let read = move |done: usize| read(offset.saturating_add(done as u64), (length - done).min(MAX_CALL));
+    let mut data = read(0).await?;
+    let mut last = data.len();
+    while last == MAX_CALL && data.len() < length {
+        let more = read(data.len()).await?;
+        last = more.len();
+        data.extend(more);
+    }
+    Ok(data)
+}
+
 pub struct Handle {
     pub(super) file: Use,
     client: Client,
@@ -49,23 +66,9 @@ impl Handle {
 
     /// The same. With `to_write` it takes the write lease, for bytes that may be changed and written back.
     pub async fn read_under(&self, offset: u64, length: usize, to_write: bool) -> Outcome<Vec<u8>> {
-        let read = |done: usize| {
-            self.client.core.read(
-                &self.file,
-                offset.saturating_add(done as u64),
-                (length - done).min(MAX_CALL),
-                &self.ahead,
-                to_write,
-            )
-        };
+        let read = |offset, length| self.client.core.read(&self.file, offset, length, &self.ahead, to_write);
         self.client.core.pace_data(&self.file, 1, 0).await;
-        let mut data = read(0).await?;
-        let mut last = data.len();
-        while last == MAX_CALL && data.len() < length {
-            let more = read(data.len()).await?;
-            last = more.len();
-            data.extend(more);
-        }
+        let data = read_in_calls(offset, length, read).await?;
         // Only now is it known where the file ends.
         self.client.core.pace_data(&self.file, 0, data.len()).await;
         Ok(data)

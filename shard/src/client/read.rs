@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use futures::future;
 use shardvol_wire::keys::Codec;
-use shardvol_wire::{BLOCK, Extent, ShardId, ShardIndex, Version};
+use shardvol_wire::{BLOCK, Extent, ShardId, ShardIndex};
 use tokio::time::{Instant, sleep};
 
 use super::Core;
@@ -123,10 +123,7 @@ impl Core {
             let (source, overlay) = match (stream, lease.row(index)) {
                 (Some(stream), _) => stream.view(&blocks_of(&bytes)),
                 (None, Some(row)) => (Source::of(shard, row), Vec::new()),
-                (None, None) => (
-                    Source { shard, version: Version::EMPTY, bricks: Vec::new(), lagging: Vec::new(), code: None },
-                    Vec::new(),
-                ),
+                (None, None) => (Source::empty(shard), Vec::new()),
             };
             Segment { source, bytes, overlay, codec: self.secrecy.codec(&lease.inode, index) }
         };
