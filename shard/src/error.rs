@@ -32,6 +32,8 @@ pub enum ClientError {
     LocksLost,
     #[error("the write needs {wanted} copies, but the volume is replica {replica}; ask for fewer, or add replicas")]
     TooFewReplicas { wanted: usize, replica: usize },
+    #[error("the write needs {wanted} copies, but its file's redundancy gives {most}; ask for fewer, or change that")]
+    TooFewPlaces { wanted: usize, most: usize },
     #[error("the write needs {wanted} copies, but too many bricks are down: {}; start them, or ask for fewer", down.join(", "))]
     TooFewBricks { wanted: usize, down: Vec<String> },
     #[error("the write needs {wanted} copies, but after {seconds} s it has not reached {}; check those bricks", lacking.join(", "))]
@@ -78,7 +80,7 @@ impl ClientError {
             },
             Self::Refused { cause: BrickError::NoSpace, .. } | Self::NoRoom => Errno::NOSPC,
             Self::NoQuorum { .. } | Self::OutOfTouch { .. } => Errno::NOTCONN,
-            Self::TooFewReplicas { .. } => Errno::INVAL,
+            Self::TooFewReplicas { .. } | Self::TooFewPlaces { .. } => Errno::INVAL,
             Self::TooFewBricks { .. } | Self::TooFewCopies { .. } => Errno::NOTCONN,
             Self::Unreadable { cause: BrickError::Rpc(_) | BrickError::Offline, .. } => Errno::NOTCONN,
             Self::Catalog(

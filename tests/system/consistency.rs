@@ -153,3 +153,19 @@ async fn a_write_has_the_copies_that_it_asks_for_or_is_refused() {
     }));
     volume.close().await.unwrap();
 }
+
+#[test]
+fn copies_that_a_directorys_policy_does_not_give_are_never_acknowledged() {
+    let site = Site::with_volume(3, 1);
+    std::fs::write(site.path("data"), "a line\n").unwrap();
+    site.run("put -p data blob:///vol/scratch/old");
+    site.run("volume pool vol set /scratch replica 1 --yes");
+    for words in
+        ["put --copies 2", "put --tolerate 1", "put --copies 3", "append --copies 2", "append --lazy --tolerate 1"]
+    {
+        let name = words.split(' ').next().unwrap();
+        fails(&mut site.command(&format!("{words} data blob:///vol/scratch/{name}")), 1, "redundancy gives 1");
+        site.run(&format!("{words} data blob:///vol/{name}"));
+    }
+    assert_eq!(site.run("ls blob:///vol/scratch"), "append\nold");
+}

@@ -64,13 +64,14 @@ impl Handle {
     /// `sync`, after which at least `copies` bricks have committed each shard that `bytes` lie in.
     pub(crate) async fn sync_copies(&self, bytes: Range<u64>, copies: usize) -> Outcome {
         self.sync().await?;
-        if copies <= quorum(self.client().volume().replica) {
+        if copies <= 1 {
             return Ok(());
         }
         self.await_copies(bytes, copies, true).await
     }
 
     /// Waits until `wanted` bricks hold what this client has written to the shards that `bytes` lie in.
+    /// With `durably` it follows a `sync`, which has waited for a majority.
     pub(crate) async fn await_copies(&self, mut bytes: Range<u64>, wanted: usize, durably: bool) -> Outcome {
         let (client, mut started) = (self.client(), Instant::now());
         let (core, patience) = (&client.core, client.options().ping_timeout);
@@ -89,7 +90,17 @@ impl Handle {
             }
             let Some(index) = next else { break };
             let stream = core.ledger.lock().stream(lease.file, index);
-            let counted = if let Some(stream) = stream {
+            // A directory's policy may give a shard fewer bricks than its volume's counts say.
+            let (bricks, needs) = match &stream {
+                Some(stream) => (stream.bricks(), 1),
+                None => lease.row(index).map_or((wanted, 1), |row| (row.bricks.len(), row.needs())),
+            };
+            if bricks + 1 < wanted + needs {
+                return Err(ClientError::TooFewPlaces { wanted, most: bricks + 1 - needs });
+            }
+            let counted = if durably && needs == 1 && wanted <= quorum(bricks) {
+                Ok(())
+            } else if let Some(stream) = stream {
                 drop(turn);
                 match stream.await_copies(wanted, durably).await {
                     // The lease has ended. It has recorded a loss, or else the shard's row has the answer.

@@ -46,6 +46,10 @@ impl Outbox {
 }
 
 impl Stream {
+    pub(crate) fn bricks(&self) -> usize {
+        self.change(|outbox| outbox.opened.bricks.len())
+    }
+
     /// Waits until `count` bricks hold all records so far, and if `durably` have committed them.
     /// After `network.ping-timeout` it returns those that are not known to.
     pub(crate) async fn await_copies(&self, count: usize, durably: bool) -> Outcome<Result<(), Vec<BrickId>>> {
