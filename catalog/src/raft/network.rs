@@ -97,3 +97,6 @@ impl RaftNetwork<Types> for Peer {
         Backoff::new(std::iter::repeat(std::time::Duration::from_millis(200)))
     }
 }
+
+#[cfg(test)]
+mod tests;
