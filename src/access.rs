@@ -12,9 +12,9 @@ use shardvol_wire::catalog::{
     Admission, CatalogClient, CatalogError, ChangeTrust, GetSite, Holder, HolderState, ListHolders, MakeToken, Redeem,
     Renew, TrustChange, Volume,
 };
-use shardvol_wire::config::SiteFile;
+use shardvol_wire::config::{InFolder, SiteFile, save_renewed};
 use shardvol_wire::settings::parse_duration;
-use shardvol_wire::{Access, Credentials, Dialer, Network, RequestId, Right, Timestamp, Token};
+use shardvol_wire::{Access, Credentials, Dialer, Network, Rekeying, RequestId, Right, Timestamp, Token};
 
 use crate::cli::{Globals, Usage, read_token};
 use crate::output;
@@ -172,7 +172,7 @@ async fn revoke(globals: &Globals, name: String) -> Result<String> {
 async fn renew(globals: &Globals) -> Result<String> {
     let (site, own) = (globals.site()?, Credentials::load(&globals.config)?);
     let renewed = own.with_certificate(site.call(&Renew {}).await?);
-    renewed.save_renewed(&globals.config)?;
+    save_renewed(&renewed, &globals.config)?;
     let expires = renewed.pass().context("the site sent an unreadable certificate")?.expires;
     Ok(format!("access renew: success: the certificate is valid until {}", output::local_time(expires)))
 }

@@ -3,28 +3,11 @@
 use std::path::Path;
 use std::{fs, io};
 
-use serde::{Deserialize, Serialize};
 use shardvol_catalog::Catalog;
+pub use shardvol_format::sent::brick::{DescribeDisk, Disk};
 use shardvol_wire::brick::BrickError;
 use shardvol_wire::environment::blocking;
-use shardvol_wire::{BrickId, Role, Router};
-
-#[derive(Serialize, Deserialize)]
-pub struct DescribeDisk {
-    pub brick: BrickId,
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct Disk {
-    pub device: String,
-    pub file_system: String,
-    pub mount_options: String,
-    pub block_size: u64,
-    pub inodes_total: u64,
-    pub inodes_free: u64,
-}
-
-shardvol_wire::calls! { BrickError; 190: DescribeDisk => Disk, 3; }
+use shardvol_wire::{Role, Router};
 
 pub fn serve(catalog: &Catalog, site: &mut Router) {
     site.on(Role::is_admin, catalog, |catalog, _, DescribeDisk { brick }| async move {

@@ -7,7 +7,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use shardvol_monitor::{Level, Report};
-use shardvol_wire::config::SiteFile;
+use shardvol_wire::config::{InFolder, SiteFile};
 
 use crate::cli::Globals;
 use crate::output;

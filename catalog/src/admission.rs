@@ -3,7 +3,7 @@
 use shardvol_wire::catalog::{
     Admission, ChangeTrust, HolderState, Join, ListHolders, MakeToken, Redeem, Renew, TrustChange, TrustError,
 };
-use shardvol_wire::{Caller, HolderId, InvitationId, PublicKey, RequestId, Role, Router, Token};
+use shardvol_wire::{Caller, HolderId, InvitationId, Issuing, PublicKey, RequestId, Role, Router, Token};
 
 use crate::Member;
 use crate::database::storage;

@@ -1,7 +1,7 @@
 //! Hands out the keys of the volumes whose master key this node has. No key is ever logged.
 
 use shardvol_wire::catalog::{CatalogError, CheckKey, FetchKey, Volume, WrapKey};
-use shardvol_wire::keys::{Encryption, Keepers, Key, KeyError, Keyring};
+use shardvol_wire::keys::{Encryption, Keepers, Key, KeyError, Keyring, Wrapping};
 use shardvol_wire::{Role, Router};
 
 use crate::Catalog;

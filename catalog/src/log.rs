@@ -5,28 +5,12 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::future::BoxFuture;
-use serde::{Deserialize, Serialize};
-use shardvol_wire::catalog::{CatalogError, Command};
-use shardvol_wire::{ClientId, RequestId, Timestamp, encode};
+pub use shardvol_format::stored::log::{Batch, Proposal};
+use shardvol_wire::catalog::CatalogError;
+use shardvol_wire::{Timestamp, encode};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::state::Outcome;
-
-/// One log entry.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Batch {
-    pub time: Timestamp,
-    pub proposals: Vec<Proposal>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Proposal {
-    pub request: Option<RequestId>,
-    pub author: Option<ClientId>,
-    /// The term in which the leader decided on it. Logged in any other, it does nothing.
-    pub term: u64,
-    pub command: Command,
-}
 
 /// What keeps the nodes' logs the same: Raft, or a simulation's model of it.
 pub trait Consensus: Send + Sync {

@@ -6,45 +6,43 @@ use shardvol_wire::{Caller, Right, RpcError, VolumeId};
 use crate::state::{Outcome, Site};
 use crate::{Catalog, Leader};
 
-impl Site {
-    /// A snapshot goes with its volume.
-    fn gives(&self, caller: &Caller, volume: VolumeId, right: Right) -> bool {
-        caller.may(right, |given| given == volume || self.viewed(volume).is_ok_and(|(of, _)| of.volume.id == given))
-    }
+/// A snapshot goes with its volume.
+fn gives(site: &Site, caller: &Caller, volume: VolumeId, right: Right) -> bool {
+    caller.may(right, |given| given == volume || site.viewed(volume).is_ok_and(|(of, _)| of.volume.id == given))
+}
 
-    fn check(&self, caller: &Caller, need: Need) -> Outcome {
-        let (volume, right) = match need {
-            Need::Volume(volume, right) => (volume, right),
-            Need::Client(client) => match self.clients.get(&client) {
-                Some(volume) => (*volume, Right::Read),
-                None => return Ok(()),
-            },
-            Need::Named(name) => {
-                let name = name.split_once('@').map_or(name, |(volume, _)| volume);
-                let is_given = self.named(name).is_ok_and(|state| self.gives(caller, state.volume.id, Right::Read));
-                return if is_given { Ok(()) } else { Err(TrustError::NotGranted { name: name.to_owned() }.into()) };
-            }
-        };
-        if self.gives(caller, volume, right) {
-            Ok(())
-        } else if self.gives(caller, volume, Right::Read) {
-            Err(FsError::ReadOnly.into())
-        } else if self.viewed(volume).is_err() {
-            Err(CatalogError::NoVolume { name: volume.to_string() })
-        } else {
-            Err(TrustError::NotGranted { name: volume.to_string() }.into())
+fn check(site: &Site, caller: &Caller, need: Need) -> Outcome {
+    let (volume, right) = match need {
+        Need::Volume(volume, right) => (volume, right),
+        Need::Client(client) => match site.clients.get(&client) {
+            Some(volume) => (*volume, Right::Read),
+            None => return Ok(()),
+        },
+        Need::Named(name) => {
+            let name = name.split_once('@').map_or(name, |(volume, _)| volume);
+            let is_given = site.named(name).is_ok_and(|state| gives(site, caller, state.volume.id, Right::Read));
+            return if is_given { Ok(()) } else { Err(TrustError::NotGranted { name: name.to_owned() }.into()) };
         }
+    };
+    if gives(site, caller, volume, right) {
+        Ok(())
+    } else if gives(site, caller, volume, Right::Read) {
+        Err(FsError::ReadOnly.into())
+    } else if site.viewed(volume).is_err() {
+        Err(CatalogError::NoVolume { name: volume.to_string() })
+    } else {
+        Err(TrustError::NotGranted { name: volume.to_string() }.into())
     }
+}
 
-    /// To a client that may only read it, a volume looks like a snapshot.
-    pub(crate) fn show(&self, caller: &Caller, volume: Volume) -> Volume {
-        Volume { is_frozen: volume.is_frozen || !self.gives(caller, volume.id, Right::Write), ..volume }
-    }
+/// To a client that may only read it, a volume looks like a snapshot.
+pub(crate) fn show(site: &Site, caller: &Caller, volume: Volume) -> Volume {
+    Volume { is_frozen: volume.is_frozen || !gives(site, caller, volume.id, Right::Write), ..volume }
 }
 
 impl Leader {
     pub(crate) fn check(&self, caller: &Caller, need: Need) -> Outcome {
-        if caller.role.is_admin() { Ok(()) } else { self.site().check(caller, need) }
+        if caller.role.is_admin() { Ok(()) } else { check(&self.site(), caller, need) }
     }
 }
 

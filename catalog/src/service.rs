@@ -14,6 +14,7 @@ use tokio::time::Instant;
 
 use crate::Catalog;
 use crate::leader::Answer;
+use crate::rights::show;
 use crate::state::Outcome;
 
 impl Catalog {
@@ -44,7 +45,7 @@ impl Catalog {
         if let Some(volume) = changed {
             leader.await_forgotten(volume, Instant::now() + crate::watches::LIFE).await?;
         }
-        Ok(if attaches { encode(&leader.site().show(caller, decode(&reply)?)).into() } else { reply })
+        Ok(if attaches { encode(&show(&leader.site(), caller, decode(&reply)?)).into() } else { reply })
     }
 
     fn serve_site(&self, router: &mut Router) {
@@ -52,7 +53,7 @@ impl Catalog {
         router.on(members, self, |catalog, by, call: Propose| async move { catalog.propose_for(&by, call).await });
         router.on(members, self, |catalog, by, GetVolume { volume }| async move {
             let site = catalog.leader_for_reader(&by, volume).await?.site();
-            Ok(site.show(&by, site.describe(volume)?))
+            Ok(show(&site, &by, site.describe(volume)?))
         });
         router.on(admins, self, |catalog, _, GetSite {}| async move { Ok(catalog.leader().await?.site().info()) });
         router.on(
@@ -171,7 +172,7 @@ impl Catalog {
         let members = Role::is_member;
         router.on(members, self, |catalog, by, call: Poll| async move {
             let leader = catalog.leader_for(&by, Need::Client(call.client)).await?;
-            leader.poll(call).await.map(|orders| Orders { volume: leader.site().show(&by, orders.volume), ..orders })
+            leader.poll(call).await.map(|orders| Orders { volume: show(&leader.site(), &by, orders.volume), ..orders })
         });
         router.on(members, self, |catalog, by, call: Acquire| async move {
             let right = if call.write { Right::Write } else { Right::Read };

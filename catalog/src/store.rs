@@ -4,20 +4,17 @@
 //! The Raft log makes up for those that a crash takes.
 
 mod cache;
-mod key;
-mod table;
 
 use std::collections::BTreeMap;
 use std::path::Path;
 
 use bytes::Bytes;
+pub(crate) use shardvol_format::stored::tables::{Key, Span, Table};
 use shardvol_wire::catalog::CatalogError;
 use shardvol_wire::{Message, decode, encode};
 use sqlx::{Connection, QueryBuilder, Sqlite, SqliteConnection};
 
 use self::cache::{Cache, Records, extent};
-pub(crate) use self::key::Key;
-pub(crate) use self::table::{Span, Table};
 use crate::database::storage;
 
 /// A look-up that has to ask SQLite fetches this many records, and a scan at most that many at once.

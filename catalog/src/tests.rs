@@ -1,7 +1,7 @@
 //! Members of a Raft group, over QUIC on loopback.
 
 use shardvol_wire::catalog::{CreateVolume, Node, SetOptions};
-use shardvol_wire::{Authority, Dialer, Network, NodeId, Role, Router, listen};
+use shardvol_wire::{Authority, Dialer, Issuing, Network, NodeId, Role, Router, listen};
 
 use crate::Member;
 

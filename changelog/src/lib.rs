@@ -2,11 +2,10 @@
 //!
 //! The pieces are the truth, and the changelog is their index. It can always be rebuilt.
 
-mod entry;
 mod history;
 mod numbering;
 mod store;
 
-pub use entry::{Entry, Header, Part, Span};
 pub use history::{Admission, History, Located};
+pub use shardvol_format::stored::changelog::{Entry, Header, Part, Span};
 pub use store::{Changelog, ChangelogError, Indexed, Update};

@@ -11,7 +11,7 @@ use tokio::sync::Semaphore;
 
 use crate::SessionError;
 use crate::error::Outcome;
-use crate::packing::Packed;
+use crate::packing::{Packed, Packing};
 use crate::protocol::{FinishCut, Key, ListDiverged, ListRepairs, Log, SendShard};
 use crate::runner::Runner;
 use crate::worker::{BATCH, Job, LONG, Report, share_of};

@@ -4,7 +4,7 @@
 
 use bytes::Bytes;
 use fast_rsync::{Signature, SignatureOptions};
-use serde::{Deserialize, Serialize};
+use shardvol_format::sent::georep::protocol::Delta;
 
 /// A signature is 0.6% of its data, and a changed byte costs this much.
 const MATCH: usize = 2048;
@@ -12,12 +12,6 @@ const OPTIONS: SignatureOptions = SignatureOptions { block_size: MATCH as u32, c
 /// Diffing unrelated data is nine times slower than similar data, so a few samples are tried first.
 const SAMPLES: usize = 8;
 const SAMPLE: usize = 3 * MATCH;
-
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Delta {
-    pub commands: Bytes,
-    hash: [u8; 32],
-}
 
 /// Runs a signature, a diff or a rebuild off the thread that serves the network.
 pub(crate) async fn compute<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Option<T> {

@@ -1,41 +1,5 @@
-//! Why a session cannot do something. These errors travel, so that either site can show the cause.
+//! Why a session cannot do something.
 
-use serde::{Deserialize, Serialize};
-use shardvol_shard::internal::ClientError;
-use shardvol_wire::brick::BrickError;
-use shardvol_wire::catalog::CatalogError;
-use shardvol_wire::{IdentityError, RpcError, ShardId};
+pub use shardvol_format::sent::georep::SessionError;
 
 pub(crate) type Outcome<T = ()> = Result<T, SessionError>;
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
-pub enum SessionError {
-    #[error(transparent)]
-    Link(#[from] RpcError),
-    #[error(transparent)]
-    Here(#[from] CatalogError),
-    #[error("at the other site: {0}")]
-    There(CatalogError),
-    #[error("a brick failed: {0}")]
-    Brick(#[from] BrickError),
-    #[error("at the secondary: {0}")]
-    Secondary(#[from] ClientError),
-    #[error("the credentials for the link are unusable: {cause}")]
-    Credentials { cause: String },
-    #[error("the sites disagree about shard {shard}; run the same release at both")]
-    Protocol { shard: ShardId },
-    #[error("both volumes are writable, since one was promoted; nothing is sent until you pick one with `failback`")]
-    BothWritable,
-    #[error("only one of the volumes is writable, so there is nothing to fail back; `switchover` swaps their roles")]
-    OneWritable,
-    #[error("the secondary volume would take no writes; start it, and set its features.read-only to off")]
-    Unwritable,
-    #[error("the switchover was given up, and the primary is as it was: {cause}")]
-    Aborted { cause: String },
-}
-
-impl From<IdentityError> for SessionError {
-    fn from(cause: IdentityError) -> Self {
-        Self::Credentials { cause: cause.to_string() }
-    }
-}

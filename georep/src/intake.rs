@@ -15,8 +15,8 @@ use tokio::time::Instant;
 use crate::SessionError;
 use crate::delta::{self, compute};
 use crate::error::Outcome;
-use crate::packing::Packed;
-use crate::protocol::{Reply, SendShard, Step};
+use crate::packing::{Packed, Packing};
+use crate::protocol::{Delta, Reply, SendShard, Step};
 use crate::worker::{MARGIN, WINDOW};
 
 /// How often what has arrived of a shard is made durable, so that a broken transfer goes on from there.
@@ -136,7 +136,7 @@ impl Arrival {
         Ok(Reply::Signature(Some(signature)))
     }
 
-    async fn rebuild(&mut self, first: u32, delta: delta::Delta) -> Outcome<bool> {
+    async fn rebuild(&mut self, first: u32, delta: Delta) -> Outcome<bool> {
         let (signed, pipeline) = (std::mem::take(&mut self.signed), self.pipeline.clone());
         let had = if self.is_base { self.stream.allocation().clone() } else { Allocation::default() };
         let rebuilt = compute(move || {

@@ -5,7 +5,6 @@
 //! has a worker on a brick of each changed shard send that shard. Any node of the secondary
 //! receives, and one commit there makes the whole cut visible.
 
-pub mod admin;
 mod delivery;
 mod delta;
 mod error;
@@ -13,7 +12,6 @@ mod intake;
 mod link;
 mod packing;
 mod pairing;
-mod protocol;
 mod receiver;
 mod roles;
 mod runner;
@@ -28,6 +26,8 @@ use std::sync::Arc;
 pub use error::SessionError;
 use shardvol_brick::Bricks;
 use shardvol_catalog::{Catalog, Leader};
+pub use shardvol_format::sent::georep::admin;
+use shardvol_format::sent::georep::protocol;
 use shardvol_wire::{Authority, Router};
 
 use crate::link::Links;

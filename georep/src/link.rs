@@ -10,8 +10,8 @@ use std::time::Duration;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 use shardvol_catalog::Catalog;
+use shardvol_format::sent::georep::worker::Tunnel;
 use shardvol_wire::catalog::{CatalogError, Operation};
 use shardvol_wire::{Call, Channel, Dialer, Network, Role, Router, RpcError, SessionId, decode};
 use tokio::sync::{Notify, watch};
@@ -24,15 +24,6 @@ use crate::protocol::{Greet, Log, Question, Relayed};
 
 /// How often each way is tried. That also keeps connections open for a site that cannot dial.
 const SEARCH_INTERVAL: Duration = Duration::from_secs(5);
-
-/// Has a node pass the rest of the stream on to a session's other end.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-struct Tunnel {
-    session: SessionId,
-    spread: u64,
-}
-
-shardvol_wire::calls! { SessionError; 270: Tunnel => (), 5; }
 
 /// Best first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

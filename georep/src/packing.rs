@@ -1,7 +1,6 @@
 //! Compresses messages for the link, where that helps.
 
-use bytes::Bytes;
-use serde::{Deserialize, Serialize};
+pub(crate) use shardvol_format::sent::georep::protocol::Packed;
 use shardvol_wire::{MAX_MESSAGE, Message, RpcError, decode, encode};
 
 use crate::delta::compute;
@@ -13,12 +12,6 @@ const SAMPLE: usize = 2048;
 const SAMPLES: usize = 4;
 /// Less than this is not worth a trip to another thread.
 const LEAST: usize = 1024;
-
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) enum Packed<T> {
-    Plain(T),
-    Zstd { length: u32, bytes: Bytes },
-}
 
 fn shrunk(data: &[u8]) -> Option<Vec<u8>> {
     zstd::bulk::compress(data, LEVEL).ok().filter(|small| small.len() < data.len() / 10 * 9)
@@ -32,15 +25,22 @@ pub(crate) fn is_compressible(parts: &[&[u8]]) -> bool {
     sample.len() >= LEAST && shrunk(&sample).is_some()
 }
 
-impl<T: Message> Packed<T> {
-    pub async fn new(value: T, is_worth_a_try: bool) -> Self {
+/// Makes and opens a [`Packed`], off the thread that serves the network.
+pub(crate) trait Packing<T>: Sized {
+    async fn new(value: T, is_worth_a_try: bool) -> Self;
+
+    async fn open(self) -> Result<T, RpcError>;
+}
+
+impl<T: Message> Packing<T> for Packed<T> {
+    async fn new(value: T, is_worth_a_try: bool) -> Self {
         let plain = if is_worth_a_try { encode(&value) } else { Vec::new() };
         let length = plain.len();
         let small = if length < LEAST { None } else { compute(move || shrunk(&plain)).await.flatten() };
         small.map_or(Self::Plain(value), |bytes| Self::Zstd { length: length as u32, bytes: bytes.into() })
     }
 
-    pub async fn open(self) -> Result<T, RpcError> {
+    async fn open(self) -> Result<T, RpcError> {
         match self {
             Self::Plain(value) => Ok(value),
             Self::Zstd { length, .. } if length as usize > MAX_MESSAGE => {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use shardvol_catalog::Catalog;
 use shardvol_wire::catalog::{AddSession, CatalogError, GetVolume, Peer, Remote, RemoveSession, Session};
-use shardvol_wire::{Authority, Network, Role, SessionId, VolumeId};
+use shardvol_wire::{Authority, Issuing, Network, Role, SessionId, VolumeId};
 
 use crate::admin::CreateSession;
 use crate::error::Outcome;

@@ -9,9 +9,10 @@ use shardvol_catalog::Catalog;
 use shardvol_shard::internal::{Pipeline, Replicas};
 use shardvol_wire::catalog::*;
 use shardvol_wire::options::SHARD_SIZES;
-use shardvol_wire::{Authority, Channel, RequestId, Role, Router, SessionId, VolumeId};
+use shardvol_wire::{Authority, Channel, Issuing, RequestId, Role, Router, SessionId, VolumeId};
 
 use crate::error::Outcome;
+use crate::packing::Packing;
 use crate::protocol::*;
 use crate::{SessionError, intake};
 

@@ -15,21 +15,6 @@ use crate::runner::Runner;
 const MEASURED: u64 = 256;
 const AT_ONCE: usize = 16;
 
-impl SessionStatus {
-    /// Gluster's word for how it stands.
-    pub fn condition(&self) -> &'static str {
-        match self.state {
-            _ if self.fault.is_some() => "Faulty",
-            SessionState::Started if !self.is_sending => "Passive",
-            SessionState::Started if self.is_connected => "Active",
-            SessionState::Started => "Initializing...",
-            SessionState::Created => "Created",
-            SessionState::Paused => "Paused",
-            SessionState::Stopped => "Stopped",
-        }
-    }
-}
-
 impl Runner {
     /// A secondary adds what its primary knows. Cut off from that, it is as far behind as its cut is old.
     pub(crate) async fn status(&self) -> Result<SessionStatus, CatalogError> {

@@ -5,18 +5,18 @@
 
 use std::ops::Range;
 
-use serde::{Deserialize, Serialize};
 use shardvol_brick::Bricks;
+pub(crate) use shardvol_format::sent::georep::worker::{HashShard, Job, Pace, Report};
 use shardvol_wire::brick::{BrickError, Change, Source, batch_ranges};
 use shardvol_wire::catalog::Have;
-use shardvol_wire::{Allocation, BLOCK, BrickId, Channel, Extent, Role, Router, SessionId, Version, encode};
+use shardvol_wire::{Allocation, BLOCK, BrickId, Channel, Extent, Role, Router, Version, encode};
 
 use crate::SessionError;
 use crate::delta::{self, compute};
 use crate::error::Outcome;
 use crate::link::Links;
-use crate::packing::{Packed, is_compressible};
-use crate::protocol::{Reply, SendShard, Step};
+use crate::packing::{Packed, Packing, is_compressible};
+use crate::protocol::{Reply, Step};
 
 /// In blocks: 64 KiB. Below it, a delta's round trip costs more than it can save.
 pub(crate) const LONG: usize = 16;
@@ -26,46 +26,9 @@ pub(crate) const BATCH: u32 = 128;
 /// In blocks: how far data may have moved, beyond the window, and still be found.
 pub(crate) const MARGIN: u32 = 16;
 
-/// Has a brick send a shard. The answers are [`Report`]s, up to the last one or an error. After
-/// each of the others, the worker waits for a [`Pace`].
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Job {
-    pub brick: BrickId,
-    pub session: SessionId,
-    pub source: Source,
-    pub send: SendShard,
-    pub pace: Pace,
-}
-
-/// Asks for a hash of a version's data and of where it lies, once every block has passed its checksum.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct HashShard {
-    pub brick: BrickId,
-    pub source: Source,
-}
-
 /// What a worker on `brick` reads: its own replica, or all fragments.
 pub(crate) fn share_of(source: &Source, brick: BrickId) -> Source {
     Source { bricks: if source.code.is_some() { source.bricks.clone() } else { vec![brick] }, ..source.clone() }
-}
-
-shardvol_wire::calls! { SessionError; 263: Job => Report, 5; }
-shardvol_wire::calls! { BrickError; 271: HashShard => [u8; 32], 90; }
-
-/// How to send the next message.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(crate) struct Pace {
-    pub blocks: u32,
-    pub compresses: bool,
-}
-
-/// What has happened since the last report.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Report {
-    pub traffic: u64,
-    /// The changed bytes that are dealt with, however they travelled.
-    pub covered: u64,
-    pub is_last: bool,
 }
 
 #[derive(Clone)]

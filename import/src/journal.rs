@@ -1,8 +1,7 @@
 //! Which inodes of the volume an import has made, from what, under which paths, and how it left them.
 //!
-//! The file is a line with its format, a digest of the source's root, and then entries: a length byte, the entry in
-//! postcard, and its digest. An inode is entered before it is made or changed. So to lose the journal's end is to
-//! take a copy for somebody else's, never the other way round.
+//! An inode is entered before it is made or changed. So to lose the journal's end is to take a copy for somebody
+//! else's, never the other way round.
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
@@ -13,57 +12,15 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
-use serde::{Deserialize, Serialize};
+pub(crate) use shardvol_format::stored::import::{Digest, FORMAT, Record, digest};
+use shardvol_format::stored::import::{Entry, Identity, MAGIC, frame};
 use shardvol_wire::environment::blocking;
-use shardvol_wire::{Gfid, decode, encode, files};
+use shardvol_wire::{Gfid, decode, files};
 
 use crate::error::{ImportError, Outcome};
-use crate::source::{Identity, Stamp};
 
-const MAGIC: &str = "shardvol import journal ";
-pub(crate) const FORMAT: u32 = 1;
 /// How many outdated entries the file may have, beyond one for each record.
 const SLACK: usize = 10_000;
-
-pub(crate) type Digest = [u8; 8];
-
-pub(crate) fn digest(bytes: &[u8]) -> Digest {
-    let mut digest = Digest::default();
-    blake3::Hasher::new().update(bytes).finalize_xof().fill(&mut digest);
-    digest
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Record {
-    pub identity: Identity,
-    /// The source's, when it was last read.
-    pub stamp: Stamp,
-    /// Any later change of the source gives it another stamp.
-    pub is_sure: bool,
-    /// The bytes that are durable in the copy, and whether its attributes are too.
-    pub done: u64,
-    pub is_whole: bool,
-    /// A digest of the copy's attributes. It has none while it is being changed.
-    pub left: Option<Digest>,
-    /// The last pass of this process that has met it in the source.
-    #[serde(skip)]
-    pub pass: u64,
-}
-
-impl Record {
-    /// For an inode that somebody else has made. No attributes match it.
-    pub fn foreign() -> Self {
-        Self { left: Some(Digest::default()), ..Self::default() }
-    }
-}
-
-/// What the journal learns of an inode.
-#[derive(Clone, Copy, Serialize, Deserialize)]
-enum Entry {
-    Record(Option<Record>),
-    /// The import gives it the path with this digest, or takes that away.
-    Path(Digest, bool),
-}
 
 fn path_digest(path: &Path) -> Digest {
     digest(path.as_os_str().as_bytes())
@@ -119,12 +76,6 @@ impl Records {
             bytes = rest;
         }
     }
-}
-
-/// An entry has at most 160 bytes.
-fn frame(gfid: Gfid, entry: Entry) -> Vec<u8> {
-    let body = encode(&(gfid, entry));
-    [&[body.len() as u8][..], &body, &digest(&body)].concat()
 }
 
 pub(crate) struct Journal {

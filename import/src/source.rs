@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{FileType, Mode, OFlags, major, minor};
 use rustix::io::Errno;
-use serde::{Deserialize, Serialize};
+pub(crate) use shardvol_format::stored::import::{Identity, Stamp};
 use shardvol_wire::catalog::{ACCESS_ACL, DEFAULT_ACL, Kind, MAX_XATTR, NewInode};
 use shardvol_wire::{Gfid, Timestamp, encode};
 
@@ -31,26 +31,6 @@ const INTERNAL: &[&str] = &[
 ];
 
 pub(crate) type Xattrs = BTreeMap<Vec<u8>, Vec<u8>>;
-
-/// Tells an inode from all others, as far as its file system allows.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct Identity {
-    /// 0 for the root's, whose number may differ from mount to mount.
-    pub device: u64,
-    inode: u64,
-    /// Without it, a new inode may pass for an old one whose number it has taken.
-    pub born: Option<Timestamp>,
-    /// Of what no inode can change: its kind, and what it points to.
-    shape: Digest,
-}
-
-/// What changes when an inode does.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Stamp {
-    pub size: u64,
-    pub mtime: Timestamp,
-    pub ctime: Timestamp,
-}
 
 #[derive(Clone)]
 pub(crate) struct Found {

@@ -4,14 +4,14 @@
 //! Nothing here runs unless somebody is asking.
 
 mod http;
-mod layout;
 mod metrics;
 mod monitor;
 mod page;
-mod report;
 mod survey;
 mod verdict;
 pub mod words;
 
 pub use monitor::{Monitor, ask};
-pub use report::{BrickReport, CountsReport, Level, NodeReport, Problem, Report, SessionReport, VolumeReport};
+pub use shardvol_format::sent::monitor::{
+    BrickReport, CountsReport, Level, NodeReport, Problem, Report, SessionReport, VolumeReport,
+};

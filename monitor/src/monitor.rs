@@ -6,15 +6,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::{join, join_all};
-use serde::{Deserialize, Serialize};
 use shardvol_brick::Bricks;
 use shardvol_catalog::Catalog;
+use shardvol_format::sent::monitor::Layout;
+use shardvol_format::sent::monitor::{GetLayout, GetReport};
 use shardvol_wire::catalog::{CatalogClient, CatalogError};
 use shardvol_wire::{Role, Router, Timestamp};
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 
-use crate::layout::Layout;
 use crate::metrics::Latency;
 use crate::page::History;
 use crate::survey::{Counts, RollCall, node_name};
@@ -26,22 +26,6 @@ const PATIENCE: Duration = Duration::from_secs(3);
 const FRESH: Duration = Duration::from_secs(1);
 /// A report that took long to count lasts this many times as long, which leaves the leader time for its work.
 const REST: u32 = 4;
-
-/// Asks the leader.
-#[derive(Serialize, Deserialize)]
-struct GetReport {
-    /// The report must have been begun after this call, so that it shows what has just happened.
-    anew: bool,
-}
-
-/// Asks any node.
-#[derive(Serialize, Deserialize)]
-struct GetLayout;
-
-shardvol_wire::calls! { CatalogError;
-    400: GetReport => Arc<Report>, 12;
-    401: GetLayout => Layout, 3;
-}
 
 /// One node's part in watching its site. Clones share it.
 #[derive(Clone)]

@@ -6,6 +6,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use futures::future::{join, join_all};
+use shardvol_format::sent::monitor::{End, Layout};
 use shardvol_georep::SessionError;
 use shardvol_georep::admin::SessionStatus;
 use shardvol_wire::brick::{Ping, Space};
@@ -15,7 +16,6 @@ use shardvol_wire::{BrickId, Dialer, Network, Timestamp};
 use tokio::time::timeout;
 
 pub(crate) use self::counts::Counts;
-use crate::layout::{End, Layout};
 use crate::{BrickReport, CountsReport, NodeReport, Report, SessionReport, VolumeReport, verdict, words};
 
 /// As long as a handshake may take.

@@ -10,7 +10,7 @@ use std::{fs, io};
 use shardvol_catalog::rescue::{Described, Remains, Writing};
 use shardvol_catalog::{OpenShardState, VolumeState};
 use shardvol_wire::catalog::{CatalogError, FsError, Kind, Shard};
-use shardvol_wire::keys::Codec;
+use shardvol_wire::keys::{Codec, Hiding};
 use shardvol_wire::{CutId, Gfid, ShardId, Version};
 
 use crate::shards::{Pieces, Replicas, Target};

@@ -6,7 +6,7 @@ use shardvol_brick::{Brick, Bricks};
 use shardvol_catalog::{Catalog, Leader};
 use shardvol_georep::Replication;
 use shardvol_wire::catalog::{Identify, Node};
-use shardvol_wire::{Authority, Network, Role, Router};
+use shardvol_wire::{Authority, Issuing, Network, Role, Router};
 
 use crate::consensus::Member;
 use crate::disk::Access;

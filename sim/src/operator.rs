@@ -10,9 +10,9 @@ use shardvol_wire::catalog::{
     NewInode, Node, Remote, Session, SessionState, SetEncryption, SetOptions, SetSessionState, StartVolume,
     TrustChange, Volume,
 };
-use shardvol_wire::keys::{Encryption, Keepers};
+use shardvol_wire::keys::{Encryption, Keepers, Wrapping};
 use shardvol_wire::options::MultiWrite;
-use shardvol_wire::{Code, Gfid, InvitationId, Network, NodeId, Role, Token, Version, VolumeId};
+use shardvol_wire::{Code, Gfid, InvitationId, Issuing, Network, NodeId, Role, Token, Version, VolumeId};
 
 use crate::history::Sighting;
 use crate::network::address;

@@ -6,24 +6,12 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use rustix::process::Pid;
-use serde::{Deserialize, Serialize};
-use shardvol_wire::NodeId;
+use shardvol_format::stored::files::NodeFile;
 use shardvol_wire::catalog::Node;
-use shardvol_wire::config::{link_address, read_toml, site_address, write_toml};
+use shardvol_wire::config::{read_toml, write_toml};
 
 #[derive(Clone)]
 pub struct NodeFolder(PathBuf);
-
-/// `node.toml`. It is written last, so a folder that has it is whole.
-#[derive(Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Settings {
-    id: NodeId,
-    #[serde(deserialize_with = "site_address")]
-    address: String,
-    #[serde(deserialize_with = "link_address")]
-    link: String,
-}
 
 impl NodeFolder {
     pub fn new(path: &Path) -> Result<Self> {
@@ -63,12 +51,12 @@ impl NodeFolder {
         if !path.try_exists().with_context(|| format!("cannot read {}", path.display()))? {
             bail!("{0} is not a node's folder; make one with `shardvol node init {0}`", self.0.display());
         }
-        let Settings { id, address, link } = read_toml(&path)?;
+        let NodeFile { id, address, link } = read_toml(&path)?;
         Ok(Node { id, address, link })
     }
 
     pub fn save(&self, Node { id, address, link }: Node) -> Result<()> {
-        Ok(write_toml(&self.settings(), &Settings { id, address, link })?)
+        Ok(write_toml(&self.settings(), &NodeFile { id, address, link })?)
     }
 
     /// Claims the folder for this process, for as long as the returned file is open.

@@ -6,8 +6,8 @@ use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use anyhow::{Context, Result, bail, ensure};
 use shardvol_catalog::Member;
 use shardvol_wire::catalog::{CatalogClient, Join, Node};
-use shardvol_wire::config::{SiteFile, parse_address};
-use shardvol_wire::{Authority, Dialer, Network, NodeId, RequestId, Role, Token, files};
+use shardvol_wire::config::{InFolder, SiteFile, parse_address};
+use shardvol_wire::{Authority, Dialer, Issuing, Network, NodeId, RequestId, Role, Token, files};
 
 use super::folder::NodeFolder;
 use crate::cli::read_token;
@@ -79,7 +79,7 @@ async fn fill(folder: &NodeFolder, node: Node, token: Option<Token>) -> Result<(
     fs::set_permissions(folder.path(), fs::Permissions::from_mode(0o700))?;
     let credentials = authority.issue(Role::Node)?;
     credentials.save(folder.path())?;
-    authority.save_key(folder.path())?;
+    authority.save(folder.path())?;
     super::trust::issue_admin(&authority, folder)?;
     SiteFile { nodes }.save(&folder.client())?;
     let dialer = Dialer::new(Network::Site, &credentials)?;

@@ -13,8 +13,8 @@ use rustix::process::geteuid;
 use shardvol_brick::{Brick, rescue};
 use shardvol_catalog::rescue::{Remains, successor};
 use shardvol_wire::catalog::{self, CatalogError, Identify, Node};
-use shardvol_wire::config::SiteFile;
-use shardvol_wire::{Authority, Credentials, Dialer, Network, Role, RpcError, Timestamp, files};
+use shardvol_wire::config::{InFolder, SiteFile};
+use shardvol_wire::{Authority, Credentials, Dialer, Issuing, Network, Role, RpcError, Timestamp, files};
 
 use super::folder::NodeFolder;
 use crate::cli::Globals;
@@ -196,7 +196,7 @@ fn renew_authority(folder: &NodeFolder, node: &Node) -> Result<()> {
     let made = fs::DirBuilder::new().recursive(true).mode(0o700).create(&client);
     made.with_context(|| format!("cannot create {}", client.display()))?;
     authority.issue(Role::Node)?.save(folder.path())?;
-    authority.save_key(folder.path())?;
+    authority.save(folder.path())?;
     super::trust::issue_admin(&authority, folder)?;
     Ok(SiteFile { nodes: vec![node.address.clone()] }.save(&client)?)
 }

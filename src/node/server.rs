@@ -7,7 +7,7 @@ use shardvol_brick::{Brick, Bricks};
 use shardvol_catalog::{Catalog, Member, Site, StartError};
 use shardvol_georep::Replication;
 use shardvol_wire::catalog::Node;
-use shardvol_wire::config::{ConfigError, SiteFile, resolve};
+use shardvol_wire::config::{ConfigError, InFolder, SiteFile, resolve};
 use shardvol_wire::keys::Keyring;
 use shardvol_wire::{Authority, Credentials, Dialer, Network, Router, listen};
 

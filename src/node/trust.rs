@@ -8,8 +8,8 @@ use anyhow::Result;
 use shardvol_brick::Bricks;
 use shardvol_catalog::{Catalog, Site};
 use shardvol_wire::catalog::{ChangeTrust, HolderState, Node, TrustChange};
-use shardvol_wire::config::short_address;
-use shardvol_wire::{Access, Authority, Credentials, Gate, HolderId, Network, Pass, Timestamp};
+use shardvol_wire::config::{InFolder, save_renewed, short_address};
+use shardvol_wire::{Access, Authority, Credentials, Gate, HolderId, Issuing, Network, Pass, Timestamp};
 use tokio::time::timeout;
 
 use super::folder::NodeFolder;
@@ -65,7 +65,7 @@ async fn tend(catalog: &Catalog, site: &Site, authority: &Authority, folder: &No
         Some((pass, _)) if Timestamp::now() < pass.due() => pass,
         Some((pass, own)) => {
             let pass = Pass { expires: Timestamp { nanos: 0, ..Timestamp::now().plus(LIFE) }, ..pass };
-            authority.renew(&own, &pass)?.save_renewed(&folder.client())?;
+            save_renewed(&authority.renew(&own, &pass)?, &folder.client())?;
             pass
         }
         None => issue_admin(authority, folder)?,

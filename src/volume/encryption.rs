@@ -4,7 +4,7 @@ use anyhow::{Result, bail};
 use futures::future;
 use serde_json::json;
 use shardvol_wire::catalog::{CatalogClient, CheckKey, SetEncryption, SiteInfo, Volume, WrapKey};
-use shardvol_wire::keys::{Encryption, Keepers, Key, KeyError};
+use shardvol_wire::keys::{Encryption, Keepers, Key, KeyError, Wrapping};
 
 use super::bricks::site_and_volume;
 use crate::cli::{Globals, Usage, keyword};

@@ -6,9 +6,10 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use shardvol_wire::Rekeying;
 use shardvol_wire::brick::{Append, BrickError, CatchUp, Claim, Commit, Label, Ping, Read};
 use shardvol_wire::catalog::*;
-use shardvol_wire::config::site_client;
+use shardvol_wire::config::{InFolder, site_client};
 use shardvol_wire::*;
 
 use crate::harness::*;

@@ -9,6 +9,7 @@ use bytes::Bytes;
 use quinn::{ReadError, RecvStream, SendStream, VarInt};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use shardvol_format::{decode, shared};
 
 use crate::Call;
 use crate::endpoint::connection_error;
@@ -24,16 +25,6 @@ const PATIENCE: Duration = Duration::from_secs(120);
 pub(crate) const DENIED: VarInt = VarInt::from_u32(1);
 pub(crate) const UNKNOWN_METHOD: VarInt = VarInt::from_u32(2);
 pub(crate) const OVERLOADED: VarInt = VarInt::from_u32(3);
-
-/// The postcard form of one of our own types.
-pub fn encode<T: Serialize + ?Sized>(value: &T) -> Vec<u8> {
-    postcard::to_extend(value, Vec::new()).expect("a vector grows, and every sequence knows its length")
-}
-
-/// The value that `bytes` encode. No length inside them can reach past their end.
-pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, RpcError> {
-    postcard::from_bytes(bytes).map_err(|cause| RpcError::Malformed { cause: cause.to_string() })
-}
 
 /// Both directions of a stream. Dropping it ends the stream, as must follow a cancelled call.
 pub struct Channel {
@@ -151,7 +142,7 @@ impl Channel {
         if length > MAX_MESSAGE {
             return Err(RpcError::TooLarge { length: length as u64 });
         }
-        let mut parts = crate::shared::encode_after([prefix, &(length as u32).to_le_bytes()].concat(), message);
+        let mut parts = shared::encode_after([prefix, &(length as u32).to_le_bytes()].concat(), message);
         self.traffic += (prefix.len() + 4 + length) as u64;
         let send = match &mut self.stream {
             Stream::Quic(send, _) => send,
@@ -185,7 +176,7 @@ impl Channel {
 
     pub(crate) async fn receive_body<T: DeserializeOwned>(&mut self, length: usize) -> Result<T, RpcError> {
         let body = self.take(length).await?;
-        crate::shared::decode_from(&body, decode)
+        shared::decode_from(&body, decode)
     }
 
     pub(crate) async fn fill(&mut self, buffer: &mut [u8]) -> Result<(), RpcError> {

@@ -14,7 +14,8 @@ use quinn::{ConnectionError, Endpoint, EndpointConfig, TransportConfig, Transpor
 use rustls::server::WebPkiClientVerifier;
 
 use crate::channel::unreachable;
-use crate::{Credentials, IdentityError, RpcError};
+use crate::identity::Tls;
+use crate::{Credentials, IdentityError, Network, RpcError};
 
 /// Larger packets cost less CPU up to about here; beyond it, segmented sends start to be lost.
 const MAX_PACKET: u16 = 6400;
@@ -38,58 +39,40 @@ pub(crate) const REFUSED: VarInt = VarInt::from_u32(1);
 pub(crate) const CROWDED: VarInt = VarInt::from_u32(2);
 const WRONG_VERSION: VarInt = VarInt::from_u32(3);
 
-/// Which of a node's two UDP ports a connection uses.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Network {
-    /// Between the nodes and clients of one site.
-    Site,
-    /// Between sites.
-    Link,
+fn protocols(network: Network, version: u32) -> Vec<Vec<u8>> {
+    let name = if network == Network::Site { "shardvol" } else { "shardvol-link" };
+    vec![format!("{name}/{version}").into(), format!("{name}{OTHER_VERSION}").into()]
 }
 
-impl Network {
-    pub const fn default_port(self) -> u16 {
-        match self {
-            Self::Site => 24007,
-            Self::Link => 24017,
-        }
-    }
-
-    fn protocols(self, version: u32) -> Vec<Vec<u8>> {
-        let name = if self == Self::Site { "shardvol" } else { "shardvol-link" };
-        vec![format!("{name}/{version}").into(), format!("{name}{OTHER_VERSION}").into()]
-    }
-
-    fn transport(self) -> Arc<TransportConfig> {
-        let (keep_alive_s, idle_ms) = match self {
-            Self::Site => (2, 10_000),
-            Self::Link => (3, 12_000),
-        };
-        let mut discovery = quinn::MtuDiscoveryConfig::default();
-        discovery.upper_bound(MAX_PACKET);
-        let mut transport = TransportConfig::default();
+fn transport(network: Network) -> Arc<TransportConfig> {
+    let (keep_alive_s, idle_ms) = match network {
+        Network::Site => (2, 10_000),
+        Network::Link => (3, 12_000),
+    };
+    let mut discovery = quinn::MtuDiscoveryConfig::default();
+    discovery.upper_bound(MAX_PACKET);
+    let mut transport = TransportConfig::default();
+    transport
+        .mtu_discovery_config(Some(discovery))
+        .max_concurrent_bidi_streams(MAX_CALLS.into())
+        .max_concurrent_uni_streams(0u32.into())
+        .stream_receive_window(STREAM_WINDOW.into())
+        .receive_window(CONNECTION_WINDOW.into())
+        .send_window(2 * u64::from(STREAM_WINDOW))
+        .keep_alive_interval(Some(Duration::from_secs(keep_alive_s)))
+        .max_idle_timeout(Some(VarInt::from_u32(idle_ms).into()));
+    if network == Network::Site {
+        transport.initial_rtt(Duration::from_millis(10));
+    } else {
+        // With room for all shards that can be on their way, a small call never waits behind them.
+        let window = (crate::settings::MAX_JOBS as u32 + 4) * LINK_STREAM_WINDOW;
         transport
-            .mtu_discovery_config(Some(discovery))
-            .max_concurrent_bidi_streams(MAX_CALLS.into())
-            .max_concurrent_uni_streams(0u32.into())
-            .stream_receive_window(STREAM_WINDOW.into())
-            .receive_window(CONNECTION_WINDOW.into())
-            .send_window(2 * u64::from(STREAM_WINDOW))
-            .keep_alive_interval(Some(Duration::from_secs(keep_alive_s)))
-            .max_idle_timeout(Some(VarInt::from_u32(idle_ms).into()));
-        if self == Self::Site {
-            transport.initial_rtt(Duration::from_millis(10));
-        } else {
-            // With room for all shards that can be on their way, a small call never waits behind them.
-            let window = (crate::settings::MAX_JOBS as u32 + 4) * LINK_STREAM_WINDOW;
-            transport
-                .stream_receive_window(LINK_STREAM_WINDOW.into())
-                .receive_window(window.into())
-                .send_window(window.into())
-                .congestion_controller_factory(Arc::new(crate::congestion::Factory));
-        }
-        Arc::new(transport)
+            .stream_receive_window(LINK_STREAM_WINDOW.into())
+            .receive_window(window.into())
+            .send_window(window.into())
+            .congestion_controller_factory(Arc::new(crate::congestion::Factory));
     }
+    Arc::new(transport)
 }
 
 /// Signs stateless resets with a key that outlives the process, so that peers learn at once that
@@ -137,12 +120,12 @@ pub(crate) fn listen_in(
         .with_client_cert_verifier(verifier)
         .with_single_cert(credentials.chain(), credentials.private_key())
         .map_err(io::Error::other)?;
-    tls.alpn_protocols = network.protocols(version);
+    tls.alpn_protocols = protocols(network, version);
     let tls = QuicServerConfig::try_from(tls).map_err(io::Error::other)?;
     let mut server = quinn::ServerConfig::with_crypto(Arc::new(tls));
-    server.transport_config(network.transport());
+    server.transport_config(transport(network));
 
-    let secret = [&credentials.key[..], &network.protocols(version).concat()].concat();
+    let secret = [&credentials.key[..], &protocols(network, version).concat()].concat();
     let key = ResetKey(blake3::derive_key("shardvol stateless reset", &secret));
     let mut config = EndpointConfig::new(Arc::new(key));
     config.cid_generator(|| Box::new(quinn_proto::RandomConnectionIdGenerator::new(8)));
@@ -166,10 +149,10 @@ pub(crate) fn client_config(network: Network, credentials: &Credentials) -> Resu
         .with_protocol_versions(&[&rustls::version::TLS13])?
         .with_root_certificates(credentials.roots()?)
         .with_client_auth_cert(credentials.chain(), credentials.private_key())?;
-    tls.alpn_protocols = network.protocols(VERSION);
+    tls.alpn_protocols = protocols(network, VERSION);
     let tls = QuicClientConfig::try_from(tls).map_err(|cause| rustls::Error::General(cause.to_string()))?;
     let mut config = quinn::ClientConfig::new(Arc::new(tls));
-    config.transport_config(network.transport());
+    config.transport_config(transport(network));
     Ok(config)
 }
 

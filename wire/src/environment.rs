@@ -1,38 +1,10 @@
 //! Chance, the wall clock and the thread pool. All code that a simulation runs takes them from
 //! here, so that the simulation can put its own in their place and replay a run exactly.
 
-use std::cell::RefCell;
 use std::io;
-use std::rc::Rc;
-use std::time::{Duration, SystemTime};
 
-pub trait Environment {
-    fn random(&self) -> u64;
-    fn now(&self) -> SystemTime;
-    /// How long the next piece of blocking work takes to start.
-    fn delay(&self) -> Duration;
-}
-
-thread_local! {
-    static SIMULATED: RefCell<Option<Rc<dyn Environment>>> = const { RefCell::new(None) };
-}
-
-/// Replaces this thread's environment, or with nothing puts the real one back.
-pub fn simulate(environment: Option<Rc<dyn Environment>>) {
-    SIMULATED.set(environment);
-}
-
-fn simulated<T>(ask: impl FnOnce(&dyn Environment) -> T) -> Option<T> {
-    SIMULATED.with_borrow(|environment| environment.as_deref().map(ask))
-}
-
-pub fn random() -> u64 {
-    simulated(|environment| environment.random()).unwrap_or_else(rand::random)
-}
-
-pub fn now() -> SystemTime {
-    simulated(|environment| environment.now()).unwrap_or_else(SystemTime::now)
-}
+use shardvol_format::environment::simulated;
+pub use shardvol_format::environment::{Environment, now, random, simulate};
 
 /// This process, as `HOST:PID`.
 pub fn process_name() -> String {

@@ -7,14 +7,13 @@ mod blocks;
 mod names;
 mod source;
 
-use std::fmt;
-
 use aes_gcm::{AeadInOut, Aes256Gcm, KeyInit};
-use data_encoding::HEXLOWER;
-use rand::TryRngCore;
-use serde::{Deserialize, Serialize};
+pub use shardvol_format::sent::keys::KeyError;
+pub use shardvol_format::stored::keys::{Encryption, Keepers, Key, KeyName};
+use shardvol_format::stored::keys::{Purpose, random};
 
 pub use self::blocks::{Codec, SEAL};
+pub use self::names::Hiding;
 pub use self::source::{KeySource, Keyring};
 
 const SALT: usize = 16;
@@ -22,115 +21,21 @@ const TAG: usize = 16;
 
 type Salt = [u8; SALT];
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
-pub enum KeyError {
-    #[error("cannot read keys from {from}: {cause}")]
-    Unreadable { from: String, cause: String },
-    #[error("line {line} of {from} is no key, which is 64 hexadecimal digits; `shardvol key` makes one")]
-    Malformed { from: String, line: usize },
-    #[error("no key was given; use --key-file or --key-command")]
-    NoKey,
-    #[error("volume {volume} needs the key {wanted}; give it with --key-file or --key-command")]
-    Needed { volume: String, wanted: KeyName },
-    #[error("wrong key: volume {volume} needs the key {wanted}, and {from} has {found}")]
-    Wrong { volume: String, wanted: KeyName, from: String, found: String },
-    #[error("at the node {node}: {cause}")]
-    AtNode { node: String, cause: Box<KeyError> },
-    #[error("the wrapped key of volume {volume} is damaged")]
-    Damaged { volume: String },
-    #[error("volume {volume} is not encrypted")]
-    Plain { volume: String },
-    #[error("a key was given, but volume {volume} is not encrypted")]
-    Unwanted { volume: String },
-    #[error("volume {volume} is encrypted already; `rotate` changes its master key")]
-    Enabled { volume: String },
-    #[error("volume {volume} is a clone, and has the keys of volume {host}; change those")]
-    IsClone { volume: String, host: String },
-    #[error("only clients have the key of volume {volume}")]
-    NotAtNodes { volume: String },
-    #[error(
-        "volume {volume} can take on a key only while it is unmounted, and has no files, snapshots, clones or sessions"
-    )]
-    InUse { volume: String },
-    #[error("volume {volume} is encrypted, and so cannot be the secondary of one that is not")]
-    PlainPrimary { volume: String },
-    #[error("a name or an attribute does not decrypt, so it has been tampered with")]
-    Forged,
+/// Encrypts single messages under a [`Key`].
+trait Locking: Sized {
+    fn cipher(&self, purpose: Purpose, salt: &Salt, context: &[u8]) -> Aes256Gcm;
+
+    /// The salt, the ciphertext and the tag. A salt must stand for one message only.
+    fn lock(&self, purpose: Purpose, salt: Salt, context: &[u8], plain: &[u8]) -> Vec<u8>;
+
+    fn unlock(&self, purpose: Purpose, context: &[u8], locked: &[u8]) -> Option<Vec<u8>>;
 }
 
-/// Names a key, and tells nothing of it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct KeyName([u8; 8]);
-
-impl fmt::Display for KeyName {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&HEXLOWER.encode(&self.0))
-    }
-}
-
-/// A master key or a volume key.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Key([u8; 32]);
-
-impl fmt::Debug for Key {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "the key {}", self.name())
-    }
-}
-
-/// What is derived for one purpose is of no use for another. The numbers are stored formats.
-#[derive(Clone, Copy)]
-enum Purpose {
-    Naming = 1,
-    Wrapping = 2,
-    Blocks = 3,
-    Name = 4,
-    NameSalt = 5,
-    Value = 6,
-    Target = 7,
-}
-
-/// They come from the kernel each time, since the state of a generator can be copied with a virtual machine.
-fn random<const N: usize>() -> [u8; N] {
-    let mut bytes = [0; N];
-    rand::rngs::OsRng.try_fill_bytes(&mut bytes).expect("the kernel has random numbers");
-    bytes
-}
-
-impl Key {
-    pub fn random() -> Self {
-        Self(random())
-    }
-
-    pub fn from_hex(text: &str) -> Option<Self> {
-        HEXLOWER.decode(text.to_ascii_lowercase().as_bytes()).ok()?.try_into().ok().map(Self)
-    }
-
-    pub fn to_hex(&self) -> String {
-        HEXLOWER.encode(&self.0)
-    }
-
-    pub fn name(&self) -> KeyName {
-        KeyName(self.derive(Purpose::Naming, &[], &[]))
-    }
-
-    /// Within a purpose, `fixed` always has the same length.
-    fn derive<const N: usize>(&self, purpose: Purpose, fixed: &[u8], rest: &[u8]) -> [u8; N] {
-        let mut bytes = [0; N];
-        blake3::Hasher::new_keyed(&self.0)
-            .update(&[purpose as u8])
-            .update(fixed)
-            .update(rest)
-            .finalize_xof()
-            .fill(&mut bytes);
-        bytes
-    }
-
+impl Locking for Key {
     fn cipher(&self, purpose: Purpose, salt: &Salt, context: &[u8]) -> Aes256Gcm {
         Aes256Gcm::new(&self.derive::<32>(purpose, salt, context).into())
     }
 
-    /// The salt, the ciphertext and the tag. A salt must stand for one message only.
     fn lock(&self, purpose: Purpose, salt: Salt, context: &[u8], plain: &[u8]) -> Vec<u8> {
         let mut locked = [&salt, plain].concat();
         let tag = encrypt(&self.cipher(purpose, &salt, context), 0, &mut locked[SALT..]);
@@ -159,24 +64,15 @@ fn decrypt(cipher: &Aes256Gcm, number: u64, bytes: &mut [u8], tag: &[u8; TAG]) -
     cipher.decrypt_inout_detached(&nonce(number).into(), &[], bytes.into(), tag.into()).is_ok()
 }
 
-/// Who has a volume's master key.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Keepers {
-    Servers,
-    Clients,
+/// Puts a volume's key under a master key, and takes it out again.
+pub trait Wrapping: Sized {
+    fn wrap(keepers: Keepers, key: &Key, master: &Key) -> Self;
+
+    fn unwrap_with(&self, master: &Key) -> Option<Key>;
 }
 
-/// A volume's key, as the catalogs of all its sites keep it.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Encryption {
-    pub keepers: Keepers,
-    pub key: KeyName,
-    pub master: KeyName,
-    wrapped: Vec<u8>,
-}
-
-impl Encryption {
-    pub fn wrap(keepers: Keepers, key: &Key, master: &Key) -> Self {
+impl Wrapping for Encryption {
+    fn wrap(keepers: Keepers, key: &Key, master: &Key) -> Self {
         // With the keepers in it, a site that has the master key for other volumes cannot be made to hand this one out.
         let wrapped = master.lock(Purpose::Wrapping, random(), &[keepers as u8], &key.0);
         Self { keepers, key: key.name(), master: master.name(), wrapped }

@@ -1,14 +1,11 @@
-//! What the processes of a site say to each other, and how: ids, messages, QUIC and TLS.
+//! How the processes of a site talk to each other: QUIC, TLS and calls. What they say is defined in `shardvol-format`,
+//! and exported here too.
 //!
 //! This crate is internal to shardvol. Programs use `shardvol-shard`.
 
-mod allocation;
-mod blocks;
 pub mod brick;
-mod caller;
 pub mod catalog;
 mod channel;
-mod code;
 pub mod config;
 mod congestion;
 mod dialer;
@@ -18,30 +15,27 @@ pub mod files;
 pub mod fuzz;
 mod gate;
 mod identity;
-mod ids;
 pub mod keys;
-pub mod options;
 pub mod pace;
-mod relay;
 mod renewal;
 mod router;
 mod rpc;
-pub mod settings;
-mod shared;
-mod token;
 pub mod transport;
 
-pub use allocation::Allocation;
-pub use blocks::{BLOCK, Blocks, Content, Extent, is_zeros};
-pub use caller::{Access, Caller, Pass, PublicKey, Right, Role};
-pub use channel::{Channel, MAX_MESSAGE, decode, encode};
-pub use code::{Code, Fragment};
+pub use channel::{Channel, MAX_MESSAGE};
 pub use dialer::Dialer;
-pub use endpoint::{Network, listen, provider};
+pub use endpoint::{listen, provider};
 pub use gate::Gate;
-pub use identity::{Authority, Credentials, IdentityError};
-pub use ids::*;
-pub use relay::{Duty, Relay};
+pub use identity::{IdentityError, Issuing, Rekeying};
 pub use router::Router;
-pub use rpc::{Call, Message, RpcError, while_answering};
-pub use token::{Token, TokenError};
+pub use rpc::{RpcError, while_answering};
+pub use shardvol_format::address::Network;
+pub use shardvol_format::sent::allocation::Allocation;
+pub use shardvol_format::sent::relay::{Duty, Relay};
+pub use shardvol_format::sent::token::{Token, TokenError};
+pub use shardvol_format::stored::blocks::{BLOCK, Blocks, Content, Extent, is_zeros};
+pub use shardvol_format::stored::caller::{Access, Caller, Pass, PublicKey, Right, Role};
+pub use shardvol_format::stored::code::{Code, Fragment};
+pub use shardvol_format::stored::credentials::{Authority, Credentials};
+pub use shardvol_format::stored::ids::*;
+pub use shardvol_format::{Call, Message, Method, OpVersion, calls, decode, encode, options, settings};

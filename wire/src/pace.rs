@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
+pub use shardvol_format::sent::pace::*;
 use tokio::time::Instant;
 
 /// A turn is short enough to go unnoticed, and long enough to be worth a call to the catalog.
@@ -13,35 +13,6 @@ const TURNS_PER_SECOND: u64 = 50;
 const SLACK: Duration = Duration::from_millis(100);
 /// No turn is booked further ahead, so that a new rate soon holds.
 const HORIZON: Duration = Duration::from_secs(1);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Flow {
-    Operations,
-    Bytes,
-}
-
-/// The most that may pass in a second. Zero means that there is no limit.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Rates {
-    pub operations: u64,
-    pub bytes: u64,
-}
-
-impl Rates {
-    pub fn of(self, flow: Flow) -> u64 {
-        match flow {
-            Flow::Operations => self.operations,
-            Flow::Bytes => self.bytes,
-        }
-    }
-}
-
-/// After `wait`, this many units may pass.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Turn {
-    pub wait: Duration,
-    pub units: u64,
-}
 
 #[derive(Default)]
 pub struct Pacer {

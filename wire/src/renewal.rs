@@ -11,6 +11,7 @@ use tokio::task::JoinSet;
 use tokio::time::sleep;
 
 use crate::catalog::{CatalogClient, Renew};
+use crate::config::{InFolder, save_renewed};
 use crate::environment::blocking;
 use crate::gate::await_date;
 use crate::{Credentials, Timestamp};
@@ -106,7 +107,7 @@ impl Keeper {
         };
         self.present(renewed.clone());
         let folder = self.folder.clone();
-        if let Err(error) = blocking(move || renewed.save_renewed(&folder).map_err(std::io::Error::other)).await {
+        if let Err(error) = blocking(move || save_renewed(&renewed, &folder).map_err(std::io::Error::other)).await {
             tracing::warn!(%error, "the renewed certificate is not stored, and ends with this process");
         }
     }

@@ -3,44 +3,32 @@
 //!
 //! Every choice goes by the piece, so clones and snapshots that share one end up sharing it again.
 
-use serde::{Deserialize, Serialize};
+pub(crate) use shardvol_format::stored::state::Shares;
 use shardvol_wire::catalog::{Brick, Shard, Volume};
 use shardvol_wire::{BrickId, Code, Generation, ShardId, ShardIndex};
 
 use super::{Rule, choose, in_turn, pick, weight};
 
-/// A rebalance: each set that has more than its share of its pool's shards gives the excess to those that have less.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Shares {
-    /// Shards from this generation on were placed on the present layout.
-    since: Generation,
-    /// For each set: the part of its shards that it gives, out of 2^32, and how many it takes.
-    gives: Vec<u64>,
-    takes: Vec<u64>,
+/// `counts` are the shards that each set has.
+pub(crate) fn shares(volume: &Volume, counts: &[u64], since: Generation) -> Shares {
+    let pool = |set: &[Brick]| volume.pool_of(set[0].id).0;
+    let compare = |(set, &count): (&[Brick], &u64)| {
+        let peers = volume.replica_sets().zip(counts).filter(|(other, _)| pool(other) == pool(set));
+        let (all, total) = peers.fold((0, 0), |(all, total), (set, count)| (all + count, total + weight(set)));
+        let share = (u128::from(all) * weight(set)).div_ceil(total) as u64;
+        let excess = u128::from(count.saturating_sub(share)) << 32;
+        ((excess / u128::from(count.max(1))) as u64, share.saturating_sub(count))
+    };
+    let (gives, takes) = volume.replica_sets().zip(counts).map(compare).unzip();
+    Shares { since, gives, takes }
 }
 
-impl Shares {
-    /// `counts` are the shards that each set has.
-    pub fn new(volume: &Volume, counts: &[u64], since: Generation) -> Self {
-        let pool = |set: &[Brick]| volume.pool_of(set[0].id).0;
-        let compare = |(set, &count): (&[Brick], &u64)| {
-            let peers = volume.replica_sets().zip(counts).filter(|(other, _)| pool(other) == pool(set));
-            let (all, total) = peers.fold((0, 0), |(all, total), (set, count)| (all + count, total + weight(set)));
-            let share = (u128::from(all) * weight(set)).div_ceil(total) as u64;
-            let excess = u128::from(count.saturating_sub(share)) << 32;
-            ((excess / u128::from(count.max(1))) as u64, share.saturating_sub(count))
-        };
-        let (gives, takes) = volume.replica_sets().zip(counts).map(compare).unzip();
-        Self { since, gives, takes }
-    }
-
-    fn taker<'a>(&self, rule: Rule<'a>, giver: usize, piece: ShardId, row: &Shard) -> Option<&'a [Brick]> {
-        let (point, is_old) = (salted(piece, self.since.0), row.lender.is_some() || row.origin < self.since);
-        let is_given = is_old && point >> 32 < *self.gives.get(giver)?;
-        let sets: Vec<_> = is_given.then(|| rule.sets())?.collect();
-        let takes = sets.iter().map(|(at, _)| self.takes.get(*at).map_or(0, |take| u128::from(*take)));
-        pick(takes, point as u32).map(|at| sets[at].1)
-    }
+fn taker<'a>(shares: &Shares, rule: Rule<'a>, giver: usize, piece: ShardId, row: &Shard) -> Option<&'a [Brick]> {
+    let (point, is_old) = (salted(piece, shares.since.0), row.lender.is_some() || row.origin < shares.since);
+    let is_given = is_old && point >> 32 < *shares.gives.get(giver)?;
+    let sets: Vec<_> = is_given.then(|| rule.sets())?.collect();
+    let takes = sets.iter().map(|(at, _)| shares.takes.get(*at).map_or(0, |take| u128::from(*take)));
+    pick(takes, point as u32).map(|at| sets[at].1)
 }
 
 /// A number that says nothing of where earlier choices have put the piece.
@@ -92,7 +80,7 @@ fn set_for<'a>(
         return Some(home);
     }
     let has_room = |set: &&[Brick]| set.iter().all(|brick| !brick.full);
-    let taker = shares.and_then(|shares| shares.taker(rule, place, piece, row));
+    let taker = shares.and_then(|shares| taker(shares, rule, place, piece, row));
     // A replica that stands in for a dead brick goes back once that is up.
     let is_astray = overlap(rule.volume, &row.bricks, home) < count && home.iter().all(|brick| !brick.down);
     taker.filter(has_room).or(is_astray.then_some(home).filter(has_room))
@@ -149,7 +137,7 @@ mod tests {
         let rows: Vec<_> =
             (0..6000).map(|index| (shard(index), row(place(Rule::of(before), shard(index), &[])))).collect();
         let count = |brick: &Brick| rows.iter().filter(|(_, row)| row.bricks == [brick.id]).count() as u64;
-        let shares = Shares::new(after, &Vec::from_iter(after.bricks.iter().map(count)), Generation(2));
+        let shares = shares(after, &Vec::from_iter(after.bricks.iter().map(count)), Generation(2));
         let (shares, mut moved, mut counts) = (rebalances.then_some(&shares), 0, vec![0; after.bricks.len()]);
         for (piece, old) in &rows {
             let brick = target(Rule::of(after), shares, *piece, old, true).map_or(old.bricks[0], |to| to.bricks[0].id);
@@ -221,7 +209,7 @@ mod tests {
         let (mut volume, policy) = (volume(3, &[1; 11]), Policy { pool: "wide".to_owned(), ..Policy::default() });
         let redundancy = Redundancy { replica: 3, code: Code::new(4, 1).ok() };
         volume.pools.insert(policy.pool.clone(), Pool { redundancy, bricks: (3..11).map(BrickId).collect() });
-        let (rule, shares) = (Rule::under(&volume, &policy), Shares::new(&volume, &[0, 1000, 0], Generation(2)));
+        let (rule, shares) = (Rule::under(&volume, &policy), shares(&volume, &[0, 1000, 0], Generation(2)));
         let sets_of = |bricks: Vec<BrickId>| BTreeSet::from_iter(bricks.iter().map(|brick| (brick.0 + 1) / 4));
         let (mut placed, mut given) = (BTreeSet::new(), BTreeSet::new());
         for piece in (0..200).map(shard) {

@@ -24,9 +24,9 @@ type Answer<T, E = openraft::error::Infallible> = Result<T, RaftError<u64, E>>;
 type Sent<T, E = openraft::error::Infallible> = Result<T, RPCError<u64, Node, RaftError<u64, E>>>;
 
 shardvol_wire::calls! { RpcError;
-    250: For<AppendEntriesRequest<Types>> => Answer<AppendEntriesResponse<u64>>, 10;
-    251: For<VoteRequest<u64>> => Answer<VoteResponse<u64>>, 10;
-    252: For<InstallSnapshotRequest<Types>> => Answer<InstallSnapshotResponse<u64>, InstallSnapshotError>, 110;
+    AppendEntries for For<AppendEntriesRequest<Types>> => Answer<AppendEntriesResponse<u64>>, 10;
+    Vote for For<VoteRequest<u64>> => Answer<VoteResponse<u64>>, 10;
+    InstallSnapshot for For<InstallSnapshotRequest<Types>> => Answer<InstallSnapshotResponse<u64>, InstallSnapshotError>, 110;
 }
 
 pub(crate) fn serve(raft: &Raft, node: &Node, router: &mut Router) {

@@ -9,9 +9,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use futures::future;
-use serde::{Deserialize, Serialize};
-use shardvol_wire::catalog::CatalogError;
-use shardvol_wire::config::{ConfigError, SiteFile};
+use shardvol_format::sent::catalog::Supersede;
+use shardvol_wire::config::{ConfigError, InFolder, SiteFile};
 use shardvol_wire::{Credentials, Dialer, Network, Role, Router, files};
 use tokio::time::sleep;
 
@@ -22,16 +21,6 @@ use crate::{Member, StartError};
 const INTERVAL: Duration = Duration::from_secs(1);
 /// In a catalog's folder: the address of the node that has taken its place.
 const SUPERSEDED: &str = "superseded";
-
-/// Says that the site goes on at `successor`, without the node that is called.
-#[derive(Serialize, Deserialize)]
-struct Supersede {
-    successor: String,
-}
-
-shardvol_wire::calls! { CatalogError;
-    259: Supersede => (), 3;
-}
 
 /// The rescued node that has taken the place of the catalog in `folder`, if any has said so.
 pub fn successor(folder: &Path) -> Option<String> {

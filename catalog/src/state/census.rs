@@ -3,7 +3,7 @@
 //! How far that has got is a row of the tree too. So a restored or promoted volume goes on from where its cut was.
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
+use shardvol_format::stored::rows::{Census, Passed};
 use shardvol_wire::catalog::{
     AdvanceCensus, CatalogError, Child, Kind, Limits, Part, Place, QuotaError, QuotaPart, Row, SwitchQuotas, Usage,
 };
@@ -16,16 +16,6 @@ use super::{NOW, Outcome, PAGE, State};
 
 /// How many accounts one step changes before it ends, since each inode costs as many as it is deep.
 const MAX_CHANGES: usize = 2 * PAGE;
-
-/// The last row that a walk has passed.
-type Passed = Option<(Gfid, Part)>;
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-enum Census {
-    Counting(Passed),
-    Complete,
-    Clearing(Passed),
-}
 
 fn census_key(volume: VolumeId) -> RowKey {
     (volume, Gfid::ROOT, Part::Quota(QuotaPart::Census))

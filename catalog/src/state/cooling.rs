@@ -3,37 +3,13 @@
 //! A volume that codes or has policies notes each shard that changes, and keeps the note until the shard is cold and
 //! where it belongs. So the work grows with what has been written, and any leader can go on with it.
 
-use std::time::Duration;
-
-use serde::{Deserialize, Serialize};
+pub use shardvol_format::stored::rows::Warmth;
 use shardvol_wire::catalog::{Finalize, Part, Shard};
-use shardvol_wire::{Gfid, ShardId, Timestamp, VolumeId};
+use shardvol_wire::{Gfid, ShardId, VolumeId};
 
 use super::tables::{Lineage, TREE, WARM};
 use super::tree::{NOW, PAGE, parse, value_at};
-use super::{Outcome, State, VolumeState};
-
-/// Replicas take several times the room of fragments, so shards cool this fast while a brick is nearly full.
-const HASTE: Duration = Duration::from_secs(10);
-
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Warmth {
-    pub changed: Timestamp,
-    pub is_finalized: bool,
-}
-
-impl VolumeState {
-    /// Whether a shard may come to belong elsewhere with no change of the layout.
-    pub fn notes_changes(&self) -> bool {
-        self.volume.code.is_some() || self.had_policies
-    }
-
-    /// How long its shards stay warm, if that makes any difference to them.
-    pub fn cooling_time(&self) -> Option<Duration> {
-        let (volume, is_short) = (&self.volume, self.volume.bricks.iter().any(|brick| brick.full));
-        self.notes_changes().then(|| volume.options().cold_after.min(if is_short { HASTE } else { Duration::MAX }))
-    }
-}
+use super::{Outcome, State};
 
 impl State {
     pub(super) fn note_warmth(&mut self, volume: VolumeId, shard: ShardId, old: &Lineage, new: &Lineage) -> Outcome {

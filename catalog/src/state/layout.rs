@@ -3,9 +3,10 @@
 use shardvol_wire::catalog::*;
 use shardvol_wire::{BrickId, RequestId, VolumeId};
 
+use super::pools::check_policies;
 use super::tables::DROPPED;
 use super::{Outcome, State, pools};
-use crate::placement::moves::Shares;
+use crate::placement::moves::{Shares, shares};
 
 /// The bricks in the order of their ids, if each is the volume's and is named once.
 fn sorted(volume: &Volume, mut named: Vec<BrickId>) -> Outcome<Vec<BrickId>> {
@@ -181,7 +182,7 @@ impl State {
             }
         }
         pools::prune(&mut volume);
-        before.check_policies(&volume)?;
+        check_policies(&before, &volume)?;
         if dry_run {
             self.store.roll_back();
             self.site = before;
@@ -225,7 +226,7 @@ impl State {
         for set in volume.replica_sets() {
             counts.push(self.most_on(set.iter().map(|brick| brick.id).collect()).await?);
         }
-        Ok(Shares::new(volume, &counts, self.next_generation().await?))
+        Ok(shares(volume, &counts, self.next_generation().await?))
     }
 
     /// Gives a volume and its clones these bricks.

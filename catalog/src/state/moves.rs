@@ -5,7 +5,6 @@
 
 use std::collections::BTreeSet;
 
-use serde::{Deserialize, Serialize};
 use shardvol_wire::catalog::*;
 use shardvol_wire::{BLOCK, BrickId, CutId, Gfid, ShardId, Version, VolumeId, encode};
 
@@ -13,28 +12,7 @@ use super::tables::{ARRIVED, Lineage, OPEN, TREE, USES};
 use super::tree::{NOW, PAGE, parse, shard_key, value_at};
 use super::{Outcome, State};
 use crate::placement::ids;
-use crate::placement::moves::{Shares, target};
-
-/// How far the shards of a volume and its clones have followed its layout.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Moving {
-    /// How often the layout has changed, and whether shards may have to move for that.
-    pub round: u64,
-    pub is_due: bool,
-    /// Shards that the present walk has passed may have come to belong elsewhere.
-    pub(super) walks_again: bool,
-    pub(crate) task: Option<Task>,
-    /// While a rebalance runs.
-    pub(super) shares: Option<Shares>,
-    /// The pieces that are being copied, each with a brick that keeps all of it meanwhile.
-    pub(super) expected: BTreeSet<(ShardId, BrickId)>,
-}
-
-impl Moving {
-    pub fn expects_copies(&self) -> bool {
-        !self.expected.is_empty()
-    }
-}
+use crate::placement::moves::target;
 
 /// A shard that is not where it belongs.
 pub struct Stray {

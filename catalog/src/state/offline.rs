@@ -3,24 +3,12 @@
 use std::collections::BTreeMap;
 
 use shardvol_wire::catalog::{Command, Detach, Node, Part, RemoveSession, SessionState, SetSessionState};
-use shardvol_wire::{BrickId, CutId, Generation, Gfid, Timestamp, VolumeId};
+use shardvol_wire::{CutId, Generation, Gfid, Timestamp, VolumeId};
 
 use super::tables::{GENERATION, OPEN, TREE};
 use super::tree::{parse, value_at};
-use super::{Outcome, State, VolumeState, Work};
+use super::{Outcome, State};
 use crate::rescue::{Described, Writing};
-
-impl VolumeState {
-    /// The cut that readers see, or would see once a restore has ended.
-    pub fn readable_cut(&self) -> CutId {
-        if let Some(Work::Restore { cuts, .. }) = self.work { cuts.0 } else { self.shown() }
-    }
-
-    /// The last stamp that a brick is known to have stored.
-    pub fn known_stamp(&self, brick: BrickId) -> u64 {
-        self.stamps.get(&brick).copied().unwrap_or(0)
-    }
-}
 
 impl State {
     pub(crate) async fn first_unused_generation(&mut self) -> Outcome<Generation> {

@@ -47,15 +47,13 @@ fn check_policy(layout: &Volume, owner: &str, policy: &Policy) -> Outcome {
     }
 }
 
-impl Site {
-    /// Checks that all files of a volume and its clones would have a place in a new layout.
-    pub(super) fn check_policies(&self, layout: &Volume) -> Outcome {
-        check_policy(layout, &layout.name, &Policy::default())?;
-        for state in self.family(layout.id)?.into_iter().filter_map(|id| self.volumes.get(&id)) {
-            state.policies.values().try_for_each(|policy| check_policy(layout, &state.volume.name, policy))?;
-        }
-        Ok(())
+/// Checks that all files of a volume and its clones would have a place in a new layout.
+pub(super) fn check_policies(site: &Site, layout: &Volume) -> Outcome {
+    check_policy(layout, &layout.name, &Policy::default())?;
+    for state in site.family(layout.id)?.into_iter().filter_map(|id| site.volumes.get(&id)) {
+        state.policies.values().try_for_each(|policy| check_policy(layout, &state.volume.name, policy))?;
     }
+    Ok(())
 }
 
 /// As it is now, or as the last cut that has it sees it.

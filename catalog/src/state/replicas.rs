@@ -3,6 +3,7 @@
 
 use std::collections::BTreeSet;
 
+pub(super) use shardvol_format::stored::rows::set_lagging;
 use shardvol_wire::catalog::{Bookmark, CatalogError, Healed, Holding, Lacks, Laggard, MoveReplica, Part, Shard};
 use shardvol_wire::{BrickId, CutId, Gfid, ShardId, Version, VolumeId, encode};
 
@@ -17,11 +18,6 @@ pub struct Lagging {
     pub row: Shard,
     /// While it is open, its writer heals it.
     pub open: Option<OpenShardState>,
-}
-
-pub(super) fn set_lagging(laggards: &mut Vec<Laggard>, brick: BrickId, holds: Version) {
-    laggards.retain(|laggard| laggard.brick != brick);
-    laggards.push(Laggard { brick, holds });
 }
 
 /// A shard as these cuts see it, with each value once.

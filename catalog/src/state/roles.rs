@@ -5,10 +5,10 @@
 
 use std::time::Duration;
 
+use shardvol_format::stored::state::Inbound;
 use shardvol_wire::catalog::*;
 use shardvol_wire::{SessionId, Timestamp, VolumeId};
 
-use super::site::Inbound;
 use super::tables::WANTED;
 use super::{Outcome, PAGE, State, Work};
 

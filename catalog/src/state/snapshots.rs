@@ -2,56 +2,11 @@
 
 use std::time::Duration;
 
+use shardvol_format::stored::state::SNAPSHOT_SIGNS;
 use shardvol_wire::catalog::*;
-use shardvol_wire::{SessionId, SnapshotId, VolumeId};
+use shardvol_wire::{SessionId, VolumeId};
 
-use super::{Outcome, Site, State, VolumeState, Work};
-
-/// What a name may hold besides letters and digits.
-const SIGNS: &str = "-_.";
-
-impl VolumeState {
-    pub(super) fn snapshot(&self, id: SnapshotId) -> Outcome<&Snapshot> {
-        self.snapshots.get(&id).ok_or(CatalogError::NoSnapshot { name: id.to_string() })
-    }
-
-    fn has_snapshot(&self, name: &str) -> bool {
-        self.snapshots.values().any(|other| other.name == name && !other.is_doomed())
-    }
-
-    /// `name`, with a number after it if a snapshot has it.
-    fn free_name(&self, name: &str) -> String {
-        let numbered = (2..).map(|number| format!("{name}.{number}"));
-        [name.to_owned()].into_iter().chain(numbered).find(|name| !self.has_snapshot(name)).unwrap_or_default()
-    }
-
-    pub(crate) fn check_new_snapshot(&self, name: &str) -> Outcome {
-        self.check_idle()?;
-        if !is_name(name, SIGNS) {
-            Err(CatalogError::BadName { name: name.to_owned() })
-        } else if self.has_snapshot(name) {
-            Err(CatalogError::SnapshotExists { name: name.to_owned() })
-        } else if self.snapshots.len() >= MAX_SNAPSHOTS {
-            Err(CatalogError::TooManySnapshots { name: self.volume.name.clone() })
-        } else {
-            Ok(())
-        }
-    }
-}
-
-impl Site {
-    /// Whether a client is attached to a snapshot, or a restore or a clone reads it.
-    pub(crate) fn uses(&self, volume: VolumeId, snapshot: &Snapshot) -> bool {
-        let reads = |state: &std::sync::Arc<VolumeState>| match &state.work {
-            Some(Work::Restore { cuts, .. }) => {
-                state.volume.id == volume && [cuts.0, cuts.1].contains(&snapshot.cut.id)
-            }
-            Some(Work::Clone { source, cut, .. }) => (*source, *cut) == (volume, snapshot.cut.id),
-            _ => false,
-        };
-        self.clients_of(volume.view(snapshot.id)).next().is_some() || self.volumes.values().any(reads)
-    }
-}
+use super::{Outcome, State};
 
 impl State {
     pub(super) fn add_snapshot(&mut self, volume: VolumeId, snapshot: Snapshot) -> Outcome {
@@ -119,7 +74,7 @@ impl State {
         for snapshot in mirrored.snapshots.into_iter().take(MAX_SNAPSHOTS) {
             if let Some(own) = state.snapshots.get_mut(&snapshot.id) {
                 own.is_mirrored = own.is_shared;
-            } else if Some(snapshot.cut.id) == primarys && is_name(&snapshot.name, SIGNS) {
+            } else if Some(snapshot.cut.id) == primarys && is_name(&snapshot.name, SNAPSHOT_SIGNS) {
                 let (name, cut) = (state.free_name(&snapshot.name), Cut { id: shown, ..snapshot.cut });
                 state.snapshots.insert(snapshot.id, Snapshot { name, cut, is_mirrored: true, ..snapshot });
             }
@@ -132,7 +87,9 @@ impl State {
         let earlier = schedules.remove(&name);
         let Some(schedule) = schedule else { return earlier.map(drop).ok_or(CatalogError::NoSchedule { name }) };
         let (longest, hooks) = (stamped(&name, Default::default()), [&schedule.before, &schedule.after]);
-        if let Some(name) = hooks.into_iter().flatten().chain([&name, &longest]).find(|name| !is_name(name, SIGNS)) {
+        if let Some(name) =
+            hooks.into_iter().flatten().chain([&name, &longest]).find(|name| !is_name(name, SNAPSHOT_SIGNS))
+        {
             return Err(CatalogError::BadName { name: name.clone() });
         }
         let Schedule { last_run, is_running, .. } = earlier.unwrap_or_default();

@@ -2,6 +2,7 @@
 //!
 //! Staged values are written in the volume's epoch, and readers look at the cut before it.
 
+use shardvol_format::stored::state::Inbound;
 use shardvol_wire::catalog::{
     BeginStage, CatalogError, Child, Cut, FsError, Inode, Part, Publish, Resume, Row, Shard, Stage, StageRows,
     Standing, Want,
@@ -9,7 +10,6 @@ use shardvol_wire::catalog::{
 use shardvol_wire::options::SHARD_SIZES;
 use shardvol_wire::{Gfid, SessionId, ShardId, VolumeId, decode};
 
-use super::site::Inbound;
 use super::tables::{BORN, OPEN};
 use super::tree::{NOW, PAGE, shard_key};
 use super::{Cursor, Difference, Outcome, State};

@@ -2,6 +2,7 @@
 
 mod quotas;
 
+use shardvol_wire::Issuing;
 use shardvol_wire::catalog::*;
 use shardvol_wire::*;
 

@@ -4,7 +4,7 @@
 //! look-up per row, and what changed between two cuts is one range of an index.
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
+pub use shardvol_format::stored::state::{Cursor, NOW};
 use shardvol_wire::catalog::{Inode, Part, Prune, QuotaPart, Row, Shard};
 use shardvol_wire::{CutId, Gfid, Message, ShardId, VolumeId, decode, encode};
 
@@ -16,27 +16,9 @@ use crate::store::Span;
 /// How many rows one step of a long walk looks at, which keeps the log from stalling.
 pub(crate) const PAGE: usize = 512;
 
-/// Stands for a cut that sees each row's newest value.
-pub const NOW: CutId = CutId(u64::MAX);
-
-/// A place in a walk over the rows that cuts changed.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Cursor(CutId, Gfid, Part);
-
-impl Cursor {
-    /// Before all that changed after `cut`.
-    pub fn after(cut: CutId) -> Self {
-        Self(CutId(cut.0 + 1), Gfid::default(), Part::Inode)
-    }
-
-    fn key(&self, volume: VolumeId) -> BirthKey {
-        (volume, self.0, self.1, self.2.clone())
-    }
-
-    /// Where the walk goes on after a page, if it does.
-    fn following(page: &[(BirthKey, ())]) -> Option<Self> {
-        page.get(PAGE - 1).map(|((_, cut, gfid, part), ())| Self(*cut, *gfid, part.clone()))
-    }
+/// Where the walk goes on after a page, if it does.
+fn following(page: &[(BirthKey, ())]) -> Option<Cursor> {
+    page.get(PAGE - 1).map(|((_, cut, gfid, part), ())| Cursor(*cut, *gfid, part.clone()))
 }
 
 /// A row as two cuts see it.
@@ -224,7 +206,7 @@ impl State {
                 found.push(Difference { gfid: *gfid, part: part.clone(), old, new });
             }
         }
-        Ok((found, Cursor::following(&page)))
+        Ok((found, following(&page)))
     }
 
     /// Starts dropping the values that only `cut` could see. It must not be retained any more.
@@ -240,7 +222,7 @@ impl State {
         let Some(cursor) = self.site.volume(volume)?.unpruned.clone() else { return Ok(()) };
         let page = self.store.scan(COVERING.under(&volume).after(Some(&cursor.key(volume))), PAGE).await?;
         let state = self.volume_mut(volume)?;
-        state.unpruned = Cursor::following(&page);
+        state.unpruned = following(&page);
         let is_releasing = state.is_releasing;
         state.is_releasing &= state.unpruned.is_some();
         for ((_, _, gfid, part), ()) in page {

@@ -1,61 +1,19 @@
 //! Whom the site lets in: the tokens that can still be redeemed, and the holders of certificates.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
+use shardvol_format::stored::state::{Invitation, Trust};
 use shardvol_wire::catalog::{
     Admission, CatalogError, ChangeTrust, Holder, HolderState, TrustChange, TrustError, is_name,
 };
-use shardvol_wire::{HolderId, InvitationId, Pass, Timestamp};
+use shardvol_wire::{HolderId, InvitationId, Pass};
 
 use super::{Outcome, State};
 
 /// A day: long enough to carry a token to another site.
 const TOKEN_LIFE: Duration = Duration::from_hours(24);
-
-/// A revoked holder is never forgotten, since no clock is trusted to say that its certificates have expired.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Trust {
-    invitations: BTreeMap<InvitationId, Invitation>,
-    holders: BTreeMap<HolderId, Holder>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-struct Invitation {
-    grant: Admission,
-    expires: Timestamp,
-    maker: Option<HolderId>,
-}
-
-impl Invitation {
-    fn holder(&self, id: InvitationId) -> Option<Holder> {
-        let Admission::Holder { name, access, life } = self.grant.clone() else { return None };
-        let pass = Pass { holder: HolderId(id.0), access, life, expires: self.expires };
-        Some(Holder { name, pass, state: HolderState::Invited })
-    }
-
-    fn is_for(&self, holder: &str) -> bool {
-        matches!(&self.grant, Admission::Holder { name, .. } if name == holder)
-    }
-}
-
-impl Trust {
-    pub fn holder(&self, id: HolderId) -> Option<&Holder> {
-        self.holders.get(&id)
-    }
-
-    pub fn revoked(&self) -> BTreeSet<HolderId> {
-        self.holders.iter().filter(|(_, holder)| holder.state == HolderState::Revoked).map(|(id, _)| *id).collect()
-    }
-
-    /// The holders, and those that a token waits for.
-    pub(crate) fn list(&self) -> Vec<Holder> {
-        let invited = self.invitations.iter().filter_map(|(id, invitation)| invitation.holder(*id));
-        self.holders.values().cloned().chain(invited).collect()
-    }
-}
 
 impl State {
     pub(super) async fn change_trust(&mut self, ChangeTrust { change }: ChangeTrust) -> Outcome {

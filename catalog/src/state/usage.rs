@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
+pub(super) use shardvol_format::stored::rows::Account;
 use shardvol_wire::catalog::{CountAgain, Inode, Kind, Part, QuotaPart, Usage};
 use shardvol_wire::{Gfid, VolumeId, encode};
 
@@ -14,13 +14,6 @@ use super::quotas::limits_key;
 use super::tables::RowKey;
 use super::tree::parse;
 use super::{Outcome, State};
-
-/// It exists while anything counts in it, and so outlives a directory whose removed files are still open.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(super) struct Account {
-    pub parent: Gfid,
-    pub usage: Usage,
-}
 
 pub(super) fn account_key(volume: VolumeId, directory: Gfid) -> RowKey {
     (volume, directory, Part::Quota(QuotaPart::Account))

@@ -1,31 +1,13 @@
 //! Changes to a whole volume. They go a page of rows at a time, so that none stalls the log, and
 //! any leader can finish one that another began. No data is copied.
 
-use serde::{Deserialize, Serialize};
+pub use shardvol_format::stored::state::Work;
 use shardvol_wire::catalog::*;
 use shardvol_wire::{CutId, Gfid, ShardId, VolumeId, encode};
 
 use super::tables::{ARRIVALS, DROPPED, HOMES, RESERVED, TREE, WANTED};
 use super::tree::parse;
 use super::{Cursor, Difference, Outcome, PAGE, State, VolumeState};
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Work {
-    Promote {
-        term: u64,
-    },
-    /// Undoes what differs between a snapshot and a cut of the present.
-    Restore {
-        cuts: (CutId, CutId),
-        cursor: Cursor,
-    },
-    Clone {
-        source: VolumeId,
-        cut: CutId,
-        after: Option<(Gfid, Part)>,
-    },
-    Purge,
-}
 
 impl State {
     pub(super) async fn advance_work(&mut self, Advance { volume }: Advance) -> Outcome<bool> {

@@ -5,13 +5,12 @@ use std::time::Duration;
 
 use futures::future::{join, join_all};
 use shardvol_catalog::{Catalog, Lagging, Leader};
+use shardvol_format::sent::monitor::{End, Layout};
 use shardvol_georep::admin::{ListSessions, Selection, SessionStatus};
 use shardvol_wire::brick::MapBlocks;
 use shardvol_wire::catalog::{BrickHealth, GetHealth, Shard, Volume};
 use shardvol_wire::{BrickId, Dialer, ShardId, VolumeId};
 use tokio::time::{Instant, timeout};
-
-use crate::layout::{End, Layout};
 
 /// Half of the time that Prometheus gives a scrape by default.
 const PATIENCE: Duration = Duration::from_secs(5);

@@ -5,7 +5,7 @@ use shardvol_wire::ShardIndex;
 use shardvol_wire::catalog::{
     CatalogClient, FetchKey, FsError, Inode, MAX_NAME, MAX_TARGET, MAX_XATTR, NewInode, Place, Volume, check_name,
 };
-use shardvol_wire::keys::{Codec, Keepers, Key, KeyError};
+use shardvol_wire::keys::{Codec, Hiding, Keepers, Key, KeyError};
 
 use crate::error::Outcome;
 

@@ -6,7 +6,7 @@ use std::path::Path;
 use data_encoding::HEXLOWER;
 use shardvol_releases::{Types, folders, made_up};
 use shardvol_wire::catalog::{Command, Operation};
-use shardvol_wire::{Authority, Call, Credentials, InvitationId, Pass, Role, SessionId, Token, encode};
+use shardvol_wire::{Authority, Call, Credentials, InvitationId, Issuing, Pass, Role, SessionId, Token, encode};
 use sqlx::SqlStr;
 use sqlx::migrate::{Migration, MigrationType};
 

@@ -92,8 +92,8 @@ mod tests {
     use std::fs;
 
     use super::*;
-    use crate::config::SiteFile;
-    use crate::{Authority, Credentials, Role};
+    use crate::config::{InFolder, SiteFile};
+    use crate::{Authority, Credentials, Issuing, Role};
 
     /// The same text, as editors save it and as it is pasted.
     fn forms(text: &str) -> Vec<Vec<u8>> {

@@ -5,7 +5,7 @@
 
 use aes_gcm::Aes256Gcm;
 
-use super::{Key, Purpose, SALT, Salt, TAG, decrypt, encrypt, random};
+use super::{Key, Locking, Purpose, SALT, Salt, TAG, decrypt, encrypt, random};
 use crate::catalog::Inode;
 use crate::{BLOCK, Blocks, Content, Extent, Gfid, ShardIndex};
 

@@ -2,7 +2,7 @@
 
 use data_encoding::BASE64URL_NOPAD;
 
-use super::{Key, KeyError, Purpose, random};
+use super::{Key, KeyError, Locking, Purpose, random};
 use crate::catalog::{ACCESS_ACL, DEFAULT_ACL, Inode, Kind};
 
 /// Names and targets, which hold no NUL, are filled with it to a multiple of this.
@@ -25,9 +25,29 @@ fn is_acl(name: &[u8]) -> bool {
     [ACCESS_ACL, DEFAULT_ACL].contains(&name)
 }
 
-impl Key {
+/// What a volume's [`Key`] does to the rows of its files.
+pub trait Hiding: Sized {
     /// A name has to be looked up, so it always looks the same: its salt is a keyed hash of it. No name stays none.
-    pub fn hide_name(&self, name: &[u8]) -> Vec<u8> {
+    fn hide_name(&self, name: &[u8]) -> Vec<u8>;
+
+    fn show_name(&self, hidden: &[u8]) -> Result<Vec<u8>, KeyError>;
+
+    fn hide_xattr_name(&self, name: &[u8]) -> Vec<u8>;
+
+    fn show_xattr_name(&self, hidden: &[u8]) -> Result<Vec<u8>, KeyError>;
+
+    /// `name` is the xattr's, in the clear.
+    fn hide_value(&self, name: &[u8], value: Vec<u8>) -> Vec<u8>;
+
+    fn show_value(&self, name: &[u8], hidden: Vec<u8>) -> Result<Vec<u8>, KeyError>;
+
+    fn hide_target(&self, target: &[u8]) -> Vec<u8>;
+
+    fn show_inode(&self, inode: Inode) -> Result<Inode, KeyError>;
+}
+
+impl Hiding for Key {
+    fn hide_name(&self, name: &[u8]) -> Vec<u8> {
         if name.is_empty() {
             return Vec::new();
         }
@@ -36,35 +56,34 @@ impl Key {
         BASE64URL_NOPAD.encode(&locked).into_bytes()
     }
 
-    pub fn show_name(&self, hidden: &[u8]) -> Result<Vec<u8>, KeyError> {
+    fn show_name(&self, hidden: &[u8]) -> Result<Vec<u8>, KeyError> {
         if hidden.is_empty() {
             return Ok(Vec::new());
         }
         unpadded(BASE64URL_NOPAD.decode(hidden).ok().and_then(|locked| self.unlock(Purpose::Name, &[], &locked)))
     }
 
-    pub fn hide_xattr_name(&self, name: &[u8]) -> Vec<u8> {
+    fn hide_xattr_name(&self, name: &[u8]) -> Vec<u8> {
         if is_acl(name) { name.to_vec() } else { self.hide_name(name) }
     }
 
-    pub fn show_xattr_name(&self, hidden: &[u8]) -> Result<Vec<u8>, KeyError> {
+    fn show_xattr_name(&self, hidden: &[u8]) -> Result<Vec<u8>, KeyError> {
         if is_acl(hidden) { Ok(hidden.to_vec()) } else { self.show_name(hidden) }
     }
 
-    /// `name` is the xattr's, in the clear.
-    pub fn hide_value(&self, name: &[u8], value: Vec<u8>) -> Vec<u8> {
+    fn hide_value(&self, name: &[u8], value: Vec<u8>) -> Vec<u8> {
         if is_acl(name) { value } else { self.lock(Purpose::Value, random(), name, &value) }
     }
 
-    pub fn show_value(&self, name: &[u8], hidden: Vec<u8>) -> Result<Vec<u8>, KeyError> {
+    fn show_value(&self, name: &[u8], hidden: Vec<u8>) -> Result<Vec<u8>, KeyError> {
         if is_acl(name) { Ok(hidden) } else { self.unlock(Purpose::Value, name, &hidden).ok_or(KeyError::Forged) }
     }
 
-    pub fn hide_target(&self, target: &[u8]) -> Vec<u8> {
+    fn hide_target(&self, target: &[u8]) -> Vec<u8> {
         if target.is_empty() { Vec::new() } else { self.lock(Purpose::Target, random(), &[], &padded(target)) }
     }
 
-    pub fn show_inode(&self, mut inode: Inode) -> Result<Inode, KeyError> {
+    fn show_inode(&self, mut inode: Inode) -> Result<Inode, KeyError> {
         inode.name = self.show_name(&inode.name).unwrap_or_default();
         if inode.kind == Kind::Symlink {
             inode.target = unpadded(self.unlock(Purpose::Target, &[], &inode.target))?;

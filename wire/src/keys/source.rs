@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use tokio::sync::Mutex;
 
-use super::{Encryption, Key, KeyError, KeyName};
+use super::{Encryption, Key, KeyError, KeyName, Wrapping};
 
 /// In a client's folder: keys for whichever volumes need them.
 const USUAL_FILE: &str = "volume.key";

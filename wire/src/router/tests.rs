@@ -2,7 +2,9 @@ use serde::{Deserialize, Serialize};
 
 use super::*;
 use crate::endpoint::listen_in;
-use crate::{Access, Authority, Dialer, HolderId, InvitationId, MAX_MESSAGE, Network, Pass, Timestamp, listen};
+use crate::{
+    Access, Authority, Dialer, HolderId, InvitationId, Issuing, MAX_MESSAGE, Network, Pass, Timestamp, listen,
+};
 
 #[derive(Serialize, Deserialize)]
 struct Double(u32);
@@ -12,7 +14,13 @@ struct Unserved;
 struct Hang;
 #[derive(Serialize, Deserialize)]
 struct Echo;
-crate::calls! { RpcError; 1: Double => u32, 30; 2: Unserved => (), 30; 3: Hang => (), 30; 4: Echo => (), 30; }
+// They borrow the numbers of real calls.
+crate::calls! { RpcError;
+    Ping for Double => u32, 30;
+    Fence for Unserved => (), 30;
+    Commit for Hang => (), 30;
+    Append for Echo => (), 30;
+}
 
 const INVITED: Role = Role::Invited(InvitationId(1));
 
@@ -63,7 +71,7 @@ async fn an_overlong_message_is_refused_by_its_length_alone() {
     let site = Authority::create().unwrap();
     let (address, dialer) = (server(&site), dialer(&site, Role::Admin));
     let mut channel = dialer.channel(&address).await.unwrap();
-    channel.send_after(&[1, 0, 0xff, 0xff, 0xff, 0xff], &()).await.unwrap();
+    channel.send_after(&[&Double::METHOD.to_le_bytes()[..], &[0xff; 4]].concat(), &()).await.unwrap();
     let reply: Result<u32, RpcError> = channel.receive().await.unwrap();
     assert_eq!(reply, Err(RpcError::TooLarge { length: u32::MAX.into() }));
 }
@@ -132,7 +140,10 @@ async fn messages_are_bounded_singly_and_together() {
     let address = server(&site);
     let announce = async |dialer: &Dialer, length: usize| {
         let mut channel = dialer.channel(&address).await.unwrap();
-        channel.send_after(&[&[4, 0], &(length as u32).to_le_bytes()[..]].concat(), &()).await.unwrap();
+        channel
+            .send_after(&[&Echo::METHOD.to_le_bytes(), &(length as u32).to_le_bytes()[..]].concat(), &())
+            .await
+            .unwrap();
         channel
     };
     let length = Limits::of(INVITED).message + 1;
