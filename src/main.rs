@@ -11,6 +11,7 @@ mod mount;
 mod nbd;
 mod node;
 mod output;
+mod panics;
 mod peer;
 mod process;
 mod salvage;
@@ -33,6 +34,7 @@ use crate::output::xml;
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
+    panics::end_the_process();
     // Half-used huge pages make a busy node half as large again, for little speed.
     let _where_the_kernel_has_them = rustix::thread::disable_transparent_huge_pages(true);
     let helped = mount::helper::arguments();

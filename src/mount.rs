@@ -120,6 +120,7 @@ async fn serve(globals: &Globals, arguments: &MountArguments, mut request: Reque
         let mut mount = mounted.with_context(|| {
             format!("FUSE cannot mount on {}; it needs /dev/fuse, and root or fuse3", dir.display())
         })?;
+        crate::panics::fail_calls_on(&dir);
         output::print(MOUNTED)?;
         tokio::select! {
             ended = mount.ended() => anyhow::Ok(ended?),

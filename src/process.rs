@@ -75,6 +75,7 @@ pub fn start_logging(level: &str, file: Option<File>) {
 }
 
 pub fn log_as(LogFilter(filter): &LogFilter, format: LogFormat, file: Option<File>) {
+    file.iter().for_each(super::panics::report_to);
     let has_colour = file.is_none() && io::stderr().is_terminal();
     let log = tracing_subscriber::fmt()
         // Of two directives for the same module, the later one holds.

@@ -26,6 +26,7 @@ mod mistakes;
 mod model;
 mod mounting;
 mod nbd;
+mod panicking;
 mod pools;
 mod posix;
 mod programs;
