@@ -9,10 +9,10 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use shardvol_wire::brick::{BrickError, ChangeList, Head, MAX_CALL_BLOCKS, MAX_SHARD_BLOCKS, Receipt, Run, Space};
-use shardvol_wire::catalog::Retention;
 use shardvol_wire::{Allocation, BLOCK, Blocks, BrickId, Content, Extent, Generation, ShardId, Version};
 use tokio::time::Instant;
 
+use crate::Testimony;
 use crate::cache::Cache;
 use crate::folder::Folder;
 use crate::medium::{Index, Medium};
@@ -20,6 +20,7 @@ use crate::piece::{Piece, Tidied};
 use crate::store::Store;
 
 mod health;
+mod room;
 
 /// How long records wait for those that they have overtaken.
 const GAP_PATIENCE: Duration = Duration::from_secs(2);
@@ -29,8 +30,6 @@ const COMMIT_PATIENCE: Duration = Duration::from_millis(500);
 const INDEX_INTERVAL: Duration = Duration::from_secs(1);
 /// Writers commit within about a second; what is left after this is from one that has gone.
 const LINGER: Duration = Duration::from_secs(5);
-/// How much may be written between two looks at the free space.
-const SPACE_CREDIT: u64 = 8 << 20;
 
 /// How long a copy that the catalog has not yet given to this brick is kept.
 const ADOPTION: Duration = Duration::from_secs(30);
@@ -103,18 +102,6 @@ impl Brick {
         self.piece(run.shard).append(run, GAP_PATIENCE).await
     }
 
-    /// Checks that `bytes` more can go to a shard without touching the brick's reserve.
-    pub(crate) async fn reserve(&self, shard: ShardId, bytes: usize) -> Result<(), BrickError> {
-        self.written.lock().insert(shard);
-        self.is_stamp_old.store(true, Ordering::Relaxed);
-        let (bytes, (space, taken)) = (bytes as u64, *self.space.lock());
-        if bytes > 0 && taken + bytes > space.free.min(SPACE_CREDIT) && self.space().await?.free < bytes {
-            return Err(BrickError::NoSpace);
-        }
-        self.space.lock().1 += bytes;
-        Ok(())
-    }
-
     pub async fn commit(&self, shard: ShardId, version: Version) -> Result<Version, BrickError> {
         self.piece(shard).commit(version, COMMIT_PATIENCE).await
     }
@@ -142,20 +129,6 @@ impl Brick {
         Ok(self.changes(shard, Version::EMPTY, version).await?.allocation())
     }
 
-    /// Looks at the disk, and takes the brick offline if that has gone.
-    pub async fn space(&self) -> Result<Space, BrickError> {
-        self.store.check_online()?;
-        let space = self.store.on_disk(|disk| disk.check().and_then(|()| disk.space())).await;
-        let space = space.map_err(|error| self.store.fail(&error, true))?;
-        *self.space.lock() = (space, 0);
-        Ok(space)
-    }
-
-    pub(crate) fn last_space(&self) -> Space {
-        let (space, taken) = *self.space.lock();
-        Space { free: space.free.saturating_sub(taken), ..space }
-    }
-
     pub(crate) fn receipt(&self) -> Result<Receipt, BrickError> {
         self.store.check_online()?;
         Ok(Receipt { boot: self.boot.load(Ordering::Relaxed), free: self.last_space().free })
@@ -171,9 +144,10 @@ impl Brick {
         Ok(self.store.on_disk(move |disk| disk.list(bucket)).await?)
     }
 
-    /// Compacts or removes a piece, if enough of it is not in `retention`, which the catalog was
-    /// asked for at the instant `asked`.
-    pub async fn tidy(&self, shard: ShardId, retention: &Retention, asked: Instant) -> Result<Tidied, BrickError> {
+    /// Compacts or removes a piece, if enough of it is needed by neither copy of the catalog. They were asked at the
+    /// instant `asked`.
+    pub async fn tidy(&self, shard: ShardId, testimony: &Testimony, asked: Instant) -> Result<Tidied, BrickError> {
+        let retention = &testimony.retention();
         let _one_draft = self.compacting.lock().await;
         let piece = self.piece(shard);
         let Ok(_rewriting) = piece.rewriting.try_lock() else { return Ok(Tidied::InUse) };
@@ -183,7 +157,14 @@ impl Brick {
         if self.caught_up.lock().get(&shard).is_some_and(is_new) {
             return Ok(Tidied::InUse);
         }
-        piece.tidy(retention).await
+        let tidied = piece.tidy(retention, testimony.is_dropped).await;
+        // A piece that cannot be tidied has no room to give.
+        let tidied = tidied.inspect_err(|_| self.store.aside.lock().clear(shard))?;
+        let is_at_rest = matches!(tidied, Tidied::Settled | Tidied::Aside);
+        if is_at_rest && piece.inspect(|history| testimony.is_disputed(history.fence())).await? {
+            return Ok(Tidied::Disputed);
+        }
+        Ok(tidied)
     }
 
     /// Writes the durable records that the changelog lacks, in one group.

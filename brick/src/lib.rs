@@ -3,6 +3,7 @@
 //! A piece only grows, so a crash can tear only its tail, and older versions stay readable until
 //! compaction is told that nobody needs them.
 
+mod aside;
 mod brick;
 mod cache;
 mod catch_up;
@@ -19,6 +20,7 @@ pub mod rescue;
 mod service;
 mod sources;
 mod store;
+mod testimony;
 #[cfg(test)]
 mod tests;
 mod watch;
@@ -27,3 +29,4 @@ pub use brick::Brick;
 pub use piece::Tidied;
 pub use service::Bricks;
 pub use store::Failure;
+pub use testimony::Testimony;

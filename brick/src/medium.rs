@@ -15,7 +15,7 @@ pub enum Name {
     Piece(ShardId),
     /// Where a piece is rewritten. One compaction runs at a time.
     Draft,
-    /// Where a piece that cannot be used is put aside.
+    /// Where a piece that cannot be used is kept.
     Damaged(ShardId),
 }
 

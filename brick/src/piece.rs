@@ -239,7 +239,7 @@ impl Piece {
         let held = state.history.head(generation).version;
         drop(state);
         self.sync().await?;
-        // The piece may have been put aside as damaged while the sync waited for its turn.
+        // The piece may have been discarded as damaged while the sync waited for its turn.
         self.inspect(|history| held.min(history.head(generation).version)).await
     }
 

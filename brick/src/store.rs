@@ -11,6 +11,7 @@ use shardvol_wire::environment::blocking;
 use tokio::sync::watch;
 use tokio::time::Instant;
 
+use crate::aside::Aside;
 use crate::medium::{Index, Medium};
 
 pub(crate) struct Store {
@@ -26,6 +27,7 @@ pub(crate) struct Store {
     pub damaged: watch::Sender<BTreeSet<ShardId>>,
     /// Set when the brick cannot know all that has been done to its folder.
     pub audit_due: Mutex<Option<Instant>>,
+    pub aside: Mutex<Aside>,
 }
 
 /// Why a brick is offline.
@@ -46,6 +48,7 @@ impl Store {
             failure: Default::default(),
             damaged: Default::default(),
             audit_due: Mutex::new(Some(Instant::now())),
+            aside: Mutex::default(),
         }
     }
 

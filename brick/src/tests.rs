@@ -12,7 +12,9 @@ use shardvol_wire::{BLOCK, BrickId, Extent, Generation, Gfid, ShardId, ShardInde
 use tokio::time::Instant;
 
 use crate::folder::Folder;
-use crate::{Brick, Tidied};
+use crate::{Brick, Testimony, Tidied};
+
+mod guard;
 
 const SHARD: ShardId = ShardId { gfid: Gfid::ROOT, index: ShardIndex(0) };
 const WRITER: Generation = Generation(1);
@@ -39,6 +41,15 @@ fn keeping(sequences: &[u64]) -> Retention {
         horizon: Generation(9),
         ..Retention::default()
     }
+}
+
+/// Both copies of the catalog say the same, and the log has dropped nothing by name.
+fn agreed(retention: Retention) -> Testimony {
+    Testimony { leader: retention.clone(), own: retention, is_dropped: false }
+}
+
+fn dropping(retention: Retention) -> Testimony {
+    Testimony { is_dropped: true, ..agreed(retention) }
 }
 
 impl Fixture {
@@ -139,7 +150,7 @@ async fn a_fence_outlives_a_restart() {
 #[tokio::test]
 async fn a_lost_changelog_is_rebuilt_from_the_pieces() {
     let mut fixture = Fixture::overwritten(10).await;
-    fixture.brick.tidy(SHARD, &keeping(&[4, 10]), Instant::now()).await.unwrap();
+    fixture.brick.tidy(SHARD, &dropping(keeping(&[4, 10])), Instant::now()).await.unwrap();
     fixture.brick.append(&run(11, 3, 1)).await.unwrap();
     fixture.held().await;
     fixture.brick.index().await.unwrap();
@@ -167,7 +178,7 @@ async fn with_no_changelog_a_rotten_block_is_not_taken_for_a_torn_tail() {
 async fn an_index_from_before_a_compaction_is_not_used() {
     let mut fixture = Fixture::overwritten(4).await;
     fixture.brick.index().await.unwrap();
-    fixture.brick.tidy(SHARD, &keeping(&[4]), Instant::now()).await.unwrap();
+    fixture.brick.tidy(SHARD, &dropping(keeping(&[4])), Instant::now()).await.unwrap();
     assert!(fixture.size() < 2 * u64::from(BLOCKS) * BLOCK as u64);
     // The new file grows past the indexed length, so only its layout number tells them apart.
     for sequence in 5..=9 {
@@ -182,7 +193,7 @@ async fn an_index_from_before_a_compaction_is_not_used() {
 async fn a_piece_from_before_a_compaction_is_known_to_have_lost_records() {
     let mut fixture = Fixture::overwritten(9).await;
     let older = fs::read(fixture.piece()).unwrap();
-    fixture.brick.tidy(SHARD, &keeping(&[9]), Instant::now()).await.unwrap();
+    fixture.brick.tidy(SHARD, &dropping(keeping(&[9])), Instant::now()).await.unwrap();
     fixture.brick.index().await.unwrap();
     fs::write(fixture.piece(), older).unwrap();
     fixture.restart().await;
@@ -193,14 +204,14 @@ async fn a_piece_from_before_a_compaction_is_known_to_have_lost_records() {
 #[tokio::test]
 async fn writes_during_a_compaction_are_kept() {
     let mut fixture = Fixture::overwritten(10).await;
-    let retention = Retention { open: Some(version(10)), ..keeping(&[]) };
+    let testimony = agreed(Retention { open: Some(version(10)), ..keeping(&[]) });
     let writing = async {
         for sequence in 11..=200 {
             fixture.brick.append(&run(sequence, sequence as u32 % BLOCKS, 1)).await.unwrap();
             tokio::task::yield_now().await;
         }
     };
-    let (tidied, ()) = tokio::join!(fixture.brick.tidy(SHARD, &retention, Instant::now()), writing);
+    let (tidied, ()) = tokio::join!(fixture.brick.tidy(SHARD, &testimony, Instant::now()), writing);
     assert_eq!(tidied, Ok(Tidied::InUse));
     fixture.restart().await;
     assert!(fixture.read(9).await.is_err());
@@ -211,8 +222,11 @@ async fn writes_during_a_compaction_are_kept() {
 async fn a_piece_goes_only_when_nothing_needs_it() {
     let fixture = Fixture::overwritten(1).await;
     let asked_before_it_was_opened = Retention { horizon: WRITER, ..keeping(&[]) };
-    assert_ne!(fixture.brick.tidy(SHARD, &asked_before_it_was_opened, Instant::now()).await, Ok(Tidied::Gone));
-    assert_eq!(fixture.brick.tidy(SHARD, &keeping(&[]), Instant::now()).await, Ok(Tidied::Gone));
+    assert_ne!(
+        fixture.brick.tidy(SHARD, &dropping(asked_before_it_was_opened), Instant::now()).await,
+        Ok(Tidied::Gone)
+    );
+    assert_eq!(fixture.brick.tidy(SHARD, &dropping(keeping(&[])), Instant::now()).await, Ok(Tidied::Gone));
     assert!(!fixture.piece().exists());
 }
 

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use shardvol_wire::catalog::{CatalogClient, CatalogError, NewGeneration};
-use shardvol_wire::{BrickId, Dialer, Generation, decode};
+use shardvol_wire::catalog::{CatalogClient, CatalogError, NewGeneration, Retention};
+use shardvol_wire::{BrickId, Dialer, Generation, ShardId, VolumeId, decode};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -61,6 +61,13 @@ impl Catalog {
     /// Whether this node knows of pieces that `brick` may give up. That spares an idle leader the question.
     pub async fn has_dropped(&self, brick: BrickId) -> Outcome<bool> {
         Ok(!self.0.shared.state.lock().await.dropped(brick, None).await?.is_empty())
+    }
+
+    /// What this node's own copy, which may be behind, says that `brick` must keep of a piece, and whether the log has
+    /// dropped something of it by name.
+    pub async fn own_retention(&self, volume: VolumeId, brick: BrickId, piece: ShardId) -> Outcome<(Retention, bool)> {
+        let mut state = self.0.shared.state.lock().await;
+        Ok((state.retention(volume, brick, piece).await?, state.is_dropped(brick, piece).await?))
     }
 
     /// Where this node listens.

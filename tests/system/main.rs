@@ -18,6 +18,7 @@ mod files;
 mod folders;
 mod gluster;
 mod growing;
+mod guard;
 mod harness;
 mod importing;
 mod link;

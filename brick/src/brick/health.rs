@@ -75,7 +75,7 @@ impl Brick {
         damaged.wait_for(|damaged| !damaged.is_empty()).await.map(|damaged| damaged.clone()).unwrap_or_default()
     }
 
-    /// Puts a damaged piece aside. The catalog must know of the loss first.
+    /// Starts a damaged piece anew. The catalog must know of the loss first.
     pub async fn discard(&self, shard: ShardId) -> Result<(), BrickError> {
         self.store.audit_due.lock().get_or_insert(Instant::now() + AFTERMATH);
         self.piece(shard).discard().await

@@ -2,6 +2,9 @@
 //!
 //! Writes go on while the bulk is copied. The new file is whole and durable before it takes the
 //! piece's name, and has the next layout number.
+//!
+//! The catalog's word is checked against the piece. One that lacks a version which it is told to keep, or whose newest
+//! version would go without having been dropped by name, is put aside with all its versions.
 
 use std::io;
 use std::ops::Range;
@@ -9,13 +12,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use shardvol_changelog::{Entry, Header};
-use shardvol_wire::BLOCK;
 use shardvol_wire::brick::BrickError;
 use shardvol_wire::catalog::Retention;
 use shardvol_wire::environment::{blocking, unhurried};
+use shardvol_wire::{BLOCK, Generation, Version};
+use tokio::time::Instant;
 
 use super::format::{self, PREAMBLE, Preamble};
 use super::{Piece, State};
+use crate::aside::{Doubt, Ruling};
 use crate::medium::{File, Name};
 
 /// How much is copied in one write.
@@ -37,31 +42,80 @@ pub enum Tidied {
     Settled,
     /// It is being written, and is worth another look later.
     InUse,
+    /// It keeps versions that nothing is said to need, since the brick has a doubt.
+    Aside,
+    /// The two copies of the catalog differ, and it keeps what either needs.
+    Disputed,
+}
+
+impl State {
+    /// What speaks against giving up all that `retention` does not need.
+    fn doubt(&self, retention: &Retention, is_dropped: bool) -> Option<Doubt> {
+        if self.newest == Version::EMPTY {
+            None
+        } else if !retention.versions.iter().all(|version| self.history.holds(*version)) {
+            Some(Doubt::Lacking)
+        } else if !retention.keeps(self.newest) && !is_dropped {
+            Some(Doubt::Unnamed(self.newest))
+        } else {
+            None
+        }
+    }
+
+    /// Whether it is worth rewriting to `needed` bytes.
+    fn is_wasteful(&self, needed: u64, in_use: bool) -> bool {
+        let slack = if in_use { SLACK_WHILE_WRITTEN } else { SLACK_AT_REST };
+        self.length > (needed * slack / 10).max(needed + BLOCK as u64)
+    }
+}
+
+/// The bytes of these records, with `overhead` for each header.
+fn size(plan: &[Entry], overhead: u64) -> u64 {
+    plan.iter().map(|entry| overhead + entry.header.body_length()).sum()
 }
 
 impl Piece {
     /// The caller holds `rewriting`.
-    pub async fn tidy(&self, retention: &Retention) -> Result<Tidied, BrickError> {
+    pub async fn tidy(&self, retention: &Retention, is_dropped: bool) -> Result<Tidied, BrickError> {
         let may_go = !retention.live && retention.open.is_none();
         let indexing = if may_go { Some(self.store.indexing.lock().await) } else { None };
         let mut state = self.state().await?;
         let in_use = state.last_write.elapsed() < SETTLING;
         // Planning walks every record, so a piece that is being written first grows to where it may pay.
         if in_use && retention.open.is_some() && state.length < state.needed * SLACK_WHILE_WRITTEN / 10 {
+            self.store.aside.lock().clear(self.shard);
             return Ok(Tidied::InUse);
         }
-        let plan = state.history.compacted(retention);
-        let holds_nothing = plan.iter().all(|entry| matches!(entry.header, Header::Fence(_)));
-        if may_go && holds_nothing && state.history.fence() < retention.horizon {
-            return self.remove(&mut state).await.map(|()| Tidied::Gone);
+        let doubt = state.doubt(retention, is_dropped);
+        let mut retention = retention.clone();
+        if doubt == Some(Doubt::Lacking) {
+            // A full brick must make room to be healed in. Even then it keeps what the lacking version may stand for.
+            retention.versions.push(state.newest);
         }
-        drop(indexing);
-        let needed: u64 = plan.iter().map(|entry| OVERHEAD + entry.header.body_length()).sum();
-        let slack = if in_use { SLACK_WHILE_WRITTEN } else { SLACK_AT_REST };
-        let wasteful = state.length > (needed * slack / 10).max(needed + BLOCK as u64);
+        let mut plan = state.history.compacted(&retention);
         let lasts =
             |entry: &&Entry| matches!(entry.header, Header::Part(part) if Some(part.head.version) <= retention.open);
         state.needed = plan.iter().filter(lasts).map(|entry| entry.header.body_length()).sum();
+        let holds_nothing = plan.iter().all(|entry| matches!(entry.header, Header::Fence(_)));
+        let is_unused = may_go && holds_nothing && state.history.fence() < retention.horizon;
+        let needed = if is_unused { 0 } else { size(&plan, OVERHEAD) };
+        let mut wasteful = state.is_wasteful(needed, in_use);
+
+        let ruling = match doubt.filter(|_| is_unused || wasteful) {
+            Some(doubt) => self.store.aside.lock().rule(self.shard, doubt, state.length - needed, Instant::now()),
+            None => {
+                self.store.aside.lock().clear(self.shard);
+                Ruling::GiveUp
+            }
+        };
+        if ruling == Ruling::Keep {
+            // What failed catch-ups have left belongs to no version, and would pile up.
+            plan = state.history.compacted(&Retention { horizon: Generation(0), ..retention });
+            wasteful = state.is_wasteful(size(&plan, format::MAX_HEADER as u64), in_use);
+        } else if is_unused {
+            return self.remove(&mut state).await.map(|()| Tidied::Gone);
+        }
+        drop(indexing);
         if let Some(source) = state.file.clone().filter(|_| wasteful) {
             let (layout, planned) = (state.layout.wrapping_add(1), state.length);
             drop(state);
@@ -76,7 +130,11 @@ impl Piece {
                 return Err(error);
             }
         }
-        Ok(if in_use { Tidied::InUse } else { Tidied::Settled })
+        Ok(match ruling {
+            _ if in_use => Tidied::InUse,
+            Ruling::Keep => Tidied::Aside,
+            Ruling::GiveUp => Tidied::Settled,
+        })
     }
 
     /// The changelog keeps no rows of a piece that is gone, for it is told first.

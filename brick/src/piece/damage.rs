@@ -1,4 +1,4 @@
-//! Notices a piece that has been removed or replaced behind the brick's back, and puts it aside.
+//! Notices a piece that has been removed or replaced behind the brick's back, and starts it anew.
 
 use std::io;
 

@@ -67,6 +67,10 @@ impl State {
         row.bricks.iter().for_each(|brick| self.note_dropped(row.piece_on(shard, *brick), &[*brick]));
     }
 
+    pub(crate) async fn is_dropped(&mut self, brick: BrickId, shard: ShardId) -> Outcome<bool> {
+        Ok(self.store.get(DROPPED, &(brick, shard)).await?.is_some())
+    }
+
     pub(crate) async fn dropped(&mut self, brick: BrickId, after: Option<ShardId>) -> Outcome<Vec<(ShardId, u64)>> {
         let span = DROPPED.under(&brick).after(after.map(|shard| (brick, shard)).as_ref());
         Ok(self.store.scan(span, PAGE).await?.into_iter().map(|((_, shard), mark)| (shard, mark)).collect())
