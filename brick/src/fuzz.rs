@@ -6,12 +6,12 @@
 use std::io;
 
 use shardvol_changelog::{Header, History};
-use shardvol_wire::brick::MAX_SHARD_BLOCKS;
+use shardvol_wire::brick::{MAX_CALL_BLOCKS, MAX_SHARD_BLOCKS};
 use shardvol_wire::catalog::Retention;
 use shardvol_wire::{BLOCK, Extent, Generation, Gfid, ShardId, ShardIndex, Version, decode};
 
 use crate::medium::File;
-use crate::piece::format::{PREAMBLE, Preamble, put_header};
+use crate::piece::format::{PREAMBLE, Preamble, put_header, unknown_record};
 use crate::piece::load::scan;
 
 /// Longer than most headers. What a header leaves of its share is ignored.
@@ -79,8 +79,13 @@ pub fn piece(recipe: &[u8]) -> usize {
     let _sound_or_not = bytes.get(PREAMBLE..).and_then(<[u8]>::first_chunk).map(Preamble::decode);
 
     let size = bytes.len() as u64;
-    let (entries, length) =
-        scan(&Image(bytes), &preamble, PREAMBLE as u64, size).expect("an unsealed tail is only ever cut off");
+    let scanned = scan(&Image(bytes), &preamble, PREAMBLE as u64, size);
+    if scanned == Err(unknown_record(preamble.shard)) {
+        let is_outsized = |header: &Header| matches!(header, Header::Part(part) if part.span.blocks().end > MAX_SHARD_BLOCKS || part.span.count > MAX_CALL_BLOCKS);
+        assert!(written.iter().any(is_outsized), "damage was taken for a later format");
+        return 0;
+    }
+    let (entries, length) = scanned.expect("an unsealed tail is only ever cut off");
     assert!(length <= size && (*flip == 0 || length <= damaged as u64), "the scan went past the damage");
     assert!(entries.iter().map(|entry| &entry.header).eq(&written[..entries.len()]), "the scan made up a record");
 

@@ -16,7 +16,7 @@ use tokio::sync::OnceCell;
 
 use crate::folder::{Folder, PIECES, STATE, label_path};
 use crate::medium::File;
-use crate::piece::format::{self, BadPreamble, PREAMBLE, Preamble};
+use crate::piece::format::{self, BadPreamble, PREAMBLE, Preamble, Scanned};
 use crate::piece::load::next_record;
 use crate::rescue::{FLOOR, LABEL};
 
@@ -25,8 +25,8 @@ pub struct OfflineBrick {
     folder: Folder,
     pub label: Option<Label>,
     pieces: BTreeSet<ShardId>,
-    /// Those that were put aside as damaged.
-    aside: BTreeSet<ShardId>,
+    /// Those that were discarded as damaged.
+    damaged: BTreeSet<ShardId>,
     /// Of kept pieces: the first generation that is not theirs.
     floor: Option<Generation>,
     scratch: PathBuf,
@@ -73,8 +73,8 @@ impl OfflineBrick {
         } else {
             (0..=u8::MAX).flat_map(|bucket| list(&folder.bucket(bucket), "")).collect()
         };
-        let aside = list(&path.join(STATE), "damaged.");
-        Ok((Self { folder, label, pieces, aside, floor, scratch, changelog: OnceCell::new() }, failures))
+        let damaged = list(&path.join(STATE), "damaged.");
+        Ok((Self { folder, label, pieces, damaged, floor, scratch, changelog: OnceCell::new() }, failures))
     }
 
     fn path(&self) -> &Path {
@@ -83,15 +83,17 @@ impl OfflineBrick {
 
     /// The shards in `range` of which it has a piece. One may come twice.
     pub fn shards(&self, range: impl std::ops::RangeBounds<ShardId> + Clone) -> impl Iterator<Item = ShardId> {
-        self.pieces.range(range.clone()).chain(self.aside.range(range)).copied()
+        self.pieces.range(range.clone()).chain(self.damaged.range(range)).copied()
     }
 
-    /// The shard's piece and the one that was put aside, as far as they exist.
+    /// The shard's piece and the one that was discarded as damaged, as far as they exist.
     pub async fn replicas(&self, shard: ShardId) -> Vec<Result<Replica, BrickError>> {
         let piece = if self.floor.is_some() { self.path().join(shard.to_string()) } else { self.folder.piece(shard) };
-        let aside = self.path().join(STATE).join(format!("damaged.{shard}"));
+        let damaged = self.path().join(STATE).join(format!("damaged.{shard}"));
         let mut replicas = Vec::new();
-        for (_, path) in [(&self.pieces, piece), (&self.aside, aside)].iter().filter(|(all, _)| all.contains(&shard)) {
+        for (_, path) in
+            [(&self.pieces, piece), (&self.damaged, damaged)].iter().filter(|(all, _)| all.contains(&shard))
+        {
             replicas.push(self.load(shard, path).await);
         }
         replicas
@@ -111,13 +113,13 @@ impl OfflineBrick {
             },
         };
         let mut replica = Replica { file, history: History::default(), heads: BTreeMap::new(), is_cut_short: false };
-        let mut length = replica.scan(&preamble, PREAMBLE as u64, size, self.floor);
+        let mut length = replica.scan(&preamble, PREAMBLE as u64, size, self.floor)?;
         if length < preamble.sealed
             && let Some(indexed) = self.indexed(&preamble).await.filter(|indexed| indexed.length > length)
         {
             replica = Replica { history: History::default(), heads: BTreeMap::new(), ..replica };
             indexed.entries.into_iter().for_each(|entry| replica.add(entry, true, self.floor));
-            length = replica.scan(&preamble, indexed.length, size, self.floor);
+            length = replica.scan(&preamble, indexed.length, size, self.floor)?;
         }
         replica.is_cut_short = length < preamble.sealed;
         Ok(replica)
@@ -145,16 +147,26 @@ impl OfflineBrick {
 impl Replica {
     /// Takes in the records from `start` on, and returns where they end. A bad block among the last may be a tear or
     /// rot. So what follows it counts for a version that the catalog names, but is no head.
-    fn scan(&mut self, preamble: &Preamble, mut start: u64, size: u64, floor: Option<Generation>) -> u64 {
+    fn scan(
+        &mut self,
+        preamble: &Preamble,
+        mut start: u64,
+        size: u64,
+        floor: Option<Generation>,
+    ) -> Result<u64, BrickError> {
         let mut is_sound = true;
         while start < size {
             let sound = is_sound.then(|| next_record(&self.file, preamble, start, size).ok()?).flatten();
-            let any = || format::read_entry(&self.file, preamble.layout, start, size).ok()?;
-            let Some(entry) = sound.or_else(any) else { break };
+            let any = || format::read_entry(&self.file, preamble.layout, start, size).unwrap_or(Scanned::Broken);
+            let entry = match sound.map_or_else(any, Scanned::Sound) {
+                Scanned::Sound(entry) => entry,
+                Scanned::Broken => break,
+                Scanned::Unknown => return Err(format::unknown_record(preamble.shard)),
+            };
             (is_sound, start) = (sound.is_some(), entry.position + entry.header.body_length());
             self.add(entry, is_sound, floor);
         }
-        start
+        Ok(start)
     }
 
     fn add(&mut self, entry: Entry, is_sound: bool, floor: Option<Generation>) {

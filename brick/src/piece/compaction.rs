@@ -18,7 +18,7 @@ use shardvol_wire::environment::{blocking, unhurried};
 use shardvol_wire::{BLOCK, Generation, Version};
 use tokio::time::Instant;
 
-use super::format::{self, PREAMBLE, Preamble};
+use super::format::{self, PREAMBLE, Preamble, Scanned};
 use super::{Piece, State};
 use crate::aside::{Doubt, Ruling};
 use crate::medium::{File, Name};
@@ -223,8 +223,9 @@ impl Draft {
 /// Lists the records between two known boundaries.
 fn headers(file: &dyn File, layout: u64, mut bytes: Range<u64>, entries: &mut Vec<Entry>) -> io::Result<()> {
     while !bytes.is_empty() {
-        let entry = format::read_entry(file, layout, bytes.start, bytes.end)?
-            .ok_or_else(|| io::Error::other("a record has been damaged"))?;
+        let Scanned::Sound(entry) = format::read_entry(file, layout, bytes.start, bytes.end)? else {
+            return Err(io::Error::other("a record has been damaged"));
+        };
         bytes.start = entry.position + entry.header.body_length();
         entries.push(entry);
     }

@@ -12,7 +12,7 @@ use std::io;
 
 use bytes::{Buf, BufMut};
 use shardvol_changelog::{Entry, Header};
-use shardvol_wire::brick::{MAX_CALL_BLOCKS, MAX_SHARD_BLOCKS};
+use shardvol_wire::brick::{BrickError, MAX_CALL_BLOCKS, MAX_SHARD_BLOCKS};
 use shardvol_wire::{Gfid, ShardId, ShardIndex, decode, encode};
 
 use crate::medium::File;
@@ -22,6 +22,8 @@ pub(crate) const FORMAT: u32 = 1;
 pub const PREAMBLE: usize = 56;
 /// More than the longest header with its length and checksum.
 pub const MAX_HEADER: usize = 128;
+/// The most that a header of any release can take with its length and checksum.
+const MAX_FRAME: usize = 1 + u8::MAX as usize + 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Preamble {
@@ -77,21 +79,50 @@ pub fn put_header(out: &mut Vec<u8>, header: &Header, layout: u64) {
     out.put_u32_le(checksum(layout, &out[start..]));
 }
 
-/// The record at byte `start`, if its header is sound and it ends by `end`.
-pub fn read_entry(file: &dyn File, layout: u64, start: u64, end: u64) -> io::Result<Option<Entry>> {
-    let mut bytes = vec![0; MAX_HEADER.min((end - start) as usize)];
-    file.read_at(&mut bytes, start)?;
-    let entry = get_header(&bytes, layout).map(|(header, length)| Entry { header, position: start + length as u64 });
-    Ok(entry.filter(|entry| entry.position + entry.header.body_length() <= end))
+/// What lies where a record may start.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scanned<T> {
+    Sound(T),
+    /// A torn or damaged record, or none.
+    Broken,
+    /// Its checksum is good, so it is as it was written, but this release writes no such record.
+    Unknown,
 }
 
-/// The header at the start of `bytes` and the room that it takes, if it is sound.
-fn get_header(bytes: &[u8], layout: u64) -> Option<(Header, usize)> {
+/// The refusal of a piece with an unknown record, which is of the next format at least.
+pub fn unknown_record(shard: ShardId) -> BrickError {
+    BrickError::Format { shard, found: FORMAT + 1, known: FORMAT }
+}
+
+/// The record at byte `start`. It is broken unless it ends by `end`.
+pub fn read_entry(file: &dyn File, layout: u64, start: u64, end: u64) -> io::Result<Scanned<Entry>> {
+    let mut bytes = vec![0; MAX_FRAME.min((end - start) as usize)];
+    file.read_at(&mut bytes, start)?;
+    Ok(match get_header(&bytes, layout) {
+        Scanned::Sound((header, length)) => {
+            let position = start + length as u64;
+            let is_whole = position + header.body_length() <= end;
+            if is_whole { Scanned::Sound(Entry { header, position }) } else { Scanned::Broken }
+        }
+        Scanned::Broken => Scanned::Broken,
+        Scanned::Unknown => Scanned::Unknown,
+    })
+}
+
+/// The header at the start of `bytes`, and the room that it takes.
+fn get_header(bytes: &[u8], layout: u64) -> Scanned<(Header, usize)> {
+    let Some(body) = checked_body(bytes, layout) else { return Scanned::Broken };
+    known_header(body).map_or(Scanned::Unknown, |header| Scanned::Sound((header, 1 + body.len() + 4)))
+}
+
+fn checked_body(bytes: &[u8], layout: u64) -> Option<&[u8]> {
     let (framed, rest) = bytes.split_at_checked(1 + usize::from(*bytes.first()?))?;
-    if *rest.first_chunk()? != checksum(layout, framed).to_le_bytes() {
-        return None;
-    }
-    let header = decode(&framed[1..]).ok()?;
+    (*rest.first_chunk()? == checksum(layout, framed).to_le_bytes()).then_some(&framed[1..])
+}
+
+fn known_header(body: &[u8]) -> Option<Header> {
+    // The decoder would pass over fields that a later release has added.
+    let header = decode(body).ok().filter(|header: &Header| encode(header).len() == body.len())?;
     let in_bounds = match header {
         Header::Fence(_) => true,
         Header::Part(part) => {
@@ -99,7 +130,7 @@ fn get_header(bytes: &[u8], layout: u64) -> Option<(Header, usize)> {
                 && (part.span.seal.is_none() || part.span.count <= MAX_CALL_BLOCKS)
         }
     };
-    in_bounds.then_some((header, framed.len() + 4))
+    in_bounds.then_some(header)
 }
 
 #[cfg(test)]
@@ -121,8 +152,8 @@ mod tests {
         let mut bytes = Vec::new();
         put_header(&mut bytes, &header, 9);
         assert_eq!(bytes[..16], [15, 1, 5, 2, 0x80, 0x80, 1, 5, 1, 5, 2, 3, 1, 1, 0, 1]);
-        assert_eq!(get_header(&bytes, 9), Some((header, 20)));
-        assert_eq!(get_header(&bytes, 10), None, "it is of another layout");
+        assert_eq!(get_header(&bytes, 9), Scanned::Sound((header, 20)));
+        assert_eq!(get_header(&bytes, 10), Scanned::Broken, "it is of another layout");
     }
 
     #[test]
@@ -131,7 +162,7 @@ mod tests {
         let mut bytes = Vec::new();
         put_header(&mut bytes, &write(last, last, u32::MAX, u32::MAX), 0);
         assert!(bytes.len() + 8 < MAX_HEADER);
-        assert_eq!(get_header(&bytes, 0), None, "it lies outside any shard");
+        assert_eq!(get_header(&bytes, 0), Scanned::Unknown, "it lies outside any shard");
     }
 
     #[test]

@@ -1,9 +1,9 @@
 //! Opens a piece: takes its index from the changelog, scans the rest, and cuts off a torn tail.
 //!
 //! All that a loaded piece holds is durable, and was read from the disk itself. A piece that has
-//! less than the changelog says was durable is not loaded at all.
+//! less than the changelog says was durable is not loaded at all, and neither is one
+//! with a record of a later release.
 
-use std::io;
 use std::sync::Arc;
 
 use shardvol_changelog::{Entry, Header, Part, Span};
@@ -11,7 +11,7 @@ use shardvol_wire::brick::BrickError;
 use shardvol_wire::environment::blocking;
 use shardvol_wire::{Blocks, Content, Extent, ShardId};
 
-use super::format::{self, BadPreamble, PREAMBLE, Preamble};
+use super::format::{self, BadPreamble, PREAMBLE, Preamble, Scanned};
 use super::{Piece, State};
 use crate::medium::{File, Medium, Name};
 use crate::store::Store;
@@ -106,9 +106,16 @@ pub(crate) fn scan(
 }
 
 /// The record at `start`, unless it is torn or its header is damaged.
-pub(crate) fn next_record(file: &dyn File, preamble: &Preamble, start: u64, size: u64) -> io::Result<Option<Entry>> {
-    let Some(Entry { header, position }) = format::read_entry(file, preamble.layout, start, size)? else {
-        return Ok(None);
+pub(crate) fn next_record(
+    file: &dyn File,
+    preamble: &Preamble,
+    start: u64,
+    size: u64,
+) -> Result<Option<Entry>, BrickError> {
+    let Entry { header, position } = match format::read_entry(file, preamble.layout, start, size)? {
+        Scanned::Sound(entry) => entry,
+        Scanned::Broken => return Ok(None),
+        Scanned::Unknown => return Err(format::unknown_record(preamble.shard)),
     };
     // A bad block among the sealed ones is rot, not a tear: it fails the reads that need it.
     if let Header::Part(Part { span: Span { first, seal: Some(seal), .. }, .. }) = header

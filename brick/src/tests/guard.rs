@@ -1,4 +1,4 @@
-//! A brick that is told wrong things gives up no data.
+//! A brick that is told wrong things, or finds what it does not know, gives up no data.
 
 use std::time::Duration;
 
@@ -7,6 +7,7 @@ use shardvol_wire::brick::Head;
 
 use super::*;
 use crate::offline::OfflineBrick;
+use crate::piece::format::{PREAMBLE, Preamble};
 
 const DAY: Duration = Duration::from_secs(24 * 3600);
 const VERSIONS: u64 = 10;
@@ -126,4 +127,27 @@ async fn a_piece_that_is_needed_again_is_no_longer_aside() {
     assert_eq!(fixture.brick.due_aside(DAY), []);
     assert_eq!(fixture.versions().await, [10]);
     assert_eq!(fixture.tidy(dropping(keeping(&[]))).await, Tidied::Gone, "its name ends the wait");
+}
+
+#[tokio::test]
+async fn a_record_with_a_good_checksum_that_is_not_understood_is_refused_and_not_cut_off() {
+    let (new_kind, new_field, long) = (&[2, 1][..], &[0, 1, 9][..], &[2; 255][..]);
+    for header in [new_kind, new_field, long] {
+        let mut fixture = Fixture::overwritten(2).await;
+        fixture.brick.index().await.unwrap();
+        let mut bytes = fs::read(fixture.piece()).unwrap();
+        let layout = Preamble::decode(bytes.first_chunk::<PREAMBLE>().unwrap()).unwrap().layout;
+        let framed = [&[header.len() as u8], header].concat();
+        let checksum = crc32c::crc32c(&[&layout.to_le_bytes()[..], &framed].concat());
+        bytes.extend(framed.iter().chain(&checksum.to_le_bytes()));
+        fixture.file().write_all_at(&bytes, 0).unwrap();
+        fixture.restart().await;
+
+        let refusal = BrickError::Format { shard: SHARD, found: 2, known: 1 };
+        assert_eq!(fixture.read(2).await, Err(refusal.clone()));
+        assert_eq!(fixture.brick.append(&run(3, 0, 1)).await, Err(refusal.clone()));
+        assert_eq!(fixture.brick.tidy(SHARD, &dropping(keeping(&[])), Instant::now()).await, Err(refusal.clone()));
+        assert_eq!(fixture.offline().replicas(SHARD).await.remove(0).err(), Some(refusal));
+        assert!(fs::read(fixture.piece()).unwrap() == bytes);
+    }
 }
