@@ -1,8 +1,9 @@
-//! The three promises, each checked by itself against what users did and saw.
+//! The three promises, each checked by itself against what users did and saw. The chores bring their own checkers.
 //!
 //! A write that was never synced may be lost, so it may or may not be seen. One that was synced, at
 //! whatever time, hides the writes that had ended before it began.
 
+use crate::chores::{locks, spool, tree};
 use crate::history::{Cell, History, Moment, Sighting, Write};
 
 type Spans = Vec<(Moment, Moment)>;
@@ -76,10 +77,18 @@ fn the_secondary_shows_one_instant(history: &History) -> Option<String> {
 }
 
 pub fn check(history: &History) -> Vec<String> {
-    [synced_data_survives, reads_are_the_latest, the_secondary_shows_one_instant]
-        .iter()
-        .filter_map(|checker| checker(history))
-        .collect()
+    [
+        synced_data_survives,
+        reads_are_the_latest,
+        the_secondary_shows_one_instant,
+        tree::the_tree_has_one_order,
+        locks::locks_exclude_each_other,
+        spool::open_files_outlive_their_names,
+        spool::no_file_outgrows_its_quota,
+    ]
+    .iter()
+    .filter_map(|checker| checker(history))
+    .collect()
 }
 
 #[cfg(test)]

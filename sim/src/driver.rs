@@ -33,6 +33,8 @@ pub struct Report {
     pub synced_writes: usize,
     pub reads: usize,
     pub secondary_states: usize,
+    /// The calls on the tree, the locks that were asked for, and the files that were spooled.
+    pub chores: usize,
 }
 
 struct Slot {
@@ -210,6 +212,7 @@ pub fn run(scenario: &Scenario, seed: u64) -> Report {
         synced_writes: world.history.writes.iter().filter(|write| write.synced.is_some()).count(),
         reads: world.history.reads.len(),
         secondary_states: world.history.states.len(),
+        chores: world.history.tree.len() + world.history.locks.len() + world.history.spool.len(),
     };
     drop(world);
     drop(slots);

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use crate::chores::{Places, locks, spool, tree};
 use crate::workload::Values;
 use crate::world::HostId;
 
@@ -43,6 +44,11 @@ pub struct History {
     pub switches: u64,
     /// What the secondary showed when it was promoted. Its later states are its own.
     pub promoted: Option<Values>,
+    /// Where the writers do their chores, if they do any, and what they did and saw there.
+    pub places: Option<Places>,
+    pub tree: Vec<tree::Call>,
+    pub locks: Vec<locks::Attempt>,
+    pub spool: spool::Spool,
     /// The steps of the script whose event never came.
     pub missed_steps: usize,
     pub last_obstacle: String,

@@ -5,6 +5,7 @@
 //! one log with elections.
 
 mod checkers;
+mod chores;
 mod consensus;
 mod disk;
 mod driver;

@@ -42,6 +42,7 @@ struct Totals {
     synced_writes: usize,
     reads: usize,
     secondary_states: usize,
+    chores: usize,
 }
 
 fn main() -> ExitCode {
@@ -70,13 +71,14 @@ fn main() -> ExitCode {
             totals.synced_writes += report.synced_writes;
             totals.reads += report.reads;
             totals.secondary_states += report.secondary_states;
+            totals.chores += report.chores;
         }
     };
     let jobs = jobs.or(std::thread::available_parallelism().ok()).map_or(1, usize::from);
     std::thread::scope(|scope| (0..jobs).for_each(|_| drop(scope.spawn(work))));
-    let Totals { schedules, failed, synced_writes, reads, secondary_states } = totals.into_inner();
+    let Totals { schedules, failed, synced_writes, reads, secondary_states, chores } = totals.into_inner();
     println!(
-        "{schedules} schedules in {:.0?}, {failed} failed: {synced_writes} synced writes, {reads} reads, {secondary_states} states of the secondary",
+        "{schedules} schedules in {:.0?}, {failed} failed: {synced_writes} synced writes, {reads} reads, {secondary_states} states of the secondary, {chores} chores",
         began.elapsed()
     );
     if failed == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE }

@@ -19,7 +19,7 @@ use crate::network::address;
 use crate::node::AUTHORITY;
 use crate::workload::{FILES, SHARD, TEMPLATE, User, VOLUME, Values, copy, key, open, place, read_all};
 use crate::world::{Phase, Plan, Process, Roles};
-use crate::{layouts, roles, snapshots};
+use crate::{chores, layouts, roles, snapshots};
 
 const INVITATION: InvitationId = InvitationId(1);
 static TOKEN: LazyLock<Token> = LazyLock::new(|| Token {
@@ -49,6 +49,7 @@ pub async fn operate(process: Process) {
             process.insist(|| layouts::check_settled(&process, site)).await;
         }
         snapshots::check(&process, &snapshots).await;
+        chores::inspect(&process, if roles == Roles::FailOver { 1 } else { 2 }).await;
         if roles == Roles::FailOver {
             roles::fail_back(&process).await?;
         } else {
@@ -148,6 +149,9 @@ async fn set_up(process: &Process) -> Result<(), Failure> {
         user.fill(file).await?;
     }
     copy(&user.client, FILES[0], &user.client.open(user.client.lookup(place(TEMPLATE)).await?.0).await?).await?;
+    if plan.has_chores && plan.roams {
+        chores::set_up(process, &user.client).await?;
+    }
     user.client.detach().await?;
     if plan.has_session {
         catalog.propose(SetSessionState { session, state: SessionState::Started }).await?;

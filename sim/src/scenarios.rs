@@ -424,10 +424,12 @@ mod tests {
 
     #[test]
     fn random_faults_break_no_promise() {
-        let reports = (0..150).map(|seed| (seed, run(&SCENARIOS[0], seed)));
-        let states = reports
-            .inspect(|(seed, report)| assert_eq!(report.failures, [""; 0], "--scenario random-faults --seed {seed}"));
-        assert!(states.map(|(_, report)| report.secondary_states).sum::<usize>() > 150);
+        let reports: Vec<_> = (0..150).map(|seed| run(&SCENARIOS[0], seed)).collect();
+        for (seed, report) in reports.iter().enumerate() {
+            assert_eq!(report.failures, [""; 0], "--scenario random-faults --seed {seed}");
+        }
+        assert!(reports.iter().map(|report| report.secondary_states).sum::<usize>() > 150);
+        assert!(reports.iter().map(|report| report.chores).sum::<usize>() > 1500);
     }
 
     #[test]

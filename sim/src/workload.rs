@@ -10,6 +10,7 @@ use shardvol_wire::catalog::{CatalogClient, FsError, Place, Renaming};
 use shardvol_wire::keys::{Key, KeySource, Keyring};
 use shardvol_wire::{BLOCK, Gfid, Network, Role};
 
+use crate::chores;
 use crate::history::{Cell, Sighting};
 use crate::network::address;
 use crate::world::{Phase, Process};
@@ -244,22 +245,29 @@ impl User {
             _ => self.read(file).await,
         }
     }
+
+    /// Works in bursts.
+    async fn keep_acting(&mut self) {
+        let process = self.process.clone();
+        while process.phase() == Phase::Faults {
+            for _ in 0..process.pick(1..12) {
+                if let Err(error) = self.act(process.host % FILES.len()).await {
+                    tracing::info!(%error, "a call failed");
+                    break;
+                }
+            }
+            let longest = if process.pick(0..3) == 0 { 100 } else { 4000 };
+            process.pause(process.pick(1..longest) as u64).await;
+        }
+    }
 }
 
-/// Works in bursts until the faults have ended, and then syncs.
+/// Works and does its chores until the faults have ended, and then syncs.
 pub async fn write(process: Process) {
     process.await_setup().await;
     let mut user = User::new(process.clone()).await;
-    while process.phase() == Phase::Faults {
-        for _ in 0..process.pick(1..12) {
-            if let Err(error) = user.act(process.host % FILES.len()).await {
-                tracing::info!(%error, "a call failed");
-                break;
-            }
-        }
-        let longest = if process.pick(0..3) == 0 { 100 } else { 4000 };
-        process.pause(process.pick(1..longest) as u64).await;
-    }
+    let client = user.client.clone();
+    futures::join!(user.keep_acting(), chores::keep_doing(&process, &client));
     for file in 0..FILES.len() {
         let _lost_or_kept = user.sync(file).await;
     }

@@ -99,6 +99,8 @@ pub struct Plan {
     pub closes_files: bool,
     /// Otherwise each writer only writes, syncs and reads a file of its own.
     pub roams: bool,
+    /// Writers that roam also use directories, xattrs, locks and quotas.
+    pub has_chores: bool,
     pub roles: Roles,
     pub takes_snapshots: bool,
     pub changes_layout: bool,
@@ -148,6 +150,7 @@ impl World {
             truncates: true,
             closes_files: true,
             roams: true,
+            has_chores: !seed.is_multiple_of(3),
             roles: Roles::Stay,
             takes_snapshots: rng.random_ratio(1, 3),
             is_encrypted: rng.random_ratio(1, 4),
