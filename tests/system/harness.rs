@@ -3,6 +3,7 @@
 mod machine;
 mod pair;
 mod processes;
+mod release;
 mod sample;
 mod site;
 mod tree;
@@ -18,6 +19,7 @@ use rand::{RngCore, SeedableRng};
 
 pub use self::machine::{Disk, copy_tree, in_namespaces, nft};
 pub use self::pair::Pair;
+pub use self::release::released_program;
 pub use self::sample::{assert_is_sample, listing, make_sample};
 pub use self::site::{Site, free_address};
 pub use self::tree::{assert_same_tree, data_runs, xattr};

@@ -41,5 +41,6 @@ mod sharing;
 mod snapshots;
 mod space;
 mod sparse;
+mod upgrading;
 mod watching;
 mod writes;

@@ -11,12 +11,14 @@ use std::sync::{Arc, Mutex};
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use super::{SHARDVOL, patience};
+use super::patience;
 
 /// By the folder that each serves.
 type Children = Mutex<BTreeMap<PathBuf, Child>>;
 
 pub struct Processes {
+    /// The binary that they run, unless another is named.
+    pub program: String,
     children: Arc<Children>,
     watchdog: mpsc::Sender<()>,
 }
@@ -38,7 +40,7 @@ fn end_all(children: &Children) {
 }
 
 impl Processes {
-    pub fn new() -> Self {
+    pub fn new(program: &str) -> Self {
         let (children, (watchdog, alive)) = (Arc::<Children>::default(), mpsc::channel());
         let watched = children.clone();
         // Ending a mount's process fails every call that is stuck on it.
@@ -46,7 +48,7 @@ impl Processes {
             let silence = std::iter::repeat_with(|| alive.recv_timeout(2 * patience())).find_map(Result::err);
             (silence == Some(RecvTimeoutError::Timeout)).then(|| end_all(&watched))
         });
-        Self { children, watchdog }
+        Self { program: program.to_owned(), children, watchdog }
     }
 
     /// Gives a long test its full time again.
@@ -66,8 +68,12 @@ impl Processes {
     }
 
     pub fn start_under(&self, words: &str, folder: &Path, variables: &[(&str, &str)]) {
+        self.start_program(&self.program, words, folder, variables);
+    }
+
+    pub fn start_program(&self, program: &str, words: &str, folder: &Path, variables: &[(&str, &str)]) {
         let log = File::options().append(true).create(true).open(log_of(folder)).unwrap();
-        let mut command = Command::new(SHARDVOL);
+        let mut command = Command::new(program);
         command.args(words.split_whitespace()).arg(folder).arg("--exit-with-parent").envs(variables.iter().copied());
         if rustix::process::geteuid().is_root() {
             command.gid(self.group(folder));

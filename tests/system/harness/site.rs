@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::atomic::{AtomicU16, Ordering};
 
+use rustix::process::Signal;
 use serde_json::Value;
 
 use super::processes::{Processes, log_of};
@@ -33,7 +34,13 @@ pub struct Site {
 
 impl Site {
     pub fn new(nodes: usize) -> Self {
-        let mut site = Self { processes: Processes::new(), nodes: Vec::new(), bricks: Vec::new(), dir: scratch() };
+        Self::running(SHARDVOL, nodes)
+    }
+
+    /// A site whose nodes, mounts and commands run another binary.
+    pub fn running(program: &str, nodes: usize) -> Self {
+        let mut site =
+            Self { processes: Processes::new(program), nodes: Vec::new(), bricks: Vec::new(), dir: scratch() };
         (0..nodes).for_each(|_| site.add_node());
         site
     }
@@ -63,9 +70,13 @@ impl Site {
 
     /// `nodes` nodes, and a started volume `vol` of `sets` replica sets, each with a brick on all.
     pub fn with_volume(nodes: usize, sets: usize) -> Self {
-        let mut site = Self::new(nodes);
-        site.create_volume(nodes, (0..nodes * sets).map(|at| site.path(&format!("brick{at}"))).collect());
-        site
+        Self::new(nodes).and_volume(sets)
+    }
+
+    pub fn and_volume(mut self, sets: usize) -> Self {
+        let nodes = self.nodes.len();
+        self.create_volume(nodes, (0..nodes * sets).map(|at| self.path(&format!("brick{at}"))).collect());
+        self
     }
 
     /// The same with one set, and client keys. Its clients find the master key in their folder.
@@ -112,7 +123,11 @@ impl Site {
     }
 
     pub fn command(&self, words: &str) -> Command {
-        let mut command = command(SHARDVOL);
+        self.command_with(&self.processes.program, words)
+    }
+
+    pub fn command_with(&self, program: &str, words: &str) -> Command {
+        let mut command = command(program);
         command.args(words.split_whitespace()).env("SHARDVOL_CONFIG", self.config()).current_dir(self.dir.path());
         command
     }
@@ -124,6 +139,16 @@ impl Site {
 
     pub fn start_node(&self, at: usize) {
         self.processes.start("node run", &self.nodes[at].folder);
+    }
+
+    pub fn start_node_with(&self, program: &str, at: usize) {
+        self.processes.start_program(program, "node run", &self.nodes[at].folder, &[]);
+    }
+
+    /// Stops it as a service manager would.
+    pub fn stop_node(&self, at: usize) {
+        self.processes.signal(&self.nodes[at].folder, Signal::TERM);
+        self.processes.await_end(&self.nodes[at].folder);
     }
 
     pub fn kill_node(&self, at: usize) {
@@ -156,9 +181,14 @@ impl Site {
     }
 
     pub fn mount_under(&self, source: &str, options: &str, variables: &[(&str, &str)]) -> PathBuf {
+        self.mount_program(&self.processes.program, source, options, variables)
+    }
+
+    pub fn mount_program(&self, program: &str, source: &str, options: &str, variables: &[(&str, &str)]) -> PathBuf {
         let dir = (0..).map(|at| self.path(&format!("mount{at}"))).find(|dir| !log_of(dir).exists()).unwrap();
         fs::create_dir(&dir).unwrap();
-        self.processes.start_under(
+        self.processes.start_program(
+            program,
             &format!("mount {options} --foreground --config {} {source}", self.config().display()),
             &dir,
             variables,
