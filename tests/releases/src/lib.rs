@@ -16,10 +16,12 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::maker::Maker;
-use crate::sample::Sample;
+pub use crate::sample::Sample;
 
-/// Names the number of a new release, for which the tests then write samples.
-const NEW_RELEASE: &str = "SHARDVOL_NEW_RELEASE";
+/// The number of a new release, if the tests have been asked to write what is kept of it.
+pub fn new_release() -> Option<u32> {
+    std::env::var("SHARDVOL_NEW_RELEASE").ok().map(|number| number.parse().expect("a release has a number"))
+}
 
 /// The folder of the release with this number.
 pub fn folder(release: u32) -> PathBuf {
@@ -31,16 +33,20 @@ pub fn folders() -> Vec<PathBuf> {
     (1..).map(folder).take_while(|folder| folder.is_dir()).collect()
 }
 
-/// The labels of all samples that a release has written.
-pub fn labels(release: u32) -> Vec<String> {
+/// All samples that a release has written.
+pub fn samples(release: u32) -> Vec<Sample> {
     let files = fs::read_dir(folder(release).join("bytes")).expect("a release keeps bytes");
-    let samples = files.flat_map(|file| read(&file.expect("the folder can be listed").path()));
-    samples.map(|sample| sample.label).collect()
+    files.flat_map(|file| read(&file.expect("the folder can be listed").path())).collect()
 }
 
 /// Any value of a type.
 pub fn made_up<T: DeserializeOwned>() -> T {
     Maker::default().one()
+}
+
+/// Values of a type, among which every variant occurs.
+pub fn all_made_up<T: DeserializeOwned>() -> Vec<T> {
+    Maker::default().all()
 }
 
 fn read(path: &Path) -> Vec<Sample> {
@@ -106,8 +112,8 @@ impl Types {
     /// Panics unless each sample in `bytes/NAME.tsv` of each release reads and is written today as it was then.
     pub fn check(&self, name: &str) {
         let file = format!("bytes/{name}.tsv");
-        if let Ok(release) = std::env::var(NEW_RELEASE) {
-            self.write(&folder(release.parse().expect("a release has a number")).join(&file));
+        if let Some(release) = new_release() {
+            self.write(&folder(release).join(&file));
         }
         let paths = folders().into_iter().map(|folder| folder.join(&file));
         let samples: Vec<_> = paths.filter(|path| path.exists()).flat_map(|path| read(&path)).collect();
