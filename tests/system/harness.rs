@@ -21,7 +21,7 @@ pub use self::machine::{Disk, copy_tree, in_namespaces, nft};
 pub use self::pair::Pair;
 pub use self::release::released_program;
 pub use self::sample::{assert_is_sample, listing, make_sample};
-pub use self::site::{Site, free_address};
+pub use self::site::{Node, Site, free_address};
 pub use self::tree::{assert_same_tree, data_runs, xattr};
 
 pub const SHARDVOL: &str = env!("CARGO_BIN_EXE_shardvol");

@@ -32,6 +32,7 @@ mod pools;
 mod posix;
 mod programs;
 mod quotas;
+mod released_folders;
 mod replication;
 mod runbook;
 mod salvage;
