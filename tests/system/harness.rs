@@ -7,6 +7,7 @@ mod release;
 mod sample;
 mod site;
 mod tree;
+mod xml;
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -23,6 +24,7 @@ pub use self::release::released_program;
 pub use self::sample::{assert_is_sample, listing, make_sample};
 pub use self::site::{Node, Site, free_address};
 pub use self::tree::{assert_same_tree, data_runs, xattr};
+pub use self::xml::read_xml;
 
 pub const SHARDVOL: &str = env!("CARGO_BIN_EXE_shardvol");
 pub const MIB: usize = 1 << 20;

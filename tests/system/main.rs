@@ -33,6 +33,7 @@ mod posix;
 mod programs;
 mod quotas;
 mod released_folders;
+mod released_interface;
 mod replication;
 mod runbook;
 mod salvage;
