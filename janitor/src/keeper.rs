@@ -49,11 +49,12 @@ where
         for (volume, brick) in all().filter(|(_, brick)| brick.node == catalog.address() && kept.insert(brick.id)) {
             let (catalog, client, bricks, brick) = (catalog.clone(), catalog.client(), bricks.clone(), brick.clone());
             let keeper = Keeper { catalog, client, bricks, volume, id: brick.id, fault: Mutex::default() };
-            keepers.push(async move { keeper.keep(&brick, open).await });
+            keepers.push(async move { keeper.keep(&brick, open).map(|()| brick.id).await });
         }
         tokio::select! {
             biased;
-            Some(_) = keepers.next() => {}
+            // A catalog that has been mended may name it again.
+            Some(gone) = keepers.next() => drop(kept.remove(&gone)),
             changed = changes.changed() => if changed.is_err() { return },
         }
     }
