@@ -139,6 +139,16 @@ methods! {
     // The monitor
     400: GetReport,
     401: GetLayout,
+
+    [since 2]
+    // Raft
+    253: InstallCheckedSnapshot,
+
+    // The catalog
+    610: CompareState,
+    611: FetchCatalog,
+    612: GetCatalogHealth,
+    613: CountReplies,
 }
 
 /// Each request implements this for its number, so two of one name in different modules do not compile.

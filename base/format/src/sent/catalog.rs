@@ -1,6 +1,7 @@
 //! The calls that the catalog answers, and its refusals.
 
 mod calls;
+pub mod checks;
 mod encryption;
 mod error;
 mod health;

@@ -109,7 +109,25 @@ impl Gfid {
     pub const LAST: Self = Self(Uuid::max());
 }
 
+/// Those before the version of a UUID.
+const COUNT_BYTES: usize = 6;
+
 impl RequestId {
+    /// A new id for a request that is first sent after the catalog had kept `count` replies. By that the catalog knows
+    /// whether the reply to an earlier try may have been dropped.
+    pub fn after(count: u64) -> Self {
+        let mut bytes = *Self::random().as_bytes();
+        bytes[..COUNT_BYTES].copy_from_slice(&count.to_le_bytes()[..COUNT_BYTES]);
+        Self(uuid::Builder::from_custom_bytes(bytes).into_uuid())
+    }
+
+    /// The count that `after` was given.
+    pub fn replies_before(self) -> Option<u64> {
+        let mut count = [0; 8];
+        count[..COUNT_BYTES].copy_from_slice(&self.as_bytes()[..COUNT_BYTES]);
+        (self.0.get_version() == Some(uuid::Version::Custom)).then_some(u64::from_le_bytes(count))
+    }
+
     /// The id under which the reply is kept. No choice of an id fetches the reply to another `subject`.
     pub fn about(self, subject: &[u8]) -> Self {
         Self(derive(self.0, subject))
@@ -263,6 +281,15 @@ mod tests {
         let time = UNIX_EPOCH - Duration::new(5, 250);
         assert_eq!(Timestamp::from(time), Timestamp { seconds: -6, nanos: 999_999_750 });
         assert_eq!(SystemTime::from(Timestamp::from(time)), time);
+    }
+
+    #[test]
+    fn only_an_id_that_was_given_a_count_tells_one() {
+        for count in [0, 1, (1 << 48) - 1] {
+            assert_eq!(RequestId::after(count).replies_before(), Some(count));
+            assert_ne!(RequestId::after(count), RequestId::after(count));
+        }
+        assert_eq!(RequestId::random().replies_before(), None);
     }
 
     #[test]

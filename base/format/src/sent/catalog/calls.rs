@@ -40,6 +40,8 @@ use crate::{BrickId, ClientId, CutId, Generation, Gfid, LeaseId, RequestId, Shar
 requests! {
     /// Logs a command. The reply is that command's, encoded.
     Propose { request: RequestId, author: Option<ClientId>, command: Command } => Bytes, 3;
+    /// How many replies the catalog has kept so far, for [`RequestId::after`].
+    CountReplies {} => u64, 3;
     GetSite {} => SiteInfo, 3;
     GetVolume { volume: VolumeId } => Volume, 3;
     /// Adds the node at `address` to the pool. The reply says whether it is new.
