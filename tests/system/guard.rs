@@ -3,17 +3,10 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use rustix::process::Signal;
-
 use crate::harness::*;
 
 /// The node whose catalog rots.
 const ROTTEN: usize = 2;
-
-fn stop(site: &Site, node: usize) {
-    site.processes.signal(&site.nodes[node].folder, Signal::TERM);
-    site.processes.await_end(&site.nodes[node].folder);
-}
 
 fn put(site: &Site, name: &str, data: &[u8]) {
     fs::write(site.path(name), data).unwrap();
@@ -48,24 +41,24 @@ fn all_pieces(site: &Site) -> Vec<(PathBuf, usize)> {
 
 #[test]
 fn wrong_versions_and_a_lost_row_in_the_leaders_catalog_cost_no_piece() {
-    let (site, data) = (Site::with_volume(3, 1), noise(1, 4 * SHARD));
+    // The first release founds the site, since only at op-version 1 does a catalog not notice its own rot.
+    let (site, data) = (Site::running(&released_program(1), 3).and_volume(1), noise(1, 4 * SHARD));
     put(&site, "file", &data);
     site.await_healed();
     eventually("each brick has all of it", || (0..3).all(|brick| site.stored(brick) > data.len()));
     let before = all_pieces(&site);
 
     // The first node misses a commit, so that of the two only the rotten one can lead.
-    stop(&site, 0);
+    site.stop_node(0);
     site.run("volume set vol network.ping-timeout 20");
-    [1, ROTTEN].into_iter().for_each(|node| stop(&site, node));
+    [1, ROTTEN].into_iter().for_each(|node| site.stop_node(node));
     let state = site.nodes[ROTTEN].folder.join("catalog/state.db");
     spoil_row(&state, 1, |_, value| *sequence(value) ^= 64);
     spoil_row(&state, 2, |_, value| *sequence(value) = 1);
     spoil_row(&state, 3, |key, _| *key.last_mut().unwrap() ^= 4);
-    [ROTTEN, 0].into_iter().for_each(|node| site.start_node(node));
-    // A node that notices its rot does not lead, and then this fails for want of the third.
-    let _led_or_not = site.command("volume list").output().unwrap();
-    site.start_node(1);
+    [ROTTEN, 0].into_iter().for_each(|node| site.start_node_with(SHARDVOL, node));
+    eventually("the rotten node leads", || site.command("volume list").output().unwrap().status.success());
+    site.start_node_with(SHARDVOL, 1);
 
     // A brick looks at all its pieces in its first round, so that is over once it has removed two in turn.
     for name in ["first", "second"] {
@@ -106,7 +99,7 @@ fn pieces_that_are_aside_give_way_to_writes() {
         put(&site, "sign", b"the sweeper is done with the old file once it has removed this");
         site.run("rm blob:///vol/sign");
         eventually("the sign has gone", || site.pieces(0).is_empty());
-        stop(&site, 0);
+        site.stop_node(0);
         pieces.iter().for_each(|(bytes, path)| fs::write(path, bytes).unwrap());
         site.start_node(0);
         eventually("they are put aside", || site.log().matches("a piece is put aside").count() == pieces.len());
