@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use shardvol_wire::catalog::{CatalogClient, CatalogError, NewGeneration, Retention};
 use shardvol_wire::{BrickId, Dialer, Generation, ShardId, VolumeId, decode};
 use tokio::sync::watch;
@@ -11,8 +10,11 @@ use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::Leader;
-use crate::log::{Batch, Consensus, Proposal, Proposer};
-use crate::state::{Outcome, Shared, Site};
+use crate::agreement::{Agreement, Comparer};
+use crate::alarm::Fault;
+use crate::log::{Consensus, Proposal, Proposer};
+use crate::shared::Shared;
+use crate::state::{Outcome, Site};
 
 /// How long a majority's word that this node leads is trusted. Followers elect nobody else for at
 /// least an election time-out after they gave it.
@@ -28,29 +30,42 @@ struct Inner {
     shared: Shared,
     consensus: Arc<dyn Consensus>,
     proposer: Proposer,
-    term: parking_lot::Mutex<Option<(u64, DropGuard)>>,
+    term: parking_lot::Mutex<Option<Term>>,
     leader: watch::Sender<Option<Leader>>,
     /// The term that a majority last confirmed, and when it was asked.
     confirmed: tokio::sync::Mutex<Option<(u64, Instant)>>,
 }
 
+/// One in which Raft has this node lead.
+struct Term {
+    number: u64,
+    agreement: Agreement,
+    _ends: DropGuard,
+}
+
 impl Catalog {
-    pub(crate) fn new(address: String, dialer: Dialer, shared: Shared, consensus: Arc<dyn Consensus>) -> Self {
+    /// It has no state until `Shared::replace` gives it one.
+    pub(crate) fn new(address: String, dialer: Dialer, consensus: Arc<dyn Consensus>) -> Self {
         let (proposer, (term, leader, confirmed)) = (Proposer::start(consensus.clone()), Default::default());
-        Self(Arc::new(Inner { address, dialer, shared, consensus, proposer, term, leader, confirmed }))
+        Self(Arc::new(Inner { address, dialer, shared: Shared::new(), consensus, proposer, term, leader, confirmed }))
     }
 
-    /// An empty catalog that lives in memory. A simulation feeds it the log through `apply`.
-    pub async fn simulated(address: String, dialer: Dialer, consensus: Arc<dyn Consensus>) -> Outcome<Self> {
-        Ok(Self::new(address, dialer, Shared::in_memory().await?, consensus))
+    pub(crate) fn shared(&self) -> &Shared {
+        &self.0.shared
     }
 
-    /// Applies the entry that was logged at `index` in `term`.
-    pub async fn apply(&self, term: u64, index: u64, batch: Batch) -> Outcome<Vec<Outcome<Bytes>>> {
-        let mut state = self.0.shared.state.lock().await;
-        let replies = state.apply_batch(term, index, batch).await;
-        self.0.shared.announce(&state);
-        replies
+    pub(crate) fn consensus(&self) -> &dyn Consensus {
+        &*self.0.consensus
+    }
+
+    /// What is wrong with this node's copy, until it has been mended.
+    pub fn fault(&self) -> Option<Fault> {
+        self.0.shared.alarm.fault()
+    }
+
+    /// The nodes that differ from this one, if it leads and no majority has sided with it.
+    pub(crate) fn dissenters(&self) -> Vec<String> {
+        self.0.term.lock().as_ref().map(|term| term.agreement.dissenters()).unwrap_or_default()
     }
 
     /// The site as this node has applied it, which may be a little behind.
@@ -60,13 +75,13 @@ impl Catalog {
 
     /// Whether this node knows of pieces that `brick` may give up. That spares an idle leader the question.
     pub async fn has_dropped(&self, brick: BrickId) -> Outcome<bool> {
-        Ok(!self.0.shared.state.lock().await.dropped(brick, None).await?.is_empty())
+        Ok(!self.0.shared.state().await.dropped(brick, None).await?.is_empty())
     }
 
     /// What this node's own copy, which may be behind, says that `brick` must keep of a piece, and whether the log has
     /// dropped something of it by name.
     pub async fn own_retention(&self, volume: VolumeId, brick: BrickId, piece: ShardId) -> Outcome<(Retention, bool)> {
-        let mut state = self.0.shared.state.lock().await;
+        let mut state = self.0.shared.state().await;
         Ok((state.retention(volume, brick, piece).await?, state.is_dropped(brick, piece).await?))
     }
 
@@ -89,33 +104,33 @@ impl Catalog {
     /// Says in which term this node leads, if in any.
     pub fn lead(&self, term: Option<u64>) {
         let mut current = self.0.term.lock();
-        if current.as_ref().map(|(term, _)| *term) == term {
+        if current.as_ref().map(|current| current.number) == term {
             return;
         }
         self.0.leader.send_replace(None);
-        *current = term.map(|term| {
-            let ended = CancellationToken::new();
-            tokio::spawn(self.clone().take_office(term, ended.clone()));
-            (term, ended.drop_guard())
+        *current = term.map(|number| {
+            let (ended, Inner { address, dialer, shared, consensus, .. }) = (CancellationToken::new(), &*self.0);
+            let (address, dialer, shared, consensus) =
+                (address.clone(), dialer.clone(), shared.clone(), consensus.clone());
+            let agreement = Agreement::start(Comparer { address, dialer, shared, consensus }, ended.clone());
+            tokio::spawn(self.clone().take_office(number, agreement.clone(), ended.clone()));
+            Term { number, agreement, _ends: ended.drop_guard() }
         });
     }
 
     /// A node that restarts may lead on in the same term, with its memory gone. So it logs a number
     /// for its reign, which also shows that it has applied all that came before.
-    async fn take_office(self, term: u64, ended: CancellationToken) {
+    async fn take_office(self, term: u64, agreement: Agreement, ended: CancellationToken) {
         while !ended.is_cancelled() {
             let proposal = Proposal { request: None, author: None, term, command: NewGeneration {}.into() };
-            if let Ok(Ok(Generation(reign))) = self.0.proposer.propose(proposal).await.map(|reply| decode(&reply)) {
+            if let Ok(Ok(Generation(reign))) = self.0.proposer.propose(proposal).await.map(|reply| decode(&reply))
+                && agreement.catch_up().await.is_ok()
+            {
                 let _no_other_term = self.0.term.lock();
                 if !ended.is_cancelled() {
                     tracing::info!(term, "this node leads the catalog");
-                    self.0.leader.send_replace(Some(Leader::start(
-                        term,
-                        reign,
-                        &self.0.shared,
-                        self.0.proposer.clone(),
-                        ended,
-                    )));
+                    let (shared, proposer) = (self.0.shared.clone(), self.0.proposer.clone());
+                    self.0.leader.send_replace(Some(Leader::start(term, reign, shared, agreement, proposer, ended)));
                 }
                 return;
             }
@@ -126,7 +141,7 @@ impl Catalog {
     pub(crate) async fn next_term(&self) -> Leader {
         let mut leaders = self.0.leader.subscribe();
         loop {
-            if let Some(leader) = leaders.borrow_and_update().clone() {
+            if let Some(leader) = leaders.borrow_and_update().clone().filter(|leader| !leader.agreement().has_ended()) {
                 return leader;
             }
             let _the_sender_is_ours = leaders.changed().await;
@@ -148,10 +163,10 @@ impl Catalog {
 
     /// This node as the leader, unless it has heard of a later term.
     pub(crate) fn supposed_leader(&self) -> Outcome<Leader> {
-        self.0.leader.borrow().clone().ok_or_else(|| self.not_leader())
+        self.0.leader.borrow().clone().filter(|_| self.fault().is_none()).ok_or_else(|| self.not_leader())
     }
 
-    /// This node as the leader, if a majority has just said that it is.
+    /// This node as the leader, if a majority has just said that it is, and agrees with its state.
     pub async fn leader(&self) -> Outcome<Leader> {
         let leader = self.supposed_leader()?;
         let confirm = async {
@@ -161,7 +176,8 @@ impl Catalog {
                 let asked = Instant::now();
                 *confirmed = Some((self.0.consensus.confirm().await.filter(|term| *term == leader.term())?, asked));
             }
-            Some(())
+            drop(confirmed);
+            leader.agreement().catch_up().await.ok()
         };
         timeout(Duration::from_secs(1), confirm).await.ok().flatten().map(|()| leader).ok_or_else(|| self.not_leader())
     }

@@ -16,14 +16,17 @@ mod volumes;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use shardvol_wire::catalog::{Bookmark, CatalogError, Command, Holding, Operation, Part, Row, Standing};
 use shardvol_wire::pace::Pacer;
-use shardvol_wire::{BrickId, ClientId, CutId, Gfid, Message, RequestId, SessionId, ShardId, VolumeId, decode};
+use shardvol_wire::{
+    BrickId, ClientId, CutId, Gfid, Message, RequestId, RpcError, SessionId, ShardId, VolumeId, decode,
+};
 use tokio::sync::{MutexGuard, Notify, watch};
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
 
 use self::bricks::Pulses;
@@ -35,9 +38,14 @@ use self::leases::Files;
 pub(crate) use self::questions::Answer;
 use self::questions::Questions;
 use self::quotas::Lingering;
+use crate::agreement::Agreement;
 use crate::log::{Proposal, Proposer};
-use crate::state::{Abandoned, Cursor, Difference, Lagging, Outcome, Shared, Site, State};
+use crate::shared::Shared;
+use crate::state::{Abandoned, Cursor, Difference, Lagging, Outcome, Site, State};
 use crate::watches::Watches;
+
+/// How long a read holds up the state while it waits for the other nodes.
+const AGREEMENT_PATIENCE: Duration = Duration::from_secs(1);
 
 /// This node's term as the leader. Clones share it.
 #[derive(Clone)]
@@ -49,8 +57,8 @@ struct Term {
     began: Instant,
     watches: Arc<Mutex<Watches>>,
     told: Mutex<Vec<Told>>,
-    state: Arc<tokio::sync::Mutex<State>>,
-    site: watch::Receiver<Arc<Site>>,
+    shared: Shared,
+    agreement: Agreement,
     proposer: Proposer,
     clients: Mutex<Clients>,
     pulses: Mutex<Pulses>,
@@ -78,22 +86,21 @@ impl Leader {
     pub(crate) fn start(
         number: u64,
         reign: u64,
-        shared: &Shared,
+        shared: Shared,
+        agreement: Agreement,
         proposer: Proposer,
         ended: CancellationToken,
     ) -> Self {
-        let site = shared.site.subscribe();
-        let clients = Mutex::new(Clients::inherit(&site.borrow()));
+        let clients = Mutex::new(Clients::inherit(&agreement.site()));
         let (pulses, files, questions, volumes, changed) = Default::default();
-        let state = shared.state.clone();
         let leader = Self(Arc::new(Term {
             number,
             reign,
             began: Instant::now(),
             watches: shared.watches.clone(),
             told: Mutex::default(),
-            state,
-            site,
+            shared,
+            agreement,
             proposer,
             clients,
             pulses,
@@ -128,15 +135,24 @@ impl Leader {
     }
 
     pub fn site(&self) -> Arc<Site> {
-        self.0.site.borrow().clone()
+        self.0.agreement.site()
     }
 
     pub fn watch_site(&self) -> watch::Receiver<Arc<Site>> {
-        self.0.site.clone()
+        self.0.agreement.watch_site()
     }
 
+    pub(crate) fn agreement(&self) -> &Agreement {
+        &self.0.agreement
+    }
+
+    /// The state, once a majority agrees with it. Otherwise its reads fail as on a node that does not lead.
     pub(crate) async fn state(&self) -> MutexGuard<'_, State> {
-        self.0.state.lock().await
+        // A long wait is spent without the lock, which a node that mends itself from this one needs.
+        let _checked_again_below = self.0.agreement.catch_up().await;
+        let mut state = self.0.shared.state().await;
+        state.withhold(timeout(AGREEMENT_PATIENCE, self.0.agreement.catch_up()).await != Ok(Ok(())));
+        state
     }
 
     fn turns(&self, volume: VolumeId) -> Arc<Turns> {
@@ -154,7 +170,13 @@ impl Leader {
         author: Option<ClientId>,
         command: Command,
     ) -> Outcome<Bytes> {
-        let proposal = self.0.proposer.propose(Proposal { request, author, term: self.0.number, command });
+        if !command.is_allowed_at(self.site().op_version) {
+            return Err(RpcError::Incompatible { address: "a site at this op-version".to_owned() }.into());
+        }
+        let proposal = async {
+            let reply = self.0.proposer.propose(Proposal { request, author, term: self.0.number, command }).await;
+            self.0.agreement.catch_up().await.and(reply)
+        };
         let reply = self.during_term(proposal).await.unwrap_or(Err(CatalogError::NotLeader { leader: None }));
         self.0.changed.notify_waiters();
         reply

@@ -4,7 +4,10 @@
 //! with clients, such as read leases and the pause of a cut, lives in the [`Leader`]'s memory.
 
 mod admission;
+mod agreement;
+mod alarm;
 mod catalog;
+mod copy;
 mod database;
 mod keys;
 mod leader;
@@ -16,16 +19,21 @@ mod raft;
 pub mod rescue;
 mod rights;
 mod service;
+mod shared;
+mod simulation;
 mod state;
 mod store;
 #[cfg(test)]
 mod tests;
 mod watches;
 
+pub use alarm::Fault;
 pub use catalog::Catalog;
+pub use copy::fetch;
 pub use leader::Leader;
-pub use log::{Batch, Consensus, Proposal};
-pub use member::{Member, StartError};
+pub use log::{Batch, Consensus, Peer, Proposal};
+pub use member::{Member, StartError, record_mend};
 pub use state::{
     Abandoned, Cursor, Difference, Errand, Lagging, NOW, OpenShardState, Site, Stray, VolumeState, Warmth, Work,
 };
+pub use store::{Backing, Memory};

@@ -20,6 +20,16 @@ pub trait Consensus: Send + Sync {
     fn confirm(&self) -> BoxFuture<'_, Option<u64>>;
     /// The address of the leader, if that is known to be another node.
     fn other_leader(&self) -> Option<String>;
+    /// All nodes with this one, unless it has stopped taking part.
+    fn peers(&self) -> Option<Vec<Peer>>;
+    /// This node's log after the entry at `index`, for a node that mends itself.
+    fn entries_after(&self, index: Option<u64>) -> BoxFuture<'_, Outcome<Vec<Bytes>>>;
+}
+
+#[derive(Clone, Debug)]
+pub struct Peer {
+    pub address: String,
+    pub votes: bool,
 }
 
 const MAX_WAITING: usize = 4096;

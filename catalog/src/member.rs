@@ -1,24 +1,42 @@
-//! One node's member of the site's Raft group: starting it, and knowing when it leads.
+//! One node's member of the site's Raft group: starting it, and mending it when its files turn out to be unsound.
 
-use std::collections::BTreeMap;
+mod mending;
+mod mends;
+mod running;
+mod scrub;
+mod swap;
+
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use openraft::ServerState;
-use shardvol_wire::catalog::{AddNode, CatalogError, Node};
-use shardvol_wire::{Authority, Dialer, files};
-use tokio::time::sleep;
+use openraft::error::Fatal;
+use parking_lot::Mutex;
+use shardvol_format::OpVersion;
+use shardvol_format::sent::catalog::checks::CatalogHealth;
+use shardvol_format::stored::checks::Promised;
+use shardvol_wire::catalog::{AddNode, CatalogError, Node, RaiseOpVersion};
+use shardvol_wire::{Authority, Dialer, NodeId, Timestamp, files};
+use tokio::time::{Instant, sleep};
 
+use self::mending::{Mender, Source};
+pub use self::mends::record as record_mend;
+use self::running::Running;
 use crate::Catalog;
-use crate::database::storage;
-use crate::raft::{self, Group, Log, Machine, Peers, Raft};
+use crate::alarm::Fault;
+use crate::database::{self, storage};
+use crate::raft::promises::{self, Found};
+use crate::raft::{Group, LOG_FILE, Raft, SNAPSHOT_FILE, STATE_FILE};
 use crate::rescue::succession;
-use crate::state::Shared;
+use crate::state::{Outcome, check_supported};
 
 /// The entries between two snapshots: some seconds of replay, and a log of a few megabytes.
 const LOG_LENGTH: u64 = 20_000;
-const FLUSH_INTERVAL: Duration = Duration::from_secs(1);
+/// Between two rounds of asking all nodes for their copy.
+const MEND_PAUSE: Duration = Duration::from_millis(500);
+/// A fault that comes back at once is not to keep the other nodes busy with copies.
+const LEAST_TIME_BETWEEN_MENDS: Duration = Duration::from_secs(2);
 /// In a catalog's folder: that its node has left the site.
 const DETACHED: &str = "detached";
 
@@ -27,9 +45,16 @@ pub enum StartError {
     #[error(transparent)]
     Catalog(#[from] CatalogError),
     #[error("the catalog has stopped: {0}")]
-    Raft(#[from] Box<openraft::error::Fatal<u64>>),
+    Raft(#[from] Box<Fatal<u64>>),
     #[error("{path} is missing, and a node that forgets its votes could lose what the site has confirmed")]
     Missing { path: PathBuf },
+    #[error("{folder} is the catalog of node {owner}, and this is node {node}; put `id = {owner}` back in node.toml")]
+    OtherNode { folder: PathBuf, owner: NodeId, node: NodeId },
+    #[error(
+        "the catalog is damaged ({fault}), and no other node has a copy; \
+         put back a backup of the node's folder, or go on from what can still be read with `shardvol node rescue`"
+    )]
+    Unmendable { fault: Fault },
     #[error(
         "the site has been rescued at {successor} without this node, whose catalog is out of date ({path} says so); \
          move its folder away, and make it anew with `shardvol node init --join`"
@@ -48,9 +73,29 @@ pub struct Member {
     pub catalog: Catalog,
     pub(crate) node: Arc<Node>,
     pub(crate) authority: Arc<Authority>,
-    pub(crate) raft: Raft,
+    pub(crate) group: Group,
     pub(crate) folder: Arc<Path>,
-    shared: Shared,
+    log_length: u64,
+    now: Arc<Mutex<Now>>,
+}
+
+#[derive(Default)]
+struct Now {
+    /// Nothing, during a mend.
+    running: Option<Arc<Running>>,
+    /// The nodes to ask for a copy, beside those that the state names.
+    peers: Vec<String>,
+    /// Why the last round of a mend failed.
+    obstacle: Option<String>,
+    scrubbed: Option<Timestamp>,
+}
+
+fn check_owner(folder: &Path, promised: &Promised, node: NodeId) -> Result<(), StartError> {
+    check_supported(promised.op_version)?;
+    if promised.node != node {
+        return Err(StartError::OtherNode { folder: folder.to_owned(), owner: promised.node, node });
+    }
+    Ok(())
 }
 
 impl Member {
@@ -65,22 +110,34 @@ impl Member {
         tokio::fs::create_dir_all(folder).await.map_err(storage)?;
         let member = Self::open(folder, node.clone(), authority, dialer, LOG_LENGTH).await?;
         if founds {
-            member.raft.initialize(BTreeMap::from([(node.id.0, node.clone())])).await.map_err(storage)?;
-            member.catalog.next_term().await.propose(AddNode { node }).await?;
+            member.raft()?.initialize(BTreeMap::from([(node.id.0, node.clone())])).await.map_err(storage)?;
+            let leader = member.catalog.next_term().await;
+            leader.propose(AddNode { node }).await?;
+            leader.propose(RaiseOpVersion { to: OpVersion::LATEST }).await?;
         }
         member.stop().await
     }
 
-    /// Runs the member that `create` laid out.
-    pub async fn start(folder: &Path, node: Node, authority: Authority, dialer: Dialer) -> Result<Self, StartError> {
+    /// Runs the member that `create` laid out. Should its state be unreadable, it asks `peers` for theirs.
+    pub async fn start(
+        folder: &Path,
+        node: Node,
+        authority: Authority,
+        dialer: Dialer,
+        peers: Vec<String>,
+    ) -> Result<Self, StartError> {
         succession::check(folder)?;
         if folder.join(DETACHED).exists() {
             return Err(StartError::Detached { path: folder.join(DETACHED) });
         }
-        match ["log.db", "state.db"].map(|name| folder.join(name)).into_iter().find(|path| !path.exists()) {
-            Some(path) => Err(StartError::Missing { path }),
-            None => Self::open(folder, node, authority, dialer, LOG_LENGTH).await,
+        swap::finish(folder).map_err(storage)?;
+        if let Some(path) = [LOG_FILE, STATE_FILE].map(|name| folder.join(name)).into_iter().find(|path| !path.exists())
+        {
+            return Err(StartError::Missing { path });
         }
+        let member = Self::open(folder, node, authority, dialer, LOG_LENGTH).await?;
+        member.now.lock().peers = peers;
+        Ok(member)
     }
 
     pub(crate) async fn open(
@@ -90,27 +147,67 @@ impl Member {
         dialer: Dialer,
         log_length: u64,
     ) -> Result<Self, StartError> {
-        let (log, machine) = (Log::open(folder).await?, Machine::open(folder).await?);
-        let shared = machine.shared.clone();
-        let raft = Raft::new(node.id.0, raft::config(log_length), Peers(dialer.clone()), log, machine)
-            .await
-            .map_err(Box::new)?;
-        let catalog = Catalog::new(node.address.clone(), dialer, shared.clone(), Arc::new(Group(raft.clone())));
+        let group = Group::default();
+        let catalog = Catalog::new(node.address.clone(), dialer, Arc::new(group.clone()));
         let (node, authority) = (Arc::new(node), Arc::new(authority));
-        let member = Self { catalog, node, authority, raft, folder: folder.into(), shared };
-        tokio::spawn(member.clone().follow_terms());
+        let member = Self { catalog, node, authority, group, folder: folder.into(), log_length, now: Arc::default() };
+        member.launch().await?;
+        let voters = member.clone();
+        tokio::spawn(async move { voters.catalog.while_leading(|_| voters.clone().keep_voters()).await });
         Ok(member)
     }
 
-    pub async fn stop(&self) -> Result<(), StartError> {
-        self.raft.shutdown().await.map_err(storage)?;
-        Ok(self.shared.state.lock().await.flush().await?)
+    /// Starts Raft, or raises the alarm if the folder needs a mend first.
+    async fn launch(&self) -> Result<(), StartError> {
+        match Running::start(&self.folder, self.node.id, &self.catalog, self.log_length).await {
+            Ok(running) => {
+                self.group.set(Some((running.raft.clone(), running.log.clone())));
+                self.now.lock().running = Some(Arc::new(running));
+                Ok(())
+            }
+            Err(error) => self.raise_alarm_or_fail(error).await,
+        }
     }
 
-    /// Writes the state now and then. It returns only if the member has failed, or has left the site.
+    /// Takes a failure for damage, if the folder is one that this release can mend.
+    async fn raise_alarm_or_fail(&self, error: StartError) -> Result<(), StartError> {
+        let fault = match &error {
+            StartError::Catalog(cause) => Fault::damaged(cause),
+            StartError::Raft(fatal) if matches!(**fatal, Fatal::StorageError(_)) => {
+                Fault::Damaged { cause: fatal.to_string() }
+            }
+            _ => return Err(error),
+        };
+        let Found::Kept { promised, .. } = promises::read(&self.folder).await? else { return Err(error) };
+        check_owner(&self.folder, &promised, self.node.id)?;
+        let files = [(LOG_FILE, &database::LOG[..]), (STATE_FILE, &database::STATE), (SNAPSHOT_FILE, &database::STATE)];
+        for (name, migrations) in files {
+            if database::is_later(&self.folder.join(name), migrations).await {
+                return Err(error);
+            }
+        }
+        self.catalog.shared().alarm.raise(fault);
+        Ok(())
+    }
+
+    /// It fails during a mend.
+    pub(crate) fn raft(&self) -> Outcome<Raft> {
+        self.group.raft().ok_or(CatalogError::NotLeader { leader: None })
+    }
+
+    pub async fn stop(&self) -> Result<(), StartError> {
+        let Some(running) = self.now.lock().running.clone() else { return Ok(()) };
+        running.raft.shutdown().await.map_err(storage)?;
+        if self.catalog.fault().is_none() {
+            running.machine.flush().await?;
+        }
+        Ok(running.halt().await?)
+    }
+
+    /// Keeps the node's copy written and sound. It returns only if the member has failed, or has left the site.
     pub async fn run(&self) -> StartError {
         tokio::select! {
-            failure = self.keep_flushing() => failure,
+            Err(failure) = self.keep_sound() => failure,
             () = self.await_leaving() => {
                 let path = self.folder.join(DETACHED);
                 files::replace(&path, b"").map_or_else(|error| storage(error).into(), |()| StartError::Detached { path })
@@ -119,35 +216,82 @@ impl Member {
         }
     }
 
-    async fn keep_flushing(&self) -> StartError {
+    async fn keep_sound(&self) -> Result<std::convert::Infallible, StartError> {
+        let mut earliest = Instant::now();
         loop {
-            sleep(FLUSH_INTERVAL).await;
-            if let Err(superseded) = succession::check(&self.folder) {
-                return superseded;
+            let running = self.now.lock().running.clone();
+            if let Some(running) = running {
+                self.await_fault(&running).await?;
+                self.group.set(None);
+                self.now.lock().running = None;
+                running.halt().await?;
             }
-            if let Err(fatal) = self.raft.metrics().borrow().running_state.clone() {
-                return Box::new(fatal).into();
-            }
-            if let Err(error) = self.shared.state.lock().await.flush().await {
-                return error.into();
-            }
+            tokio::time::sleep_until(earliest).await;
+            self.mend(&self.catalog.shared().alarm.raised().await).await?;
+            earliest = Instant::now() + LEAST_TIME_BETWEEN_MENDS;
+            self.catalog.shared().alarm.clear();
+            self.launch().await?;
         }
     }
 
-    async fn follow_terms(self) {
-        let mut metrics = self.raft.server_metrics();
-        let follow = async {
-            loop {
-                let now = metrics.borrow_and_update().clone();
-                self.catalog.lead((now.state == ServerState::Leader).then_some(now.vote.leader_id.term));
-                if metrics.changed().await.is_err() {
-                    return self.catalog.lead(None);
-                }
-            }
+    async fn await_fault(&self, running: &Running) -> Result<(), StartError> {
+        let scrubbed = |time| self.now.lock().scrubbed = Some(time);
+        let failure = tokio::select! {
+            biased;
+            _ = self.catalog.shared().alarm.raised() => return Ok(()),
+            failure = running.keep_flushing() => failure,
+            Err(damage) = scrub::keep_scrubbing(running, &self.folder, scrubbed) => damage.into(),
         };
-        tokio::select! {
-            () = follow => {}
-            () = self.catalog.while_leading(|_| self.clone().keep_voters()) => {}
+        succession::check(&self.folder)?;
+        self.raise_alarm_or_fail(failure).await
+    }
+
+    /// Goes on until some node has a copy that will do.
+    async fn mend(&self, fault: &Fault) -> Result<(), StartError> {
+        let unmendable = || StartError::Unmendable { fault: fault.clone() };
+        let Found::Kept { promised, .. } = promises::read(&self.folder).await? else { return Err(unmendable()) };
+        let mender = Mender { folder: &self.folder, dialer: self.catalog.dialer(), promised, fault };
+        let mut peers = BTreeSet::from_iter(self.catalog.site().borrow().addresses());
+        peers.extend(self.now.lock().peers.clone());
+        peers.remove(&self.node.address);
+        let mut sources = Source::all(fault, &Vec::from_iter(peers));
+        loop {
+            succession::check(&self.folder)?;
+            let mut failures = BTreeMap::new();
+            for source in &sources {
+                let Err(error) = mender.mend_from(source).await else {
+                    self.now.lock().obstacle = None;
+                    return Ok(());
+                };
+                // A swap that has been decided is finished, or the node stops.
+                if swap::finish(&self.folder).map_err(storage)? {
+                    return Ok(());
+                }
+                failures.insert(source.to_string(), error);
+            }
+            // The node's own files will not get any better.
+            sources.retain(|source| source.address().is_some());
+            let obstacle =
+                Vec::from_iter(failures.iter().map(|(source, error)| format!("{source}: {error}"))).join("; ");
+            if self.now.lock().obstacle.replace(obstacle.clone()).as_ref() != Some(&obstacle) {
+                tracing::warn!(obstacle, "the catalog cannot be mended yet");
+            }
+            if sources.is_empty() {
+                return Err(unmendable());
+            }
+            sleep(MEND_PAUSE).await;
+        }
+    }
+
+    pub(crate) async fn health(&self) -> CatalogHealth {
+        let mended = mends::last(&self.folder).await;
+        let now = self.now.lock();
+        CatalogHealth {
+            fault: self.catalog.fault().map(|fault| fault.to_string()),
+            obstacle: now.obstacle.clone(),
+            mended,
+            scrubbed: now.scrubbed,
+            dissenters: self.catalog.dissenters(),
         }
     }
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use futures::future;
 use openraft::ChangeMembers;
+use shardvol_format::sent::catalog::checks::GetCatalogHealth;
 use shardvol_wire::catalog::{
     AddNode, CatalogError, DetachNode, HasLeft, Identify, LayoutError, Node, Probe, RemoveNode, quorum,
 };
@@ -31,11 +32,12 @@ impl Member {
     /// Serves the catalog, Raft, and the calls by which nodes join and leave.
     pub fn serve(&self, router: &mut Router) {
         self.catalog.serve(router);
-        raft::serve(&self.raft, &self.node, router);
+        raft::serve(&self.group, &self.node, router);
         router.on(Role::is_admin, self, |member, _, Probe { address }| async move { member.probe(&address).await });
         router.on(Role::is_member, self, |member, _, Identify {}| async move { Ok((*member.node).clone()) });
         router.on(Role::is_admin, self, |member, _, call: DetachNode| async move { member.detach(call).await });
         router.on(Role::is_admin, self, |member, _, HasLeft { node }| async move { member.has_left(node).await });
+        router.on(Role::is_admin, self, |member, _, GetCatalogHealth {}| async move { Ok(member.health().await) });
         self.serve_admission(router);
         self.serve_succession(router);
     }
@@ -54,7 +56,7 @@ impl Member {
         let (id, is_new) = (node.id.0, !leader.site().nodes.contains_key(&node.id));
         leader.propose(AddNode { node }).await?;
         let wanted = voters_among(leader.site().nodes.len());
-        let mut metrics = self.raft.metrics();
+        let mut metrics = self.raft()?.metrics();
         let joined = metrics.wait_for(|metrics| {
             let members = metrics.membership_config.membership();
             let matched = metrics.replication.as_ref().and_then(|progress| *progress.get(&id)?);
@@ -92,7 +94,7 @@ impl Member {
     /// A node is no member only after an entry that took its vote has been committed.
     async fn has_left(&self, node: NodeId) -> Outcome<bool> {
         let site = self.catalog.leader().await?.site();
-        let is_member = self.raft.metrics().borrow().membership_config.membership().get_node(&node.0).is_some();
+        let is_member = self.raft()?.metrics().borrow().membership_config.membership().get_node(&node.0).is_some();
         Ok(site.is_detached(node) && !is_member)
     }
 
@@ -120,7 +122,7 @@ impl Member {
 
     /// Returns nothing if there is more to do.
     async fn adjust_voters(&self) -> Option<()> {
-        let (raft, site) = (&self.raft, self.catalog.site().borrow().clone());
+        let (raft, site) = (self.group.raft()?, self.catalog.site().borrow().clone());
         let metrics = raft.metrics().borrow().clone();
         let members = metrics.membership_config.membership();
         if let Some(node) = site.nodes.values().find(|node| members.get_node(&node.id.0).is_none()) {

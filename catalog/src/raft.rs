@@ -2,24 +2,30 @@
 
 #![allow(clippy::result_large_err, reason = "openraft's traits fix the error type")]
 
+mod group;
+mod ids;
 mod log;
+mod log_file;
 mod machine;
 mod network;
+pub(crate) mod promises;
 mod snapshot;
 
 use std::sync::Arc;
 
 use bytes::Bytes;
-use futures::FutureExt;
-use futures::future::BoxFuture;
 use openraft::{AnyError, Config, ErrorSubject, ErrorVerb, LogId, SnapshotPolicy, StorageIOError, StoredMembership};
 use serde::{Deserialize, Serialize};
 use shardvol_wire::catalog::Node;
 
+pub(crate) use self::group::Group;
+pub(crate) use self::ids::{entry_id, log_id, raft_vote};
 pub(crate) use self::log::Log;
-pub(crate) use self::machine::Machine;
+pub(crate) use self::log_file::{FILE as LOG_FILE, LogFile, id_of};
+pub(crate) use self::machine::{FILE as STATE_FILE, Machine, Service};
 pub(crate) use self::network::{Peers, serve};
-use crate::log::{Batch, Consensus};
+pub(crate) use self::snapshot::FILE as SNAPSHOT_FILE;
+use crate::log::Batch;
 use crate::state::Outcome;
 
 openraft::declare_raft_types!(
@@ -27,26 +33,8 @@ openraft::declare_raft_types!(
 );
 
 pub(crate) type Raft = openraft::Raft<Types>;
-type Entry = openraft::Entry<Types>;
+pub(crate) type Entry = openraft::Entry<Types>;
 type Stored<T> = Result<T, openraft::StorageError<u64>>;
-
-pub(crate) struct Group(pub Raft);
-
-impl Consensus for Group {
-    fn commit(&self, batch: Batch) -> BoxFuture<'_, Option<Vec<Outcome<Bytes>>>> {
-        self.0.client_write(batch).map(|response| Some(response.ok()?.data)).boxed()
-    }
-
-    fn confirm(&self) -> BoxFuture<'_, Option<u64>> {
-        self.0.get_read_log_id().map(|ids| Some(ids.ok()?.0?.leader_id.term)).boxed()
-    }
-
-    fn other_leader(&self) -> Option<String> {
-        let metrics = self.0.server_metrics().borrow().clone();
-        let leader = metrics.current_leader.filter(|leader| *leader != metrics.id)?;
-        Some(metrics.membership_config.membership().get_node(&leader)?.address.clone())
-    }
-}
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Applied {

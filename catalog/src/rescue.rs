@@ -16,6 +16,7 @@ pub use self::succession::successor;
 use crate::database::storage;
 use crate::raft::{Log, Machine};
 use crate::state::Outcome;
+use crate::store::walk;
 use crate::{OpenShardState, Site};
 
 const LOG: &[&str] = &["log.db", "log.db-wal"];
@@ -80,9 +81,14 @@ impl Remains {
             Ok(log) => log,
             Err(_) => open_log(&[], scratch.join("no-log")).await?,
         };
-        let mut first_failure = None;
-        for (attempt, names) in [&[STATE, SNAPSHOT].concat()[..], STATE, SNAPSHOT].into_iter().enumerate() {
-            match Self::read_from(folder, names, scratch.join(format!("state{attempt}")), &mut log).await {
+        // A log that has never been purged needs no state. One with a damaged row is the last resort, and still has the rest.
+        let (both, mut first_failure) = ([STATE, SNAPSHOT].concat(), None);
+        let sound = [&both[..], STATE, SNAPSHOT, &[]].map(|names| (names, true));
+        for (attempt, (names, must_be_sound)) in
+            sound.into_iter().chain([(STATE, false), (SNAPSHOT, false)]).enumerate()
+        {
+            let copy = scratch.join(format!("state{attempt}"));
+            match Self::read_from(folder, names, must_be_sound, copy, &mut log).await {
                 Ok(remains) => return Ok(remains),
                 Err(error) => first_failure = first_failure.or(Some(error)),
             }
@@ -90,11 +96,21 @@ impl Remains {
         Err(first_failure.unwrap_or_else(|| storage("it has no files")))
     }
 
-    async fn read_from(folder: &Path, names: &[&str], copy: PathBuf, log: &mut Log) -> Outcome<Self> {
+    async fn read_from(
+        folder: &Path,
+        names: &[&str],
+        must_be_sound: bool,
+        copy: PathBuf,
+        log: &mut Log,
+    ) -> Outcome<Self> {
         copy_files(folder, names, &copy)?;
         let machine = Machine::open(&copy).await?;
+        if must_be_sound {
+            let (records, _) = machine.shared.state().await.view().await?;
+            walk::verify(records).await?;
+        }
         let (last_change, has_whole_log) = machine.replay(log).await?;
-        let mut state = machine.shared.state.lock().await;
+        let mut state = machine.shared.state().await;
         let (site, last) = (state.site.clone(), state.applied.last.unwrap_or_default());
         if site.nodes.is_empty() {
             return Err(storage(format!("{} knows of no site", folder.display())));
@@ -105,16 +121,16 @@ impl Remains {
     }
 
     pub async fn described(&self, volume: VolumeId, cut: CutId, gfid: Gfid) -> Outcome<Option<Described>> {
-        self.machine.shared.state.lock().await.described(volume, cut, gfid).await
+        self.machine.shared.state().await.described(volume, cut, gfid).await
     }
 
     pub async fn writing(&self, volume: VolumeId, gfid: Gfid) -> Outcome<Option<Writing>> {
-        self.machine.shared.state.lock().await.writing(volume, gfid).await
+        self.machine.shared.state().await.writing(volume, gfid).await
     }
 
     /// The paths of a volume's files that are under a write lease.
     pub async fn being_written(&self, volume: VolumeId) -> Outcome<Vec<Vec<u8>>> {
-        let (mut state, mut paths) = (self.machine.shared.state.lock().await, Vec::new());
+        let (mut state, mut paths) = (self.machine.shared.state().await, Vec::new());
         for (gfid, _) in state.writers(volume).await? {
             paths.push(state.path_at(volume, gfid, crate::NOW).await?.join(&b'/'));
         }
@@ -127,7 +143,7 @@ impl Remains {
     pub async fn rescue(self, node: Node, floor: u64, former: &Credentials, old: &Path, to: &Path) -> Outcome {
         let others = self.site.nodes.values().filter(|other| other.id != node.id).map(|other| other.address.clone());
         succession::remember(old, &self.copy, former, others.collect()).map_err(storage)?;
-        self.machine.shared.state.lock().await.start_anew(node.clone(), floor).await?;
+        self.machine.shared.state().await.start_anew(node.clone(), floor).await?;
         self.machine.stand_alone(node).await?;
         fs::File::open(&self.copy).and_then(|folder| folder.sync_all()).map_err(storage)?;
         fs::rename(&self.copy, to).and_then(|()| files::sync_parent(to)).map_err(storage)

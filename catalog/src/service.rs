@@ -1,21 +1,22 @@
 //! The catalog's calls, and who may make each.
 
 use bytes::Bytes;
+use shardvol_format::sent::catalog::checks::{CompareState, FetchCatalog, Portion};
 use shardvol_wire::catalog::{
     Acquire, Command, FindLock, GetHealth, GetPolicy, GetReserved, GetRetention, GetSite, GetStat, GetTask, GetVolume,
     GetXattr, Glance, HasWritten, Heartbeat, ListDirectory, ListDropped, ListHoldings, ListPolicies, ListShards,
     ListSnapshots, ListXattrs, Lock, Lookup, Need, NextShard, Orders, Paused, Poll, Propose, Release, Settled,
     StillOpen, Switch, TakeSnapshot,
 };
-use shardvol_wire::catalog::{ClaimRoom, GetQuotas, IsCounting, ListQuotas, SwitchQuotas, TakeTurn};
+use shardvol_wire::catalog::{ClaimRoom, CountReplies, GetQuotas, IsCounting, ListQuotas, SwitchQuotas, TakeTurn};
 use shardvol_wire::{Caller, ClientId, Right, Role, Router, decode, encode};
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
-use crate::Catalog;
 use crate::leader::Answer;
 use crate::rights::show;
 use crate::state::Outcome;
+use crate::{Catalog, agreement, copy};
 
 impl Catalog {
     pub fn serve(&self, router: &mut Router) {
@@ -23,6 +24,19 @@ impl Catalog {
         self.serve_tree(router);
         self.serve_clients(router);
         self.serve_quotas(router);
+        self.serve_checks(router);
+    }
+
+    fn serve_checks(&self, router: &mut Router) {
+        router.on(Role::is_node, self, |catalog, _, call: CompareState| async move {
+            Ok(agreement::compare(catalog.shared(), call).await)
+        });
+        router.on_exchange(Role::is_node, self, |catalog, _, call: FetchCatalog, mut channel| async move {
+            match copy::send(&catalog, call, &mut channel).await {
+                Ok(()) => Ok(()),
+                Err(error) => channel.send(&Outcome::<Portion>::Err(error)).await,
+            }
+        });
     }
 
     async fn propose_for(&self, caller: &Caller, Propose { request, author, command }: Propose) -> Outcome<Bytes> {
@@ -51,6 +65,9 @@ impl Catalog {
     fn serve_site(&self, router: &mut Router) {
         let (members, admins, nodes) = (Role::is_member, Role::is_admin, Role::is_node);
         router.on(members, self, |catalog, by, call: Propose| async move { catalog.propose_for(&by, call).await });
+        router.on(members, self, |catalog, _, CountReplies {}| async move {
+            Ok(catalog.leader().await?.state().await.count_replies())
+        });
         router.on(members, self, |catalog, by, GetVolume { volume }| async move {
             let site = catalog.leader_for_reader(&by, volume).await?.site();
             Ok(show(&site, &by, site.describe(volume)?))

@@ -12,6 +12,7 @@ mod census;
 mod clones;
 mod cooling;
 mod cuts;
+mod digest;
 mod encryption;
 mod layout;
 mod locks;
@@ -19,6 +20,7 @@ mod moves;
 mod names;
 mod nodes;
 mod offline;
+mod op_version;
 mod pools;
 mod quotas;
 mod reads;
@@ -39,60 +41,39 @@ mod volumes;
 mod work;
 mod writers;
 
-use std::path::Path;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use shardvol_format::OpVersion;
+use shardvol_format::stored::checks::Mark;
 pub use shardvol_format::stored::state::{Site, VolumeState};
 use shardvol_wire::catalog::{CatalogError, Command, FsError, Operation, Session};
-use shardvol_wire::{ClientId, Generation, RequestId, SessionId, Timestamp, VolumeId, decode, encode};
-use tokio::sync::{Mutex, watch};
+use shardvol_wire::{ClientId, Generation, RequestId, RpcError, SessionId, Timestamp, VolumeId, decode, encode};
 
 pub use self::cooling::Warmth;
+use self::digest::Digester;
 pub use self::moves::{Errand, Stray};
+pub(crate) use self::op_version::check_supported;
 pub use self::replicas::Lagging;
 use self::replies::Replies;
 pub use self::tables::OpenShardState;
-use self::tables::{APPLIED, GENERATION, SITE};
+use self::tables::{APPLIED, GENERATION, OP_VERSION, SITE};
 pub(crate) use self::tree::PAGE;
 pub use self::tree::{Cursor, Difference, NOW};
 pub use self::work::Work;
 pub use self::writers::Abandoned;
+use crate::alarm::Alarm;
 use crate::database::storage;
 use crate::log::Batch;
 use crate::raft::Applied;
 use crate::state::names::refuse_if;
-use crate::store::Store;
+use crate::store::{Backing, Store};
 use crate::watches::Watches;
 
 pub type Outcome<T = ()> = Result<T, CatalogError>;
 
-/// The state, and the part of it that tasks follow. Clones share both.
-#[derive(Clone)]
-pub(crate) struct Shared {
-    pub state: Arc<Mutex<State>>,
-    pub site: watch::Sender<Arc<Site>>,
-    pub watches: Arc<parking_lot::Mutex<Watches>>,
-}
-
-impl Shared {
-    pub fn new(state: State) -> Self {
-        Self {
-            site: watch::Sender::new(state.site.clone()),
-            watches: state.watches.clone(),
-            state: Arc::new(Mutex::new(state)),
-        }
-    }
-
-    pub async fn in_memory() -> Outcome<Self> {
-        State::load(Store::in_memory()).await.map(Self::new)
-    }
-
-    pub fn announce(&self, state: &State) {
-        self.site.send_if_modified(|site| !Arc::ptr_eq(&std::mem::replace(site, state.site.clone()), site));
-    }
-}
-
+/// The default one is closed.
+#[derive(Default)]
 pub(crate) struct State {
     store: Store,
     pub site: Arc<Site>,
@@ -100,6 +81,9 @@ pub(crate) struct State {
     /// The two above, as SQLite has them.
     stored: (Arc<Site>, Applied),
     replies: Replies,
+    digester: Digester,
+    /// Those of the entries that have been applied since `take_marks`.
+    marks: Vec<Mark>,
     /// The leader's time for the entry that is being applied, and that entry's place in the log.
     now: Timestamp,
     index: u64,
@@ -111,43 +95,67 @@ pub(crate) struct State {
     pub abandonments: u64,
     /// An entry has been applied in part, so nothing more may be written.
     spoiled: bool,
+    /// Stands for a bug in one node's release.
+    #[cfg(test)]
+    pub quirk: Option<fn(Command) -> Command>,
 }
 
 impl State {
     pub async fn load(store: Store) -> Outcome<Self> {
-        let (site, applied, stored, replies, now) = Default::default();
-        let mut state = Self {
-            store,
-            site,
-            applied,
-            stored,
-            replies,
-            now,
-            index: 0,
-            author: None,
-            watches: Arc::default(),
-            abandonments: 0,
-            spoiled: false,
-        };
+        let mut state = Self { store, ..Self::default() };
         state.reload().await.map(|()| state)
     }
 
     async fn reload(&mut self) -> Outcome {
-        self.site = Arc::new(self.store.get(SITE, &()).await?.unwrap_or_default());
+        let op_version = self.store.get(OP_VERSION, &()).await?.unwrap_or_default();
+        check_supported(op_version)?;
+        self.site = Arc::new(Site { op_version, ..self.store.get(SITE, &()).await?.unwrap_or_default() });
         self.applied = self.store.get(APPLIED, &()).await?.unwrap_or_default();
         self.stored = (self.site.clone(), self.applied.clone());
         self.replies = Replies::load(&mut self.store).await?;
+        self.marks = Vec::from_iter(self.store.last_mark());
         Ok(())
     }
 
     /// Becomes the state in a snapshot.
-    pub async fn restore(&mut self, snapshot: &Path) -> Outcome {
+    pub async fn restore(&mut self, snapshot: Box<dyn Backing>) -> Outcome {
         self.store.replace_from(snapshot).await?;
         self.reload().await
     }
 
-    pub fn spoil(&mut self) {
+    /// Makes it the state of a running node.
+    pub fn enter_service(&mut self, watches: Arc<parking_lot::Mutex<Watches>>, alarm: Alarm) {
+        (self.watches, self.store.alarm) = (watches, Some(alarm));
+    }
+
+    /// While it is withheld, its rows are read as on a node that does not lead.
+    pub fn withhold(&mut self, is_withheld: bool) {
+        self.store.is_withheld = is_withheld;
+    }
+
+    pub fn take_marks(&mut self) -> Vec<Mark> {
+        std::mem::take(&mut self.marks)
+    }
+
+    pub fn spoil(&mut self, error: &CatalogError) {
         self.spoiled = true;
+        self.store.report(error);
+    }
+
+    /// Its records as of the last flush, and the index of the last entry in them.
+    pub async fn view(&mut self) -> Outcome<(Box<dyn Backing>, Option<u64>)> {
+        self.store.check_readable()?;
+        Ok((self.store.view().await?, self.stored.1.last.map(|last| last.index)))
+    }
+
+    /// Lets go of the file. What has not been flushed is lost.
+    pub async fn close(&mut self) -> Outcome {
+        self.spoiled = true;
+        self.store.close().await
+    }
+
+    pub fn count_replies(&self) -> u64 {
+        self.replies.count()
     }
 
     pub fn backlog(&self) -> usize {
@@ -182,6 +190,11 @@ impl State {
                 Err(CatalogError::NotLeader { leader: None })
             });
         }
+        if let (Some(sum), Some(last)) = (self.store.sum().await?, self.store.last_mark()) {
+            let mark = self.digester.next(last, index, &replies, sum, &self.site);
+            self.store.set_last_mark(mark);
+            self.marks.push(mark);
+        }
         Ok(replies)
     }
 
@@ -195,14 +208,26 @@ impl State {
     ) -> Outcome<Outcome<Bytes>> {
         // Keys are handed out on the success of a change of trust, so no other success may pass for it.
         let subject = if let Command::ChangeTrust(change) = &command { encode(change) } else { Vec::new() };
+        let replies_before = request.and_then(RequestId::replies_before);
         let request = request.map(|request| request.about(&subject));
-        if let Some(reply) = request.and_then(|request| self.replies.get(request)) {
-            return decode(reply).map_err(storage);
+        if let Some(request) = request
+            && let Some(reply) = self.replies.get(&mut self.store, request).await?
+        {
+            return decode(&reply).map_err(storage);
         }
+        let counts_time = self.site.op_version >= OpVersion::SECOND;
+        if counts_time && replies_before.is_some_and(|count| self.replies.has_dropped_since(count)) {
+            let seconds = replies::kept_for(&self.site).as_secs();
+            return Ok(Err(RpcError::TimedOut { address: "the catalog".to_owned(), seconds }.into()));
+        }
+        #[cfg(test)]
+        let command = self.quirk.unwrap_or(std::convert::identity)(command);
         self.now = now;
         self.store.mark();
         let site = self.site.clone();
         let outcome = self.dispatch_within_quotas(command).await;
+        // Damage that a command has met is no refusal, whatever the command has made of it.
+        self.store.check_sound()?;
         if let Err(error) = &outcome {
             self.store.roll_back();
             self.site = site;
@@ -213,6 +238,9 @@ impl State {
             }
         }
         if let Some(request) = request {
+            if counts_time {
+                self.replies.count_second(&mut self.store, now, || replies::kept_for(&self.site));
+            }
             self.replies.add(&mut self.store, request, encode(&outcome).into());
         }
         Ok(outcome)
@@ -320,6 +348,8 @@ impl State {
             OpenStaged => open_staged,
             StageShard => stage_shard,
             Publish => publish,
+            RaiseOpVersion => raise_op_version,
+            AddChecksums => add_checksums,
         }
     }
 

@@ -2,78 +2,109 @@
 //!
 //! A statement costs a thread wake-up, so changes gather in memory and go out in one transaction.
 //! The Raft log makes up for those that a crash takes.
+//!
+//! From op-version 2 on, no record is used before it has been checked, and neither is the absence of one.
 
+mod backing;
 mod cache;
+mod chain;
+mod disk;
+mod memory;
+mod sqlite;
+#[cfg(test)]
+mod tests;
+pub(crate) mod walk;
 
 use std::collections::BTreeMap;
-use std::path::Path;
 
 use bytes::Bytes;
+use shardvol_format::stored::checks::{Header, Mark};
+use shardvol_format::stored::tables::SITE;
 pub(crate) use shardvol_format::stored::tables::{Key, Span, Table};
 use shardvol_wire::catalog::CatalogError;
 use shardvol_wire::{Message, decode, encode};
-use sqlx::{Connection, QueryBuilder, Sqlite, SqliteConnection};
 
-use self::cache::{Cache, Records, extent};
+pub use self::backing::Backing;
+use self::cache::Records;
+use self::chain::END;
+use self::disk::Disk;
+pub use self::memory::Memory;
+pub(crate) use self::sqlite::StateFile;
+use crate::alarm::{Alarm, Fault};
 use crate::database::storage;
+use crate::state::Outcome;
 
-/// A look-up that has to ask SQLite fetches this many records, and a scan at most that many at once.
-const NEIGHBOURS: usize = 4;
+/// A scan fetches at most this many records at once.
 const MAX_FETCHED: usize = 4096;
 /// About what a record costs in memory beside its key and value.
 const OVERHEAD: usize = 96;
-/// SQLite takes up to 32,766 values in a statement.
-const ROWS_PER_STATEMENT: usize = 256;
+/// The first of all keys, so every other has a record before it.
+const HEADER: &[u8] = &[shardvol_format::stored::tables::HEADER.number()];
+/// The records before this key are put at each flush, and not by commands. So nodes have them as of different entries.
+const FIRST_SUMMED: &[u8] = &[SITE.number() + 1];
 
 /// A record's value, or its known absence.
 type Slot = Option<Bytes>;
+type Changes = BTreeMap<Vec<u8>, Slot>;
 
+fn is_summed(key: &[u8], frontier: &[u8]) -> bool {
+    key >= FIRST_SUMMED && chain::is_chained(key, frontier)
+}
+
+/// The default one is closed.
 #[derive(Default)]
 pub(crate) struct Store {
-    /// Without one, all records stay in `changed`.
-    connection: Option<SqliteConnection>,
-    changed: BTreeMap<Vec<u8>, Slot>,
+    disk: Disk,
+    changed: Changes,
     changed_bytes: usize,
     /// What `changed` held for each key before the writes since `mark`.
     undo: Vec<(Vec<u8>, Option<Slot>)>,
-    /// Records as SQLite has them.
-    cache: Cache,
+    /// Nothing, while records have no checksums.
+    header: Option<Header>,
+    /// What `changed` held for each key that has been written since the header's sum was last true.
+    unsummed: BTreeMap<Vec<u8>, Option<Slot>>,
+    /// A running node's. Without one, damage fails only the read that meets it.
+    pub alarm: Option<Alarm>,
+    /// While this is set, reads fail as they do on a node that does not lead.
+    pub is_withheld: bool,
+    /// The same for good, since a read that comes after `close` has met no damage.
+    has_closed: bool,
 }
 
 impl Store {
-    pub fn new(connection: SqliteConnection) -> Self {
-        Self { connection: Some(connection), ..Self::default() }
+    pub async fn open(backing: Box<dyn Backing>) -> Outcome<Self> {
+        let (disk, header) = Disk::open(backing).await?;
+        Ok(Self { disk, header, ..Self::default() })
     }
 
-    pub fn in_memory() -> Self {
-        Self::default()
+    /// Fails once the node's copy of the catalog is known to be unsound.
+    pub fn check_sound(&self) -> Outcome {
+        self.alarm.as_ref().and_then(Alarm::fault).map_or(Ok(()), |fault| Err(storage(fault)))
     }
 
-    pub async fn get<K: Key, V: Message>(&mut self, table: Table<K, V>, key: &K) -> Result<Option<V>, CatalogError> {
+    pub fn check_readable(&self) -> Outcome {
+        if self.is_withheld || self.has_closed || self.check_sound().is_err() { Err(ask_another()) } else { Ok(()) }
+    }
+
+    /// Raises the alarm at a failure of a store that can be mended, and says whether it is one.
+    pub fn report(&self, error: &CatalogError) -> bool {
+        let alarm = self.alarm.as_ref().filter(|_| self.header.is_some());
+        alarm.inspect(|alarm| alarm.raise(Fault::damaged(error))).is_some()
+    }
+
+    /// A caller who meets damage is sent to another node, so that it sees no error.
+    fn failed_read(&self, error: CatalogError) -> CatalogError {
+        if self.report(&error) { ask_another() } else { error }
+    }
+
+    pub async fn get<K: Key, V: Message>(&mut self, table: Table<K, V>, key: &K) -> Outcome<Option<V>> {
+        self.check_readable()?;
         let key = table.encode(key);
-        let slot = match self.changed.get(&key).cloned().or_else(|| self.cache.get(&key)) {
-            Some(slot) => slot,
-            None => {
-                let (records, _) = self.stored(&key, &[key[0] + 1], NEIGHBOURS).await?;
-                records.into_iter().next().filter(|(first, _)| *first == key).map(|(_, value)| value)
-            }
+        let slot = match self.changed.get(&key) {
+            Some(slot) => slot.clone(),
+            None => self.disk.get(&key).await.map_err(|error| self.failed_read(error))?,
         };
         slot.map(|bytes| decode(&bytes).map_err(storage)).transpose()
-    }
-
-    /// At most `limit` of SQLite's records from `start` on, and up to where those are all.
-    async fn stored(&mut self, start: &[u8], end: &[u8], limit: usize) -> Result<(Records, Vec<u8>), CatalogError> {
-        let Some(connection) = &mut self.connection else { return Ok((Vec::new(), end.to_vec())) };
-        if let Some(cached) = self.cache.scan(start, end, limit) {
-            return Ok(cached);
-        }
-        let query = sqlx::query_as("SELECT key, value FROM records WHERE key >= ? AND key < ? ORDER BY key LIMIT ?");
-        let rows: Vec<(Vec<u8>, Vec<u8>)> =
-            query.bind(start).bind(end).bind(limit as i64).fetch_all(connection).await.map_err(storage)?;
-        let records: Records = rows.into_iter().map(|(key, value)| (key, value.into())).collect();
-        let end = extent(&records, end, limit);
-        self.cache.learn(start.to_vec(), end.clone(), records.clone());
-        Ok((records, end))
     }
 
     pub fn put<K: Key, V: Message>(&mut self, table: Table<K, V>, key: &K, value: &V) {
@@ -87,6 +118,9 @@ impl Store {
     fn set(&mut self, key: Vec<u8>, slot: Slot) {
         self.changed_bytes += weight(&key, &slot);
         let before = self.changed.insert(key.clone(), slot);
+        if self.header.as_ref().is_some_and(|header| is_summed(&key, &header.frontier)) {
+            self.unsummed.entry(key.clone()).or_insert_with(|| before.clone());
+        }
         self.undo.push((key, before));
     }
 
@@ -105,33 +139,93 @@ impl Store {
     }
 
     /// The first `limit` records of a span, in order.
-    pub async fn scan<K: Key, V: Message>(
-        &mut self,
-        span: Span<K, V>,
-        limit: usize,
-    ) -> Result<Vec<(K, V)>, CatalogError> {
-        let (mut start, mut found) = (span.start, Vec::new());
-        while found.len() < limit && start < span.end {
-            let (stored, end) = self.stored(&start, &span.end, limit.min(MAX_FETCHED)).await?;
-            let mut merged: BTreeMap<_, _> = stored.into_iter().map(|(key, value)| (key, Some(value))).collect();
+    pub async fn scan<K: Key, V: Message>(&mut self, span: Span<K, V>, limit: usize) -> Outcome<Vec<(K, V)>> {
+        self.check_readable()?;
+        let records = self.records(span.start, &span.end, limit).await.map_err(|error| self.failed_read(error))?;
+        let parse = |(key, value): (Vec<u8>, Bytes)| {
+            let key = K::take(&mut &key[1..]).ok_or_else(|| storage("a record has a damaged key"))?;
+            Ok((key, decode(&value).map_err(storage)?))
+        };
+        records.into_iter().map(parse).collect()
+    }
+
+    async fn records(&mut self, mut start: Vec<u8>, end: &[u8], limit: usize) -> Outcome<Records> {
+        let mut found = Vec::new();
+        while found.len() < limit && start[..] < *end {
+            let (stored, reach) = self.disk.scan(&start, end, limit.min(MAX_FETCHED)).await?;
+            let mut merged = BTreeMap::from_iter(stored);
             let mut room = limit;
-            for (key, slot) in self.changed.range(start..end.clone()) {
+            for (key, slot) in self.changed.range(start..reach.clone()) {
                 match slot {
                     None => drop(merged.remove(key)),
                     Some(_) if room == 0 => break,
-                    Some(_) => {
+                    Some(value) => {
                         room -= 1;
-                        merged.insert(key.clone(), slot.clone());
+                        merged.insert(key.clone(), value.clone());
                     }
                 }
             }
-            for (key, slot) in merged.into_iter().take(limit - found.len()) {
-                let key = K::take(&mut &key[1..]).ok_or_else(|| storage("a record has a damaged key"))?;
-                found.push((key, decode(&slot.unwrap_or_default()).map_err(storage)?));
-            }
-            start = end;
+            found.extend(merged.into_iter().take(limit - found.len()));
+            start = reach;
         }
         Ok(found)
+    }
+
+    /// From now on it keeps checksums. The records that it has get theirs from `chain_more`.
+    pub fn begin_checks(&mut self) {
+        self.header.get_or_insert_with(|| Header { frontier: FIRST_SUMMED.to_vec(), sum: 0, mark: Mark::default() });
+    }
+
+    pub fn has_unchained_records(&self) -> bool {
+        self.header.as_ref().is_some_and(|header| header.frontier != END)
+    }
+
+    /// Whether every record has a checksum.
+    pub fn is_checked(&self) -> bool {
+        self.header.is_some() && !self.has_unchained_records()
+    }
+
+    /// Gives the next `count` records their checksums. No `roll_back` undoes that.
+    pub async fn chain_more(&mut self, count: usize) -> Outcome {
+        self.sum().await?;
+        let Some(mut header) = self.header.clone() else { return Ok(()) };
+        let mut records = self.records(header.frontier, END, count + 1).await?;
+        header.frontier = records.split_off(count.min(records.len())).pop().map_or(END.to_vec(), |(key, _)| key);
+        for (key, value) in records {
+            header.sum = header.sum.wrapping_add(chain::share(&key, &value));
+            self.changed_bytes += weight(&key, &Some(value.clone()));
+            self.changed.insert(key, Some(value));
+        }
+        self.header = Some(header);
+        self.mark();
+        Ok(())
+    }
+
+    /// The sum of all records, if it keeps one. It does not depend on the writes by which they came to be so.
+    pub async fn sum(&mut self) -> Outcome<Option<u128>> {
+        let Some(header) = &mut self.header else { return Ok(None) };
+        while let Some((key, before)) = self.unsummed.pop_first() {
+            let Some(now) = self.changed.get(&key) else { continue };
+            let before = match before {
+                Some(slot) => slot,
+                // That also brings in the neighbours, which the flush needs.
+                None => self.disk.around(&key).await?.value,
+            };
+            let share = |slot: &Slot| slot.as_ref().map_or(0, |value| chain::share(&key, value));
+            header.sum = header.sum.wrapping_add(share(now)).wrapping_sub(share(&before));
+        }
+        Ok(Some(header.sum))
+    }
+
+    /// That of the last entry, if it keeps checksums.
+    pub fn last_mark(&self) -> Option<Mark> {
+        self.header.as_ref().map(|header| header.mark)
+    }
+
+    pub fn set_last_mark(&mut self, mark: Mark) {
+        if let Some(header) = &mut self.header {
+            header.mark = mark;
+        }
     }
 
     /// About how much has changed since the last `flush`.
@@ -140,106 +234,49 @@ impl Store {
     }
 
     /// Durably writes all changes, or none.
-    pub async fn flush(&mut self) -> Result<(), CatalogError> {
-        let Some(connection) = &mut self.connection else { return Ok(()) };
-        let (puts, deletes): (Vec<_>, Vec<_>) = self.changed.iter().partition(|(_, slot)| slot.is_some());
-        let mut transaction = connection.begin().await.map_err(storage)?;
-        for rows in puts.chunks(ROWS_PER_STATEMENT) {
-            let mut query = QueryBuilder::<Sqlite>::new("INSERT OR REPLACE INTO records ");
-            query.push_values(rows, |mut row, (key, slot)| {
-                row.push_bind(&key[..]).push_bind(slot.as_deref());
-            });
-            query.build().persistent(false).execute(&mut *transaction).await.map_err(storage)?;
+    pub async fn flush(&mut self) -> Outcome {
+        self.check_sound()?;
+        self.sum().await?;
+        if let Some(header) = &self.header {
+            self.changed.insert(HEADER.to_vec(), Some(encode(header).into()));
         }
-        for rows in deletes.chunks(ROWS_PER_STATEMENT) {
-            let mut query = QueryBuilder::<Sqlite>::new("DELETE FROM records WHERE key IN (");
-            let mut keys = query.separated(",");
-            for (key, _) in rows {
-                keys.push_bind(&key[..]);
-            }
-            query.push(")").build().persistent(false).execute(&mut *transaction).await.map_err(storage)?;
-        }
-        transaction.commit().await.map_err(storage)?;
-        for (key, slot) in std::mem::take(&mut self.changed) {
-            self.cache.update(key, slot);
-        }
-        self.changed_bytes = 0;
-        self.mark();
+        let frontier = self.header.as_ref().map_or(&[][..], |header| &header.frontier);
+        self.disk.write(&self.changed, frontier).await?;
+        self.forget_changes();
         Ok(())
+    }
+
+    fn forget_changes(&mut self) {
+        self.changed.clear();
+        self.changed_bytes = 0;
+        self.undo.clear();
+        self.unsummed.clear();
+    }
+
+    /// The records as of the last `flush`.
+    pub async fn view(&mut self) -> Outcome<Box<dyn Backing>> {
+        self.disk.backing()?.view().await
     }
 
     /// Lets go of the file, so that it can be moved.
-    pub async fn close(&mut self) -> Result<(), CatalogError> {
-        match self.connection.take() {
-            Some(connection) => connection.close().await.map_err(storage),
-            None => Ok(()),
-        }
+    pub async fn close(&mut self) -> Outcome {
+        self.has_closed = true;
+        self.forget_changes();
+        self.disk.close().await
     }
 
-    /// Takes all records from another file, in place of its own.
-    pub async fn replace_from(&mut self, path: &Path) -> Result<(), CatalogError> {
-        sqlx::query(
-            "ATTACH ? AS other; BEGIN; DELETE FROM main.records;
-             INSERT INTO main.records SELECT key, value FROM other.records; COMMIT; DETACH other",
-        )
-        .bind(path.to_string_lossy().into_owned())
-        .persistent(false)
-        .execute(self.connection.as_mut().ok_or_else(|| storage("it lives in memory"))?)
-        .await
-        .map_err(storage)?;
-        (self.changed, self.changed_bytes, self.undo, self.cache) = Default::default();
+    /// Takes all records from another backing, in place of its own, unless one of them is damaged.
+    pub async fn replace_from(&mut self, other: Box<dyn Backing>) -> Outcome {
+        self.header = self.disk.replace(walk::pages(other)).await?;
+        self.forget_changes();
         Ok(())
     }
+}
+
+fn ask_another() -> CatalogError {
+    CatalogError::NotLeader { leader: None }
 }
 
 fn weight(key: &[u8], slot: &Slot) -> usize {
     OVERHEAD + key.len() + slot.as_ref().map_or(0, Bytes::len)
-}
-
-#[cfg(test)]
-mod tests {
-    use rand::{Rng, SeedableRng};
-
-    use super::*;
-    use crate::database;
-
-    const NUMBERS: Table<(u64, u64), u64> = Table::new(9);
-
-    #[tokio::test]
-    async fn written_and_unwritten_records_read_as_one_map() {
-        let folder = tempfile::tempdir().unwrap();
-        let mut store = Store::new(database::open(&folder.path().join("state.db"), &database::STATE).await.unwrap());
-        let (mut model, mut marked) = (BTreeMap::new(), BTreeMap::new());
-        let mut rng = rand::rngs::StdRng::seed_from_u64(1);
-        for step in 0..4000 {
-            let key = (rng.random_range(254..257), rng.random_range(0..30));
-            match rng.random_range(0..100) {
-                0 => {
-                    store.flush().await.unwrap();
-                    marked = model.clone();
-                }
-                1..5 => {
-                    store.roll_back();
-                    model = marked.clone();
-                }
-                5..25 => {
-                    store.mark();
-                    marked = model.clone();
-                }
-                25..60 => {
-                    store.put(NUMBERS, &key, &step);
-                    model.insert(key, step);
-                }
-                _ => {
-                    store.delete(NUMBERS, &key);
-                    model.remove(&key);
-                }
-            }
-            let (key, limit) = ((key.0, rng.random_range(0..30)), rng.random_range(1..8));
-            assert_eq!(store.get(NUMBERS, &key).await.unwrap(), model.get(&key).copied());
-            let expected: Vec<_> =
-                model.range((key.0, key.1 + 1)..(key.0 + 1, 0)).map(|(k, v)| (*k, *v)).take(limit).collect();
-            assert_eq!(store.scan(NUMBERS.under(&key.0).after(Some(&key)), limit).await.unwrap(), expected);
-        }
-    }
 }

@@ -1,47 +1,149 @@
 //! Members of a Raft group, over QUIC on loopback.
 
-use shardvol_wire::catalog::{CreateVolume, Node, SetOptions};
+use std::time::Duration;
+
+use shardvol_format::sent::catalog::checks::CatalogHealth;
+use shardvol_wire::catalog::{CatalogClient, CatalogError, Command, CreateVolume, GetSite, Node, SetOptions};
 use shardvol_wire::{Authority, Dialer, Issuing, Network, NodeId, Role, Router, listen};
+use tokio::time::{sleep, timeout};
 
 use crate::Member;
 
 const LOG_LENGTH: u64 = 20;
+const PATIENCE: Duration = Duration::from_secs(120);
 
-async fn member(authority: &Authority, founds: bool) -> (Member, tempfile::TempDir) {
-    let (credentials, folder) = (authority.issue(Role::Node).unwrap(), tempfile::tempdir().unwrap());
-    let endpoint = listen("127.0.0.1:0".parse().unwrap(), Network::Site, &credentials).unwrap();
-    let node = Node { id: NodeId::random(), address: endpoint.local_addr().unwrap().to_string(), link: String::new() };
-    let dialer = Dialer::new(Network::Site, &credentials).unwrap();
-    Member::create(folder.path(), node.clone(), authority.clone(), dialer.clone(), founds).await.unwrap();
-    let catalog = Member::open(folder.path(), node, authority.clone(), dialer, LOG_LENGTH).await.unwrap();
-    let mut router = Router::default();
-    catalog.serve(&mut router);
-    tokio::spawn(router.serve(endpoint));
-    (catalog, folder)
+struct Running {
+    member: Member,
+    folder: tempfile::TempDir,
+}
+
+impl Running {
+    async fn start(authority: &Authority, founds: bool) -> Self {
+        let (credentials, folder) = (authority.issue(Role::Node).unwrap(), tempfile::tempdir().unwrap());
+        let endpoint = listen("127.0.0.1:0".parse().unwrap(), Network::Site, &credentials).unwrap();
+        let address = endpoint.local_addr().unwrap().to_string();
+        let node = Node { id: NodeId::random(), address, link: String::new() };
+        let dialer = Dialer::new(Network::Site, &credentials).unwrap();
+        Member::create(folder.path(), node.clone(), authority.clone(), dialer.clone(), founds).await.unwrap();
+        let member = Member::open(folder.path(), node, authority.clone(), dialer, LOG_LENGTH).await.unwrap();
+        let (mut router, keeper) = (Router::default(), member.clone());
+        member.serve(&mut router);
+        tokio::spawn(router.serve(endpoint));
+        tokio::spawn(async move { keeper.run().await });
+        Self { member, folder }
+    }
+
+    /// The first node of a site with one volume.
+    async fn found(authority: &Authority) -> Self {
+        let (first, mut volume) = (Self::start(authority, true).await, crate::state::tests::volume(1, &[1]));
+        volume.bricks[0].node = first.member.node.address.clone();
+        first.client().propose(CreateVolume { volume }).await.unwrap();
+        first
+    }
+
+    async fn join(&self, authority: &Authority) -> Self {
+        let other = Self::start(authority, false).await;
+        assert_eq!(self.member.probe(&other.member.node.address).await, Ok(Ok(true)));
+        other
+    }
+
+    fn client(&self) -> CatalogClient {
+        self.member.catalog.client().with_patience(PATIENCE)
+    }
+
+    /// Has it apply every change of an option wrongly, until it has mended itself.
+    async fn plant_divergence(&self) {
+        let quirk = |command| if let Command::SetOptions(_) = command { set_timeout(666).into() } else { command };
+        self.member.catalog.shared().state().await.quirk = Some(quirk);
+    }
+
+    async fn await_health(&self, holds: impl Fn(&CatalogHealth) -> bool) -> CatalogHealth {
+        let look = async {
+            loop {
+                match self.member.health().await {
+                    health if holds(&health) => return health,
+                    _ => sleep(Duration::from_millis(20)).await,
+                }
+            }
+        };
+        timeout(PATIENCE, look).await.unwrap()
+    }
+
+    async fn await_own_timeout(&self, seconds: u64) {
+        let mut site = self.member.catalog.site();
+        let has_it =
+            site.wait_for(|site| site.named("test").unwrap().volume.options().ping_timeout.as_secs() == seconds);
+        timeout(PATIENCE, has_it).await.unwrap().unwrap();
+    }
+}
+
+/// The first leads.
+async fn three_nodes() -> [Running; 3] {
+    let authority = Authority::create().unwrap();
+    let first = Running::found(&authority).await;
+    let (second, third) = (first.join(&authority).await, first.join(&authority).await);
+    [first, second, third]
+}
+
+fn set_timeout(seconds: u64) -> SetOptions {
+    SetOptions { name: "test".to_owned(), pairs: vec![("ping-timeout".to_owned(), seconds.to_string())] }
+}
+
+async fn timeout_by(client: &CatalogClient) -> Result<u64, CatalogError> {
+    Ok(client.call(&GetSite {}).await?.volumes[0].options().ping_timeout.as_secs())
 }
 
 #[tokio::test]
 async fn nodes_that_join_after_the_log_was_compacted_get_a_snapshot_and_can_lead() {
     let authority = Authority::create().unwrap();
-    let (first, _folder) = member(&authority, true).await;
-    let (client, mut volume) = (first.catalog.client(), crate::state::tests::volume(1, &[1]));
-    volume.bricks[0].node = first.node.address.clone();
-    client.propose(CreateVolume { volume }).await.unwrap();
-    let set = |seconds: u64| SetOptions {
-        name: "test".to_owned(),
-        pairs: vec![("ping-timeout".to_owned(), seconds.to_string())],
-    };
+    let first = Running::found(&authority).await;
     for seconds in 1..=3 * LOG_LENGTH {
-        client.propose(set(seconds)).await.unwrap();
+        first.client().propose(set_timeout(seconds)).await.unwrap();
     }
-    first.raft.metrics().wait_for(|metrics| metrics.purged.is_some()).await.unwrap();
+    first.member.raft().unwrap().metrics().wait_for(|metrics| metrics.purged.is_some()).await.unwrap();
 
-    let others = [member(&authority, false).await, member(&authority, false).await];
-    for (other, folder) in &others {
-        assert_eq!(first.probe(&other.node.address).await, Ok(Ok(true)));
-        assert!(folder.path().join("snapshot.db").exists());
-    }
-    first.stop().await.unwrap();
-    let site = others[0].0.catalog.client().call(&shardvol_wire::catalog::GetSite {}).await.unwrap();
+    let others = [first.join(&authority).await, first.join(&authority).await];
+    assert!(others.iter().all(|other| other.folder.path().join("snapshot.db").exists()));
+    first.member.stop().await.unwrap();
+    let site = others[0].client().call(&GetSite {}).await.unwrap();
     assert_eq!((site.nodes.len(), site.volumes[0].options().ping_timeout.as_secs()), (3, 3 * LOG_LENGTH));
+}
+
+#[tokio::test]
+async fn a_node_that_diverges_tells_nobody_and_takes_the_state_of_the_others_whether_it_leads_or_not() {
+    for odd in [0, 1] {
+        let nodes = three_nodes().await;
+        let client = nodes[0].client();
+        nodes[odd].plant_divergence().await;
+        client.propose(set_timeout(7)).await.unwrap();
+        assert_eq!(timeout_by(&client).await, Ok(7));
+
+        let health = nodes[odd].await_health(|health| health.mended.is_some() && health.fault.is_none()).await;
+        assert!(health.mended.unwrap().cause.contains("differed from that of the other nodes"));
+        nodes[odd].await_own_timeout(7).await;
+        for sound in [1 - odd, 2] {
+            assert_eq!(nodes[sound].member.health().await.mended, None);
+        }
+
+        // It counts towards a majority again.
+        nodes[2].member.stop().await.unwrap();
+        client.propose(set_timeout(8)).await.unwrap();
+        assert_eq!(timeout_by(&client).await, Ok(8));
+    }
+}
+
+#[tokio::test]
+async fn two_nodes_that_differ_answer_nothing_while_no_third_decides() {
+    let nodes = three_nodes().await;
+    nodes[2].member.stop().await.unwrap();
+    nodes[0].plant_divergence().await;
+    let hasty = nodes[0].client().with_patience(Duration::ZERO);
+    let change = tokio::spawn(async move { hasty.propose(set_timeout(7)).await });
+
+    let health = nodes[0].await_health(|health| !health.dissenters.is_empty()).await;
+    assert_eq!((health.dissenters, health.fault), (vec![nodes[1].member.node.address.clone()], None));
+    let answer = timeout_by(&nodes[0].client().with_patience(Duration::ZERO)).await;
+    assert!(answer.as_ref().is_err_and(CatalogError::is_transient), "{answer:?}");
+    change.abort();
+    assert!(!change.await.is_ok_and(|reply| reply.is_ok()));
 }

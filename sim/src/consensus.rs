@@ -10,13 +10,13 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::BoxFuture;
-use shardvol_catalog::{Batch, Catalog, Consensus};
+use shardvol_catalog::{Batch, Catalog, Consensus, Peer};
 use shardvol_wire::Network;
 use shardvol_wire::catalog::{CatalogError, Command};
 use tokio::sync::{Notify, oneshot};
 
 use crate::network::address;
-use crate::world::{Due, Event, HostId, Process, Time, World};
+use crate::world::{Due, Event, Host, HostId, Process, Time, World};
 
 /// A follower that has not heard from its leader for this long stands for election.
 const ELECTION: Time = 1200;
@@ -32,20 +32,24 @@ pub struct Group {
     limbo: Vec<(Batch, oneshot::Sender<Replies>)>,
     /// By their entry's index.
     waiting: BTreeMap<usize, (HostId, oneshot::Sender<Replies>)>,
+    /// For some lengths of the log: the first host that wrote its state there, and a hash of that.
+    pub hashes: BTreeMap<usize, (HostId, u64)>,
     last_majority: Time,
     bells: Vec<Arc<Notify>>,
 }
 
 impl Group {
     pub fn new(nodes: Range<HostId>) -> Self {
-        let (bells, (log, limbo, waiting)) = (nodes.clone().map(|_| Arc::default()).collect(), Default::default());
-        Self { leader: nodes.start, nodes, term: 1, log, limbo, waiting, last_majority: 0, bells }
+        let (bells, (log, limbo, waiting, hashes)) =
+            (nodes.clone().map(|_| Arc::default()).collect(), Default::default());
+        Self { leader: nodes.start, nodes, term: 1, log, limbo, waiting, hashes, last_majority: 0, bells }
     }
 }
 
 impl World {
     fn reaches(&self, from: HostId, to: HostId) -> bool {
-        [from, to].iter().all(|host| self.hosts[*host].is_up && !self.hosts[*host].is_frozen) && self.connects(from, to)
+        let takes_part = |host: &Host| host.is_up && !host.is_frozen && !host.catalog.is_mending;
+        takes_part(&self.hosts[from]) && takes_part(&self.hosts[to]) && self.connects(from, to)
     }
 
     fn has_majority(&self, site: usize, host: HostId) -> bool {
@@ -87,45 +91,76 @@ impl World {
 pub struct Member {
     pub process: Process,
     pub site: usize,
+    /// Told when the node stops taking part.
+    stopped: Notify,
 }
 
 impl Member {
-    /// Applies what this node can see of the log, and tells it when it leads.
-    pub async fn follow(&self, catalog: &Catalog) {
-        let (Self { process, site }, mut applied) = (self, 0);
+    pub fn new(process: Process, site: usize) -> Self {
+        Self { process, site, stopped: Notify::new() }
+    }
+
+    /// Takes part in the group, except while the node mends its copy of the catalog.
+    pub async fn take_part(&self, catalog: &Catalog) {
+        loop {
+            if let Ok(applied) = self.resume(catalog).await {
+                let _the_catalog_has_the_fault = self.follow(catalog, applied).await;
+            }
+            catalog.lead(None);
+            self.stopped.notify_waiters();
+            self.mend(catalog).await;
+        }
+    }
+
+    /// Applies what this node can see of the log, and tells it when it leads. It ends at a fault of the catalog.
+    async fn follow(&self, catalog: &Catalog, mut applied: usize) -> Result<(), CatalogError> {
+        let (Self { process, site, .. }, host) = (self, self.process.host);
         let bell = {
             let world = process.sim.lock();
-            world.groups[*site].bells[process.host - world.nodes(*site).start].clone()
+            world.groups[*site].bells[host - world.nodes(*site).start].clone()
         };
-        loop {
+        while catalog.fault().is_none() {
             let view = {
                 let world = process.sim.lock();
                 let group = &world.groups[*site];
-                let term = (group.leader == process.host).then_some(group.term);
-                (world.is_alive(process) && world.reaches(process.host, group.leader))
+                let term = (group.leader == host).then_some(group.term);
+                (world.is_alive(process) && world.reaches(host, group.leader))
                     .then(|| (group.log[applied..].to_vec(), term))
             };
             if let Some((entries, leads)) = view {
+                let covered = self.may_take_snapshot(catalog, applied).await.unwrap_or(applied);
                 for (term, batch) in entries {
                     let switches =
                         batch.proposals.iter().any(|proposal| matches!(proposal.command, Command::Publish(_)));
-                    let replies = catalog.apply(term, applied as u64, batch).await.expect("memory does not fail");
-                    let mut world = process.sim.lock();
-                    world.history.switches += u64::from(switches);
-                    let waiting = &mut world.groups[*site].waiting;
-                    if waiting.get(&applied).is_some_and(|(host, _)| *host == process.host) {
-                        let _given_up = waiting.remove(&applied).map(|(_, reply)| reply.send(replies));
-                    }
+                    let replies =
+                        if applied < covered { None } else { Some(catalog.apply(term, applied as u64, batch).await?) };
+                    let was_applied = replies.is_some();
+                    self.answer(applied, replies, switches);
                     applied += 1;
+                    if was_applied {
+                        self.may_flush(catalog, applied).await?;
+                    }
                 }
                 catalog.lead(leads);
             }
             bell.notified().await;
         }
+        Ok(())
+    }
+
+    /// An entry that came in a snapshot has no replies.
+    fn answer(&self, index: usize, replies: Option<Replies>, switches: bool) {
+        let mut world = self.process.sim.lock();
+        world.history.switches += u64::from(switches);
+        let waiting = &mut world.groups[self.site].waiting;
+        if waiting.get(&index).is_some_and(|(host, _)| *host == self.process.host) {
+            let _given_up = waiting.remove(&index).zip(replies).map(|((_, reply), replies)| reply.send(replies));
+        }
     }
 
     fn leads(&self, world: &World) -> bool {
-        world.is_alive(&self.process) && world.groups[self.site].leader == self.process.host
+        let host = self.process.host;
+        world.is_alive(&self.process) && world.groups[self.site].leader == host && !world.hosts[host].catalog.is_mending
     }
 }
 
@@ -140,7 +175,11 @@ impl Consensus for Member {
                 world.run_consensus(self.site);
                 world.schedule(self.process.host, 1, Due::Timers);
             }
-            replied.await.ok()
+            tokio::select! {
+                biased;
+                replies = replied => replies.ok(),
+                () = self.stopped.notified() => None,
+            }
         };
         commit.boxed()
     }
@@ -158,5 +197,15 @@ impl Consensus for Member {
         let world = self.process.sim.lock();
         let (leader, host) = (world.groups[self.site].leader, self.process.host);
         (leader != host && world.connects(host, leader)).then(|| address(leader, Network::Site))
+    }
+
+    fn peers(&self) -> Option<Vec<Peer>> {
+        let nodes = self.process.sim.lock().nodes(self.site).enumerate();
+        Some(nodes.map(|(place, host)| Peer { address: address(host, Network::Site), votes: place < 3 }).collect())
+    }
+
+    /// The model's one log is never lost.
+    fn entries_after(&self, _: Option<u64>) -> BoxFuture<'_, Result<Vec<Bytes>, CatalogError>> {
+        std::future::ready(Ok(Vec::new())).boxed()
     }
 }

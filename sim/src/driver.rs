@@ -35,6 +35,9 @@ pub struct Report {
     pub secondary_states: usize,
     /// The calls on the tree, the locks that were asked for, and the files that were spooled.
     pub chores: usize,
+    pub mends: usize,
+    /// Of two nodes' catalogs.
+    pub comparisons: usize,
 }
 
 struct Slot {
@@ -211,6 +214,8 @@ pub fn run(scenario: &Scenario, seed: u64) -> Report {
             && world.history.promoted.is_some() == (world.plan.roles == Roles::FailOver),
         synced_writes: world.history.writes.iter().filter(|write| write.synced.is_some()).count(),
         reads: world.history.reads.len(),
+        mends: world.history.mends,
+        comparisons: world.history.comparisons,
         secondary_states: world.history.states.len(),
         chores: world.history.tree.len() + world.history.locks.len() + world.history.spool.len(),
     };

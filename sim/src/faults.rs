@@ -115,7 +115,7 @@ impl World {
         let other = self.pick(self.mortals());
         let host = if self.mortals().contains(&actor) && self.chance(40) { actor } else { self.pick(self.mortals()) };
         let node = self.pick(0..self.nodes(1).end);
-        match self.pick(0..20) {
+        match self.pick(0..23) {
             0..2 => self.kill(host),
             2..5 => self.cut_power(host),
             5..7 => self.cut_power_of_primary(),
@@ -140,7 +140,14 @@ impl World {
                 .take(2)
                 .flat_map(|host| &mut host.disks)
                 .for_each(|disk| disk.is_full = true),
-            _ => self.harm_victim(),
+            17..20 => self.harm_victim(),
+            _ => {
+                self.rot_catalog(node);
+                // Otherwise its cache hides most rot.
+                if self.chance(70) {
+                    self.kill(node);
+                }
+            }
         }
     }
 

@@ -51,6 +51,9 @@ pub struct History {
     pub spool: spool::Spool,
     /// The steps of the script whose event never came.
     pub missed_steps: usize,
+    /// How often a node has mended its catalog, and how often the states of two nodes were compared.
+    pub mends: usize,
+    pub comparisons: usize,
     pub last_obstacle: String,
 }
 

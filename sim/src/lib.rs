@@ -4,6 +4,7 @@
 //! What is not production code: QUIC, SQLite, the file system, FUSE, and Raft, which is a model of
 //! one log with elections.
 
+mod catalogs;
 mod checkers;
 mod chores;
 mod consensus;

@@ -43,6 +43,7 @@ struct Totals {
     reads: usize,
     secondary_states: usize,
     chores: usize,
+    mends: usize,
 }
 
 fn main() -> ExitCode {
@@ -72,13 +73,14 @@ fn main() -> ExitCode {
             totals.reads += report.reads;
             totals.secondary_states += report.secondary_states;
             totals.chores += report.chores;
+            totals.mends += report.mends;
         }
     };
     let jobs = jobs.or(std::thread::available_parallelism().ok()).map_or(1, usize::from);
     std::thread::scope(|scope| (0..jobs).for_each(|_| drop(scope.spawn(work))));
-    let Totals { schedules, failed, synced_writes, reads, secondary_states, chores } = totals.into_inner();
+    let Totals { schedules, failed, synced_writes, reads, secondary_states, chores, mends } = totals.into_inner();
     println!(
-        "{schedules} schedules in {:.0?}, {failed} failed: {synced_writes} synced writes, {reads} reads, {secondary_states} states of the secondary, {chores} chores",
+        "{schedules} schedules in {:.0?}, {failed} failed: {synced_writes} synced writes, {reads} reads, {secondary_states} states of the secondary, {chores} chores, {mends} mended catalogs",
         began.elapsed()
     );
     if failed == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE }

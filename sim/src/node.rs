@@ -23,9 +23,8 @@ pub struct Running {
 }
 
 pub async fn start(process: Process, site: usize) -> Running {
-    let (dialer, member) = (process.dialer(Role::Node), Arc::new(Member { process: process.clone(), site }));
+    let (dialer, member) = (process.dialer(Role::Node), Arc::new(Member::new(process.clone(), site)));
     let catalog = Catalog::simulated(address(process.host, Network::Site), dialer.clone(), member.clone());
-    let catalog = catalog.await.expect("memory does not fail");
     let (bricks, mut own) = (Bricks::new(dialer.clone()), Router::default());
     catalog.serve(&mut own);
     own.on(Role::is_member, &(), |(), _, Identify {}| async { Ok(Node::default()) });
@@ -40,7 +39,7 @@ pub async fn start(process: Process, site: usize) -> Running {
     };
     tokio::spawn(shardvol_janitor::keep_bricks(catalog.clone(), bricks.clone(), open));
     let follower = catalog.clone();
-    tokio::spawn(async move { member.follow(&follower).await });
+    tokio::spawn(async move { member.take_part(&follower).await });
     tokio::spawn(async move {
         let lead = |leader: Leader| {
             futures::future::join(replication.lead(leader.clone()), shardvol_janitor::tend(leader, dialer.clone()))

@@ -14,6 +14,7 @@ use shardvol_wire::keys::{Encryption, Keepers, Wrapping};
 use shardvol_wire::options::MultiWrite;
 use shardvol_wire::{Code, Gfid, InvitationId, Issuing, Network, NodeId, Role, Token, Version, VolumeId};
 
+use crate::catalogs::{self, Raise};
 use crate::history::Sighting;
 use crate::network::address;
 use crate::node::AUTHORITY;
@@ -43,7 +44,8 @@ pub async fn operate(process: Process) {
         };
         let change_layout =
             futures::future::join(layouts::keep_changing(&process), layouts::keep_changing_policy(&process));
-        let (snapshots, (), _) = futures::join!(snapshots::keep_taking(&process), change_roles, change_layout);
+        let raise = futures::future::join_all((0..2).map(|site| catalogs::raise_in_time(&process, site)));
+        let (snapshots, ..) = futures::join!(snapshots::keep_taking(&process), change_roles, change_layout, raise);
         process.await_calm().await;
         for site in 0..2 {
             process.insist(|| layouts::check_settled(&process, site)).await;
@@ -105,6 +107,9 @@ async fn set_up_site(process: &Process, site: usize) -> Result<(), Failure> {
         let node =
             Node { id: NodeId(host as u64), address: address(host, Network::Site), link: address(host, Network::Link) };
         catalog.propose(AddNode { node }).await?;
+    }
+    if process.sim.lock().plan.raises[site] == Raise::AtOnce {
+        catalogs::raise(process, site).await;
     }
     let places = hosts.clone().cycle().take(hosts.len().next_multiple_of(code.map_or(replica, Code::width)));
     let bricks = places.map(|host| layouts::new_brick(process, host)).collect();

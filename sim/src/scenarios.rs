@@ -409,7 +409,7 @@ impl Scenario {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::run;
+    use crate::{Report, run};
 
     #[test]
     fn every_scenario_comes_about_and_breaks_no_promise() {
@@ -424,12 +424,14 @@ mod tests {
 
     #[test]
     fn random_faults_break_no_promise() {
-        let reports: Vec<_> = (0..150).map(|seed| run(&SCENARIOS[0], seed)).collect();
+        let reports = Vec::from_iter((0..150).map(|seed| run(&SCENARIOS[0], seed)));
         for (seed, report) in reports.iter().enumerate() {
             assert_eq!(report.failures, [""; 0], "--scenario random-faults --seed {seed}");
         }
-        assert!(reports.iter().map(|report| report.secondary_states).sum::<usize>() > 150);
-        assert!(reports.iter().map(|report| report.chores).sum::<usize>() > 1500);
+        let total = |count: fn(&Report) -> usize| reports.iter().map(count).sum::<usize>();
+        assert!(total(|report| report.secondary_states) > 150);
+        assert!(total(|report| report.comparisons) > 150 && total(|report| report.mends) > 10);
+        assert!(total(|report| report.chores) > 1500);
     }
 
     #[test]

@@ -12,6 +12,7 @@ use shardvol_wire::ShardId;
 use shardvol_wire::catalog::Command;
 use shardvol_wire::environment::Environment;
 
+use crate::catalogs::{Raise, Stored};
 use crate::consensus::Group;
 use crate::disk::Disk;
 use crate::history::History;
@@ -49,6 +50,7 @@ pub struct Host {
     /// Added to each of its messages.
     pub lag: Time,
     pub disks: Vec<Disk>,
+    pub catalog: Stored,
     pub is_done: bool,
 }
 
@@ -109,6 +111,8 @@ pub struct Plan {
     pub disperses: [bool; 2],
     /// The operator gives the root other pools and redundancies.
     pub changes_policy: bool,
+    /// For each site.
+    pub raises: [Raise; 2],
 }
 
 /// What the operator does with the two sites' roles.
@@ -157,6 +161,7 @@ impl World {
             changes_layout: rng.random_ratio(1, 4),
             disperses: [matches!(seed % 13, 4 | 8), matches!(seed % 13, 8 | 12)],
             changes_policy: false,
+            raises: [(); 2].map(|()| Raise::random(&mut rng)),
         };
         adjust(&mut plan);
         let sizes = [3 + usize::from(plan.has_spares), if rng.random_ratio(1, 8) { 3 } else { 1 }];
@@ -170,6 +175,7 @@ impl World {
             skew: 0,
             lag: 0,
             disks: Vec::new(),
+            catalog: Stored::default(),
             is_done: false,
         };
         let hosts = nodes.chain([Job::Writer, Job::Writer, Job::Observer, Job::Operator]).map(host).collect();

@@ -47,7 +47,8 @@ pub async fn serve(folder: &NodeFolder, watching: Watching, keys: Option<Keyring
     };
     let (site_port, link_port) = (open(&node.address, Network::Site).await?, open(&node.link, Network::Link).await?);
     let dialer = Dialer::new(Network::Site, &credentials)?;
-    let member = Member::start(&folder.catalog(), node.clone(), authority.clone(), dialer.clone()).await?;
+    let peers = SiteFile::load(&folder.client()).map(|site| site.nodes).unwrap_or_default();
+    let member = Member::start(&folder.catalog(), node.clone(), authority.clone(), dialer.clone(), peers).await?;
     let catalog = &member.catalog;
 
     let (bricks, mut site) = (Bricks::new(dialer.clone()), Router::default());

@@ -39,29 +39,31 @@ fn a_newer_format_is_refused_with_both_versions_and_left_as_it_is() {
     let site = Site::with_volume(1, 1);
     site.run("put node0/node.toml blob:///vol/file");
     site.kill_node(0);
-    let both = "has format 7, and this release reads format 1";
+    let both = |latest: u8| format!("has format 7, and this release reads format {latest}");
     let set_format = |file: &str, from: u8, to: u8| {
         let script = if file.ends_with(".db") {
-            format!("sqlite3 {file} 'UPDATE _sqlx_migrations SET version = {to} WHERE version = {from} RETURNING 1'")
+            let add = format!("INSERT INTO _sqlx_migrations VALUES ({to}, 0, 0, 1, randomblob(48), 0)");
+            let change = if to > from { add } else { format!("DELETE FROM _sqlx_migrations WHERE version = {from}") };
+            format!("sqlite3 {file} '{change} RETURNING 1'")
         } else {
             format!("grep -cx 'format = {from}' {file}; sed -i '1s/{from}/{to}/' {file}")
         };
         assert_eq!(shell(&site.path(""), &script), "1", "{file}");
     };
-    for (file, words) in [
-        ("node0/node.toml", "node run node0"),
-        ("node0/catalog/log.db", "node run node0"),
-        ("node0/catalog/state.db", "node run node0"),
-        ("node0/client/site.toml", "volume list"),
+    for (file, format, words) in [
+        ("node0/node.toml", 1, "node run node0"),
+        ("node0/catalog/log.db", 1, "node run node0"),
+        ("node0/catalog/state.db", 2, "node run node0"),
+        ("node0/client/site.toml", 1, "volume list"),
     ] {
-        set_format(file, 1, 7);
-        fails(&mut site.command(words), 1, both);
-        set_format(file, 7, 1);
+        set_format(file, format, 7);
+        fails(&mut site.command(words), 1, &both(format));
+        set_format(file, 7, format);
     }
     for file in ["brick0/.shardvol/brick.toml", "brick0/.shardvol/changelog.db"] {
         set_format(file, 1, 7);
         site.start_node(0);
-        eventually("the brick says why it is offline", || site.run("volume status").contains(both));
+        eventually("the brick says why it is offline", || site.run("volume status").contains(&both(1)));
         site.kill_node(0);
         set_format(file, 7, 1);
     }

@@ -4,7 +4,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use shardvol_wire::catalog::{Advance, DeleteSnapshot, Destroy, Order, Prune};
+use shardvol_wire::catalog::{AddChecksums, Advance, DeleteSnapshot, Destroy, Order, Prune};
 use shardvol_wire::{Gfid, Timestamp, VolumeId};
 use tokio::time::{Instant, sleep};
 
@@ -20,6 +20,7 @@ impl Leader {
     pub(super) async fn do_chores(self) {
         loop {
             sleep(INTERVAL).await;
+            while self.state().await.lacks_checksums() && self.propose(AddChecksums {}).await.is_ok() {}
             for volume in self.site().volumes.keys() {
                 if let Err(error) = self.tend(*volume).await {
                     tracing::debug!(%volume, %error, "a chore is put off");

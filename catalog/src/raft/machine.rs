@@ -9,16 +9,20 @@ use openraft::{
     CommittedLeaderId, EntryPayload, LogId, LogIdOptionExt, Membership, RaftLogReader, RaftSnapshotBuilder, Snapshot,
     SnapshotMeta, StoredMembership, Vote,
 };
-use shardvol_wire::Timestamp;
+use shardvol_format::OpVersion;
 use shardvol_wire::catalog::Node;
+use shardvol_wire::{NodeId, Timestamp};
 use tokio::fs::File;
+use tokio::sync::watch;
 
 use super::snapshot::Snapshots;
 use super::{Applied, Entry, Log, Stored, Types, failed};
-use crate::database::{self, storage};
-use crate::state::{Outcome, Shared, State};
-use crate::store::Store;
+use crate::database::storage;
+use crate::shared::Shared;
+use crate::state::{Outcome, State};
+use crate::store::{StateFile, Store};
 
+pub(crate) const FILE: &str = "state.db";
 /// With more than this unwritten, the state is written before the next entry.
 const MAX_BACKLOG: usize = 2 << 20;
 /// How many entries are read at once when a log is replayed.
@@ -28,25 +32,71 @@ const REPLAY_PAGE: u64 = 64;
 #[derive(Clone)]
 pub(crate) struct Machine {
     pub shared: Shared,
+    pub snapshots: Snapshots,
     path: PathBuf,
-    snapshots: Snapshots,
+    service: Option<Service>,
+}
+
+/// What ties a machine to a running node.
+#[derive(Clone)]
+pub(crate) struct Service {
+    pub node: NodeId,
+    pub log: Log,
+    /// openraft's tasks go on for a while after it has been shut down. The sender sees when the last has ended.
+    #[expect(dead_code, reason = "only its drop matters")]
+    pub in_use: Option<watch::Receiver<()>>,
 }
 
 impl Machine {
-    pub async fn open(folder: &Path) -> Outcome<Self> {
-        let (path, snapshots) = (folder.join("state.db"), Snapshots::new(folder));
-        let mut state = State::load(Store::new(database::open(&path, &database::STATE).await?)).await?;
+    /// The state in a folder.
+    pub async fn load(folder: &Path) -> Outcome<State> {
+        let snapshots = Snapshots::new(folder);
+        let mut state = State::load(Store::open(Box::new(StateFile::open(&folder.join(FILE)).await?)).await?).await?;
+        if state.is_checked() && snapshots.is_unchecked().await? {
+            // Nothing would notice rot in it, and openraft builds another.
+            snapshots.discard().await?;
+        }
         // A crash may have come between receiving a snapshot and taking it in.
         if snapshots.current().await?.is_some_and(|snapshot| snapshot.meta.last_log_id > state.applied.last) {
-            state.restore(&snapshots.path()).await?;
+            state.restore(snapshots.records().await?).await?;
         }
-        Ok(Self { shared: Shared::new(state), path, snapshots })
+        Ok(state)
+    }
+
+    /// For the state that `shared` has loaded from the folder.
+    pub fn over(folder: &Path, shared: Shared) -> Self {
+        Self { shared, snapshots: Snapshots::new(folder), path: folder.join(FILE), service: None }
+    }
+
+    pub fn serving(&self, service: Service) -> Self {
+        Self { service: Some(service), ..self.clone() }
+    }
+
+    /// For a folder on which no node runs.
+    pub async fn open(folder: &Path) -> Outcome<Self> {
+        let shared = Shared::new();
+        *shared.state().await = Self::load(folder).await?;
+        Ok(Self::over(folder, shared))
+    }
+
+    /// Writes the state, and from op-version 2 on has the log's promises say so.
+    pub async fn flush(&self) -> Outcome {
+        self.flush_state(&mut *self.shared.state().await).await
+    }
+
+    async fn flush_state(&self, state: &mut State) -> Outcome {
+        let op_version = state.site.op_version;
+        let service = self.service.as_ref().filter(|_| op_version >= OpVersion::SECOND);
+        let Some(Service { node, log, .. }) = service else { return state.flush().await };
+        log.promise_op_version(*node, op_version).await?;
+        state.flush().await?;
+        log.promise_state(state.applied.last).await
     }
 
     /// Applies all entries that follow the state, committed or not, up to the first that cannot be read. Returns the
     /// time of the last command, and whether that was the whole log.
     pub async fn replay(&self, log: &mut Log) -> Outcome<(Option<Timestamp>, bool)> {
-        let (mut state, mut step) = (self.shared.state.lock().await, REPLAY_PAGE);
+        let (mut state, mut step) = (self.shared.state().await, REPLAY_PAGE);
         let time_of = |entry: &Entry| match &entry.payload {
             EntryPayload::Normal(batch) => Some(batch.time),
             _ => None,
@@ -66,7 +116,7 @@ impl Machine {
                     break 'log;
                 }
                 time = time_of(&entry).or(time);
-                Self::apply_entry(&mut state, entry).await?;
+                self.apply_entry(&mut state, entry).await?;
             }
         }
         let last = log.get_log_state().await.map(|found| found.last_log_id);
@@ -75,31 +125,38 @@ impl Machine {
 
     /// Makes `node` the only member, and starts the log anew. Whoever joins is then sent the state as a snapshot.
     pub async fn stand_alone(self, node: Node) -> Outcome {
-        let (mut state, id) = (self.shared.state.lock().await, node.id.0);
+        let (mut state, id) = (self.shared.state().await, node.id.0);
         let term = state.applied.last.unwrap_or_default().leader_id.term + 1;
         let last = Some(LogId::new(CommittedLeaderId::new(term, id), state.applied.last.next_index()));
         let members = Membership::new(vec![BTreeSet::from([id])], BTreeMap::from([(id, node)]));
         state.applied = Applied { last, membership: StoredMembership::new(last, members) };
+        state.flush().await?;
         state.close().await?;
         self.snapshots.build(&self.path).await?;
-        Log::create_with(self.path.parent().unwrap_or(&self.path), Vote::new(term, id)).await
+        Log::create_with(self.path.parent().unwrap_or(&self.path), Vote::new(term, id), None, &[]).await
     }
 
-    async fn apply_entry(state: &mut State, entry: Entry) -> Outcome<Vec<Outcome<Bytes>>> {
+    async fn apply_entry(&self, state: &mut State, entry: Entry) -> Outcome<Vec<Outcome<Bytes>>> {
         if state.backlog() > MAX_BACKLOG {
-            state.flush().await?;
+            self.flush_state(state).await?;
         }
+        let op_version = state.site.op_version;
         state.applied.last = Some(entry.log_id);
-        match entry.payload {
-            EntryPayload::Blank => {}
+        let replies = match entry.payload {
+            EntryPayload::Blank => Vec::new(),
             EntryPayload::Membership(members) => {
                 state.applied.membership = StoredMembership::new(Some(entry.log_id), members);
+                Vec::new()
             }
             EntryPayload::Normal(batch) => {
-                return state.apply_batch(entry.log_id.leader_id.term, entry.log_id.index, batch).await;
+                state.apply_batch(entry.log_id.leader_id.term, entry.log_id.index, batch).await?
             }
+        };
+        if state.site.op_version != op_version {
+            // An older release then refuses the folder by its format, and need not stumble over the entry.
+            self.flush_state(state).await?;
         }
-        Ok(Vec::new())
+        Ok(replies)
     }
 }
 
@@ -107,7 +164,7 @@ impl RaftStateMachine<Types> for Machine {
     type SnapshotBuilder = Self;
 
     async fn applied_state(&mut self) -> Stored<(Option<LogId<u64>>, StoredMembership<u64, Node>)> {
-        let applied = self.shared.state.lock().await.applied.clone();
+        let applied = self.shared.state().await.applied.clone();
         Ok((applied.last, applied.membership))
     }
 
@@ -116,11 +173,12 @@ impl RaftStateMachine<Types> for Machine {
         I: IntoIterator<Item = Entry> + Send,
         I::IntoIter: Send,
     {
-        let (mut state, mut replies) = (self.shared.state.lock().await, Vec::new());
+        let (mut state, mut replies) = (self.shared.state().await, Vec::new());
         for entry in entries {
-            replies.push(Self::apply_entry(&mut state, entry).await.inspect_err(|_| state.spoil()).map_err(failed)?);
+            let applied = self.apply_entry(&mut state, entry).await;
+            replies.push(applied.inspect_err(|error| state.spoil(error)).map_err(failed)?);
         }
-        self.shared.announce(&state);
+        self.shared.announce(&mut state);
         Ok(replies)
     }
 
@@ -134,21 +192,25 @@ impl RaftStateMachine<Types> for Machine {
 
     async fn install_snapshot(&mut self, _: &SnapshotMeta<u64, Node>, snapshot: Box<File>) -> Stored<()> {
         self.snapshots.install(*snapshot).await.map_err(failed)?;
-        let mut state = self.shared.state.lock().await;
-        state.restore(&self.snapshots.path()).await.inspect_err(|_| state.spoil()).map_err(failed)?;
-        self.shared.announce(&state);
+        let records = self.snapshots.records().await.map_err(failed)?;
+        let mut state = self.shared.state().await;
+        state.restore(records).await.inspect_err(|error| state.spoil(error)).map_err(failed)?;
+        self.flush_state(&mut state).await.map_err(failed)?;
+        self.shared.announce(&mut state);
         Ok(())
     }
 
     async fn get_current_snapshot(&mut self) -> Stored<Option<Snapshot<Types>>> {
+        self.snapshots.check_before_sending().await.map_err(failed)?;
         self.snapshots.current().await.map_err(failed)
     }
 }
 
 impl RaftSnapshotBuilder<Types> for Machine {
     async fn build_snapshot(&mut self) -> Stored<Snapshot<Types>> {
-        self.shared.state.lock().await.flush().await.map_err(failed)?;
+        self.flush().await.map_err(failed)?;
         self.snapshots.build(&self.path).await.map_err(failed)?;
-        self.get_current_snapshot().await?.ok_or_else(|| failed(storage("the new snapshot has vanished")))
+        let built = self.snapshots.current().await.map_err(failed)?;
+        built.ok_or_else(|| failed(storage("the new snapshot has vanished")))
     }
 }

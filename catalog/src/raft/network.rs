@@ -1,5 +1,7 @@
 //! Raft's messages between the nodes of a site.
 
+use std::sync::Arc;
+
 use openraft::error::{InstallSnapshotError, RPCError, RaftError, RemoteError, Unreachable};
 use openraft::network::{Backoff, RPCOption};
 use openraft::raft::{
@@ -8,16 +10,26 @@ use openraft::raft::{
 };
 use openraft::{RaftNetwork, RaftNetworkFactory};
 use serde::{Deserialize, Serialize};
+use shardvol_format::OpVersion;
 use shardvol_wire::catalog::Node;
 use shardvol_wire::{Call, Dialer, Role, Router, RpcError};
+use tokio::sync::watch;
 
-use super::{Raft, Types};
+use super::{Group, Raft, Types};
+use crate::Site;
 
 /// A request for the node `to`. Another node that has come to have its address must not answer.
 #[derive(Serialize, Deserialize)]
 struct For<T> {
     to: u64,
     request: T,
+}
+
+/// A part of a snapshot from op-version 2 on. A release that could not read the file refuses it, and keeps its own.
+#[derive(Serialize, Deserialize)]
+struct Versioned {
+    op_version: OpVersion,
+    request: InstallSnapshotRequest<Types>,
 }
 
 type Answer<T, E = openraft::error::Infallible> = Result<T, RaftError<u64, E>>;
@@ -27,28 +39,48 @@ shardvol_wire::calls! { RpcError;
     AppendEntries for For<AppendEntriesRequest<Types>> => Answer<AppendEntriesResponse<u64>>, 10;
     Vote for For<VoteRequest<u64>> => Answer<VoteResponse<u64>>, 10;
     InstallSnapshot for For<InstallSnapshotRequest<Types>> => Answer<InstallSnapshotResponse<u64>, InstallSnapshotError>, 110;
+    InstallCheckedSnapshot for For<Versioned> => Answer<InstallSnapshotResponse<u64>, InstallSnapshotError>, 110;
 }
 
-pub(crate) fn serve(raft: &Raft, node: &Node, router: &mut Router) {
-    fn open<T>(call: For<T>, node: &Node) -> Result<T, RpcError> {
-        if call.to == node.id.0 { Ok(call.request) } else { Err(RpcError::Denied { address: node.address.clone() }) }
+pub(crate) fn serve(group: &Group, node: &Node, router: &mut Router) {
+    fn open<T>((group, node): &(Group, Node), call: For<T>) -> Result<(Raft, T), RpcError> {
+        let address = node.address.clone();
+        if call.to != node.id.0 {
+            return Err(RpcError::Denied { address });
+        }
+        let is_mending = || RpcError::Unreachable { address, cause: "it is mending its catalog".to_owned() };
+        Ok((group.raft().ok_or_else(is_mending)?, call.request))
     }
-    let state = &(raft.clone(), node.clone());
-    router.on(Role::is_node, state, |(raft, node), _, call: For<AppendEntriesRequest<Types>>| async move {
-        Ok(raft.append_entries(open(call, &node)?).await)
+    let state = &(group.clone(), node.clone());
+    router.on(Role::is_node, state, |own, _, call: For<AppendEntriesRequest<Types>>| async move {
+        let (raft, request) = open(&own, call)?;
+        Ok(raft.append_entries(request).await)
     });
-    router.on(Role::is_node, state, |(raft, node), _, call: For<VoteRequest<u64>>| async move {
-        Ok(raft.vote(open(call, &node)?).await)
+    router.on(Role::is_node, state, |own, _, call: For<VoteRequest<u64>>| async move {
+        let (raft, request) = open(&own, call)?;
+        Ok(raft.vote(request).await)
     });
-    router.on(Role::is_node, state, |(raft, node), _, call: For<InstallSnapshotRequest<Types>>| async move {
-        Ok(raft.install_snapshot(open(call, &node)?).await)
+    router.on(Role::is_node, state, |own, _, call: For<InstallSnapshotRequest<Types>>| async move {
+        let (raft, request) = open(&own, call)?;
+        Ok(raft.install_snapshot(request).await)
+    });
+    router.on(Role::is_node, state, |own, _, call: For<Versioned>| async move {
+        let (raft, Versioned { op_version, request }) = open(&own, call)?;
+        if op_version > OpVersion::LATEST {
+            return Err(RpcError::Incompatible { address: own.1.address });
+        }
+        Ok(raft.install_snapshot(request).await)
     });
 }
 
-pub(crate) struct Peers(pub Dialer);
+pub(crate) struct Peers {
+    pub dialer: Dialer,
+    pub site: watch::Receiver<Arc<Site>>,
+}
 
 pub(crate) struct Peer {
     dialer: Dialer,
+    site: watch::Receiver<Arc<Site>>,
     node: Node,
 }
 
@@ -56,7 +88,7 @@ impl RaftNetworkFactory<Types> for Peers {
     type Network = Peer;
 
     async fn new_client(&mut self, _: u64, node: &Node) -> Peer {
-        Peer { dialer: self.0.clone(), node: node.clone() }
+        Peer { dialer: self.dialer.clone(), site: self.site.clone(), node: node.clone() }
     }
 }
 
@@ -89,7 +121,12 @@ impl RaftNetwork<Types> for Peer {
         request: InstallSnapshotRequest<Types>,
         _: RPCOption,
     ) -> Sent<InstallSnapshotResponse<u64>, InstallSnapshotError> {
-        self.send(request).await
+        let op_version = self.site.borrow().op_version;
+        if op_version < OpVersion::SECOND {
+            self.send(request).await
+        } else {
+            self.send(Versioned { op_version, request }).await
+        }
     }
 
     /// Shorter than an election time-out, so that a node that returns hears from the leader first.

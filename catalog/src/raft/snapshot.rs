@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use openraft::{Snapshot, SnapshotMeta};
 use shardvol_wire::catalog::Node;
@@ -9,32 +10,79 @@ use shardvol_wire::files;
 use sqlx::{AssertSqlSafe, Connection};
 use tokio::fs::{self, File};
 use tokio::sync::Mutex;
+use tokio::time::Instant;
 
 use super::Types;
 use crate::database::{open_as_it_is, storage};
 use crate::state::Outcome;
 use crate::state::tables::APPLIED;
-use crate::store::Store;
+use crate::store::{Backing, StateFile, Store, walk};
+
+pub(crate) const FILE: &str = "snapshot.db";
+/// A snapshot is read through before it is sent, but not at each try to reach a node that is down.
+const TRUSTED_FOR: Duration = Duration::from_secs(60);
 
 #[derive(Clone)]
-pub(super) struct Snapshots {
+pub(crate) struct Snapshots {
     folder: PathBuf,
     /// Held while the current snapshot is opened or replaced.
     naming: Arc<Mutex<()>>,
+    checked: Arc<Mutex<Instant>>,
 }
 
 impl Snapshots {
     pub fn new(folder: &Path) -> Self {
-        Self { folder: folder.to_owned(), naming: Arc::default() }
+        // A scrub follows each start.
+        Self { folder: folder.to_owned(), naming: Arc::default(), checked: Arc::new(Instant::now().into()) }
     }
 
-    pub fn path(&self) -> PathBuf {
-        self.folder.join("snapshot.db")
+    fn path(&self) -> PathBuf {
+        self.folder.join(FILE)
+    }
+
+    pub async fn exists(&self) -> Outcome<bool> {
+        fs::try_exists(self.path()).await.map_err(storage)
+    }
+
+    pub async fn records(&self) -> Outcome<Box<dyn Backing>> {
+        let _naming = self.naming.lock().await;
+        Ok(Box::new(StateFile::read_only(&self.path()).await?))
+    }
+
+    /// Whether there is one from before all records had checksums.
+    pub async fn is_unchecked(&self) -> Outcome<bool> {
+        if !self.exists().await? {
+            return Ok(false);
+        }
+        let mut store = Store::open(self.records().await?).await?;
+        let is_checked = store.is_checked();
+        store.close().await.map(|()| !is_checked)
+    }
+
+    pub async fn discard(&self) -> Outcome {
+        fs::remove_file(self.path()).await.map_err(storage)
+    }
+
+    /// Reads all of it, if there is one.
+    pub async fn verify(&self) -> Outcome {
+        if self.exists().await? {
+            walk::verify_apart(self.records().await?).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn check_before_sending(&self) -> Outcome {
+        let mut checked = self.checked.lock().await;
+        if checked.elapsed() >= TRUSTED_FOR && !self.is_unchecked().await? {
+            self.verify().await?;
+            *checked = Instant::now();
+        }
+        Ok(())
     }
 
     pub async fn current(&self) -> Outcome<Option<Snapshot<Types>>> {
         let (_naming, path) = (self.naming.lock().await, self.path());
-        if !fs::try_exists(&path).await.map_err(storage)? {
+        if !self.exists().await? {
             return Ok(None);
         }
         Ok(Some(Snapshot {
@@ -77,6 +125,7 @@ impl Snapshots {
             .await
             .map_err(storage)?;
         file.flush().await.map_err(storage)?;
+        walk::verify_apart(Box::new(StateFile::read_only(&draft).await?)).await?;
         self.adopt(&draft).await
     }
 
@@ -84,7 +133,7 @@ impl Snapshots {
     async fn adopt(&self, draft: &Path) -> Outcome {
         let (_naming, path) = (self.naming.lock().await, self.path());
         let offered = describe(draft).await?.last_log_id;
-        if fs::try_exists(&path).await.map_err(storage)? && describe(&path).await?.last_log_id > offered {
+        if self.exists().await? && describe(&path).await?.last_log_id > offered {
             return fs::remove_file(draft).await.map_err(storage);
         }
         File::open(draft).await.map_err(storage)?.sync_all().await.map_err(storage)?;
@@ -96,7 +145,10 @@ impl Snapshots {
 async fn describe(path: &Path) -> Outcome<SnapshotMeta<u64, Node>> {
     let mut connection = open_as_it_is(path).await?;
     let number: i64 = sqlx::query_scalar("PRAGMA user_version").fetch_one(&mut connection).await.map_err(storage)?;
-    let applied = Store::new(connection).get(APPLIED, &()).await?.unwrap_or_default();
+    connection.close().await.map_err(storage)?;
+    let mut store = Store::open(Box::new(StateFile::read_only(path).await?)).await?;
+    let applied = store.get(APPLIED, &()).await?.unwrap_or_default();
+    store.close().await?;
     let snapshot_id = format!("{}-{number:x}", applied.last.unwrap_or_default());
     Ok(SnapshotMeta { last_log_id: applied.last, last_membership: applied.membership, snapshot_id })
 }

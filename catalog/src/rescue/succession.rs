@@ -61,7 +61,9 @@ impl Member {
     pub(crate) fn serve_succession(&self, router: &mut Router) {
         router.on(Role::is_node, self, |member, _, Supersede { successor }| async move {
             let marked = files::replace(&member.folder.join(SUPERSEDED), format!("{successor}\n").as_bytes());
-            member.raft.shutdown().await.map_err(storage)?;
+            if let Some(raft) = member.group.raft() {
+                raft.shutdown().await.map_err(storage)?;
+            }
             marked.map_err(storage)
         });
     }

@@ -59,10 +59,4 @@ impl State {
         (site.nodes, site.trust) = (BTreeMap::from([(node.id, node)]), Default::default());
         Ok(())
     }
-
-    /// Writes all, and lets go of the file.
-    pub(crate) async fn close(&mut self) -> Outcome {
-        self.flush().await?;
-        self.store.close().await
-    }
 }

@@ -1,13 +1,14 @@
 //! The state's rules, with commands applied straight to it.
 
 mod quotas;
+mod replies;
 
 use shardvol_wire::Issuing;
 use shardvol_wire::catalog::*;
 use shardvol_wire::*;
 
 use super::*;
-use crate::database;
+use crate::store::StateFile;
 
 pub(crate) fn volume(replica: usize, capacities: &[u64]) -> Volume {
     let brick = |(at, capacity): (usize, &u64)| {
@@ -35,8 +36,8 @@ fn at(name: &str) -> Place {
 impl Bench {
     async fn new() -> Self {
         let (folder, volume) = (tempfile::tempdir().unwrap(), volume(3, &[1; 3]));
-        let connection = database::open(&folder.path().join("state.db"), &database::STATE).await.unwrap();
-        let state = State::load(Store::new(connection)).await.unwrap();
+        let file = StateFile::open(&folder.path().join("state.db")).await.unwrap();
+        let state = State::load(Store::open(Box::new(file)).await.unwrap()).await.unwrap();
         let mut bench = Self { state, volume: volume.id, position: CutId(0), _folder: folder };
         bench.run(AddNode { node: Node { address: "one:1".to_owned(), ..Node::default() } }).await.unwrap();
         bench.run(CreateVolume { volume }).await.unwrap();

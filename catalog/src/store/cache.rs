@@ -7,6 +7,7 @@ use std::ops::Bound::{Excluded, Included, Unbounded};
 
 use bytes::Bytes;
 
+use super::chain::{Around, END};
 use super::{Slot, weight};
 
 /// The bytes in each of the two generations.
@@ -44,6 +45,19 @@ impl Generation {
         self.last_span_from(key).map(|(_, end)| &end[..]).filter(|end| key < *end)
     }
 
+    /// Nothing, unless one span holds the key and both its neighbours, or reaches the end on a side that has none.
+    fn around(&self, key: &[u8]) -> Option<Around> {
+        let (start, end) = self.last_span_from(key).filter(|(_, end)| key < &end[..])?;
+        let before = self.records.range::<[u8], _>((Included(&start[..]), Excluded(key))).next_back();
+        let after = self.records.range::<[u8], _>((Excluded(key), Excluded(&end[..]))).next();
+        let knows_both = (before.is_some() || start.is_empty()) && (after.is_some() || end == END);
+        knows_both.then(|| Around {
+            before: before.map(|(key, value)| (key.clone(), value.clone())),
+            value: self.records.get(key).cloned(),
+            after: after.map(|(key, _)| key.clone()),
+        })
+    }
+
     fn learn(&mut self, mut start: Vec<u8>, mut end: Vec<u8>, records: Records) {
         self.bytes += weight(&start, &None) + end.len();
         while let Some((first, last)) = self.last_span_from(&end).filter(|(_, last)| **last >= start) {
@@ -69,6 +83,10 @@ impl Generation {
 impl Cache {
     pub fn get(&self, key: &[u8]) -> Option<Slot> {
         self.covering(key).map(|(generation, _)| generation.records.get(key).cloned())
+    }
+
+    pub fn around(&self, key: &[u8]) -> Option<Around> {
+        self.newer.around(key).or_else(|| self.older.around(key))
     }
 
     fn covering(&self, key: &[u8]) -> Option<(&Generation, &[u8])> {
@@ -110,7 +128,7 @@ impl Cache {
 }
 
 /// Up to where `records` are all, if they are the first `limit` of those before `end`.
-pub(super) fn extent(records: &Records, end: &[u8], limit: usize) -> Vec<u8> {
+fn extent(records: &Records, end: &[u8], limit: usize) -> Vec<u8> {
     records.get(limit - 1).map_or_else(|| end.to_vec(), |(key, _)| successor(key))
 }
 

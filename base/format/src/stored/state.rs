@@ -15,7 +15,9 @@ pub use self::trust::{Invitation, Trust};
 pub use self::work::{Cursor, Moving, NOW, Shares, Work};
 use crate::sent::catalog::{Album, CatalogError, SiteInfo};
 use crate::stored::catalog::{Cut, Node, Policy, Schedule, Scrub, Session, Snapshot, Volume};
-use crate::{BrickId, ClientId, CutId, Generation, Gfid, NodeId, SessionId, SnapshotId, Timestamp, VolumeId};
+use crate::{
+    BrickId, ClientId, CutId, Generation, Gfid, NodeId, OpVersion, SessionId, SnapshotId, Timestamp, VolumeId,
+};
 
 type Outcome<T = ()> = Result<T, CatalogError>;
 
@@ -33,6 +35,9 @@ pub struct Site {
     pub clients: BTreeMap<ClientId, VolumeId>,
     pub processes: BTreeMap<ClientId, String>,
     pub trust: Arc<Trust>,
+    /// It has a row of its own, since this one is released.
+    #[serde(skip)]
+    pub op_version: OpVersion,
 }
 
 #[derive(Clone, Default, Debug, Serialize, Deserialize)]

@@ -8,9 +8,10 @@ use bytes::Bytes;
 pub use self::key::Key;
 pub use self::table::{Span, Table};
 use crate::stored::catalog::{Have, Lock, Shard};
+use crate::stored::checks::Header;
 use crate::stored::rows::{BirthKey, Lineage, OpenShardState, RowKey, Warmth, Writer};
 use crate::stored::state::Site;
-use crate::{BrickId, Generation, Gfid, OpVersion, RequestId, ShardId, VolumeId};
+use crate::{BrickId, Generation, Gfid, OpVersion, RequestId, ShardId, Timestamp, VolumeId};
 
 /// Stands for a value that embeds another crate's types, and so is declared beside them.
 pub enum Foreign {}
@@ -80,4 +81,10 @@ tables! {
     25: WARM: Table<(VolumeId, ShardId), Warmth>;
     /// For a file that has been given a second name: the directory that it was in, and the one whose policy it had then.
     26: HOMES: Table<(VolumeId, Gfid), [Gfid; 2]>;
+
+    [since 2]
+    0: HEADER: Table<(), Header>;
+    27: OP_VERSION: Table<(), OpVersion>;
+    /// The number of the first reply of each recent second in which there was one.
+    28: SECONDS: Table<u64, Timestamp>;
 }

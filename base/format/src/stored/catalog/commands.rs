@@ -229,9 +229,20 @@ commands! {
     SetLimit { volume: VolumeId, directory: Gfid, measure: Measure, limit: Option<Limit> } => ();
     /// Has removed files count again, since they stay open.
     CountAgain { volume: VolumeId, orphans: Vec<Gfid> } => ();
+
+    [since 2]
+    /// The one command that may be logged before its op-version is reached. A lower one changes nothing.
+    RaiseOpVersion { to: OpVersion } => ();
+    /// Gives the next records of the state their checksums.
+    AddChecksums {} => ();
 }
 
 impl Command {
+    /// Whether all nodes of a site at this op-version can apply it.
+    pub fn is_allowed_at(&self, op_version: OpVersion) -> bool {
+        matches!(self, Self::RaiseOpVersion(_)) || self.op_version() <= op_version
+    }
+
     /// The volume whose names or attributes it changes, with no lease to keep others from caching them.
     pub fn changes_names(&self) -> Option<VolumeId> {
         match self {
