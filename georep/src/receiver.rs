@@ -9,7 +9,7 @@ use shardvol_catalog::Catalog;
 use shardvol_shard::internal::{Pipeline, Replicas};
 use shardvol_wire::catalog::*;
 use shardvol_wire::options::SHARD_SIZES;
-use shardvol_wire::{Authority, Channel, Issuing, RequestId, Role, Router, SessionId, VolumeId};
+use shardvol_wire::{Authority, Channel, Issuing, Role, Router, SessionId, VolumeId};
 
 use crate::error::Outcome;
 use crate::packing::Packing;
@@ -60,8 +60,7 @@ impl Receiver {
             if let Command::StageRows(StageRows { stage, .. }) = command {
                 receiver.begin(stage).await?;
             }
-            let call = Propose { request: RequestId::random(), author: None, command };
-            receiver.client().with_patience(STILLING).call(&call).await.map_err(SessionError::There)
+            receiver.client().with_patience(STILLING).propose_command(command).await.map_err(SessionError::There)
         });
         router.on_exchange(is_remote, self, |receiver, caller, send: SendShard, mut link| async move {
             link.be_patient();

@@ -5,13 +5,14 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{CatalogError, Identify, Operation, Propose};
+use super::{CatalogError, Command, CountReplies, Identify, Operation, Propose};
 use crate::keys::Keyring;
 use crate::renewal::Renewal;
-use crate::{Call, ClientId, Credentials, Dialer, RequestId, RpcError, decode};
+use crate::{Call, ClientId, Credentials, Dialer, RequestId, RpcError, Timestamp, decode};
 
 /// Long enough to ride out an election with one node dead.
 const DEFAULT_PATIENCE: Duration = Duration::from_secs(10);
@@ -23,6 +24,24 @@ const PING_PATIENCE: Duration = Duration::from_millis(600);
 const SUSPICION: Duration = Duration::from_secs(3);
 const BRIEF_CHANCE: Duration = Duration::from_millis(150);
 
+/// The catalog keeps its replies for longer than a client retries, by much more than this.
+const COUNT_LIFE: Duration = Duration::from_secs(20);
+
+/// How many replies the catalog had kept. The first release does not say.
+#[derive(Clone, Copy)]
+struct Count {
+    replies: Option<u64>,
+    /// By both clocks, since the steady one stands still while the machine sleeps.
+    asked: (Instant, Timestamp),
+}
+
+impl Count {
+    fn is_fresh(&self) -> bool {
+        let (steady, wall) = self.asked;
+        steady.elapsed() < COUNT_LIFE && Timestamp::now().seconds.abs_diff(wall.seconds) < COUNT_LIFE.as_secs()
+    }
+}
+
 /// Clones share what they learn about the nodes.
 #[derive(Clone)]
 pub struct CatalogClient {
@@ -31,6 +50,7 @@ pub struct CatalogClient {
     nodes: Arc<Mutex<Vec<String>>>,
     /// When each node was last given up.
     silent: Arc<Mutex<BTreeMap<String, Instant>>>,
+    count: Arc<Mutex<Option<Count>>>,
     patience: Duration,
     author: Option<ClientId>,
     renewal: Option<Arc<Renewal>>,
@@ -43,6 +63,7 @@ impl CatalogClient {
             dialer,
             nodes: Arc::new(Mutex::new(nodes)),
             silent: Arc::default(),
+            count: Arc::default(),
             patience: DEFAULT_PATIENCE,
             author: None,
             renewal: None,
@@ -90,7 +111,33 @@ impl CatalogClient {
 
     /// Logs a command once, however often it has to be sent.
     pub async fn propose<O: Operation>(&self, operation: O) -> Result<O::Reply, CatalogError> {
-        self.propose_as(RequestId::random(), operation).await
+        Ok(decode(&self.propose_command(operation.into()).await?)?)
+    }
+
+    /// The same for any command. The reply is encoded.
+    pub async fn propose_command(&self, command: Command) -> Result<Bytes, CatalogError> {
+        let request = self.new_request().await?;
+        let reply = self.call(&Propose { request, author: self.author, command }).await;
+        if let Err(CatalogError::Rpc(RpcError::TimedOut { .. })) = reply {
+            *self.count.lock() = None;
+        }
+        reply
+    }
+
+    /// An id by which the catalog can tell a try that comes after the reply to an earlier one has been dropped.
+    async fn new_request(&self) -> Result<RequestId, CatalogError> {
+        let known = self.count.lock().filter(Count::is_fresh);
+        let count = if let Some(count) = known {
+            count
+        } else {
+            let asked = (Instant::now(), Timestamp::now());
+            let replies = match self.call(&CountReplies {}).await {
+                Err(CatalogError::Rpc(RpcError::Incompatible { .. })) => None,
+                replies => Some(replies?),
+            };
+            *self.count.lock().insert(Count { replies, asked })
+        };
+        Ok(count.replies.map_or_else(RequestId::random, RequestId::after))
     }
 
     /// Logs a command, unless `request` has been logged before.
