@@ -2,6 +2,7 @@
 
 pub mod folder;
 mod init;
+mod keys;
 pub mod rescue;
 mod schedules;
 mod server;

@@ -9,7 +9,7 @@ use shardvol_georep::Replication;
 use shardvol_wire::catalog::Node;
 use shardvol_wire::config::{ConfigError, InFolder, SiteFile, resolve};
 use shardvol_wire::keys::Keyring;
-use shardvol_wire::{Authority, Credentials, Dialer, Network, Router, listen};
+use shardvol_wire::{Dialer, Network, Router, listen};
 
 use super::folder::NodeFolder;
 use super::watching::Watching;
@@ -41,7 +41,7 @@ pub async fn serve(folder: &NodeFolder, watching: Watching, keys: Option<Keyring
     if keys.is_named() {
         keys.first().await?;
     }
-    let (credentials, authority) = (Credentials::load(folder.path())?, Authority::load(folder.path())?);
+    let (credentials, authority) = super::keys::load(folder, &node.address).await?;
     let open = async |address: &str, network| {
         listen(socket_for(address).await?, network, &credentials).with_context(|| format!("cannot listen on {address}"))
     };

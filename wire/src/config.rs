@@ -103,15 +103,20 @@ pub fn save_renewed(credentials: &Credentials, folder: &Path) -> Result<(), Conf
 /// The folder also holds credentials of its site, which bring its certificate.
 impl InFolder for Authority {
     fn load(folder: &Path) -> Result<Self, ConfigError> {
-        Ok(Self {
-            certificate: read_certificate(&folder.join("authority.pem"))?,
-            key: read_key(&folder.join("authority-key.pem"))?,
-        })
+        load_authority(folder, folder)
     }
 
     fn save(&self, folder: &Path) -> Result<(), ConfigError> {
         write_pem(&folder.join("authority-key.pem"), "PRIVATE KEY", &self.key)
     }
+}
+
+/// With the certificate from one folder, and the key from another.
+pub fn load_authority(certificate: &Path, key: &Path) -> Result<Authority, ConfigError> {
+    Ok(Authority {
+        certificate: read_certificate(&certificate.join("authority.pem"))?,
+        key: read_key(&key.join("authority-key.pem"))?,
+    })
 }
 
 impl InFolder for SiteFile {

@@ -5,13 +5,14 @@ use std::time::Duration;
 
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
-    PublicKeyData,
+    PublicKeyData, SigningKey,
 };
 use rustls::RootCertStore;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
+use rustls::server::WebPkiClientVerifier;
 use shardvol_format::sent::georep::SessionError;
 
-use crate::endpoint::client_config;
+use crate::endpoint::{client_config, provider};
 use crate::{Authority, Credentials, Network, Pass, PublicKey, Role};
 
 /// The name in every node's certificate. Trust comes from the site's authority, not from DNS.
@@ -47,6 +48,12 @@ pub trait Issuing: Sized {
 
     /// Whether they are for this site, and their key fits their certificate.
     fn recognises(&self, credentials: &Credentials) -> bool;
+
+    /// Whether they are also signed by it, and have not expired.
+    fn vouches_for(&self, credentials: &Credentials) -> bool;
+
+    /// Whether its certificate is as its key has signed it.
+    fn is_sound(&self) -> bool;
 }
 
 impl Issuing for Authority {
@@ -79,6 +86,23 @@ impl Issuing for Authority {
 
     fn recognises(&self, credentials: &Credentials) -> bool {
         credentials.authority == self.certificate && client_config(Network::Site, credentials).is_ok()
+    }
+
+    fn vouches_for(&self, credentials: &Credentials) -> bool {
+        let verifier = |roots| WebPkiClientVerifier::builder_with_provider(roots, provider()).build().ok();
+        let certificate = CertificateDer::from(&credentials.certificate[..]);
+        self.recognises(credentials)
+            && (credentials.roots().ok().and_then(verifier))
+                .is_some_and(|verifier| verifier.verify_client_cert(&certificate, &[], UnixTime::now()).is_ok())
+    }
+
+    /// TLS never looks at an authority's own signature. Ed25519 always makes the same one.
+    fn is_sound(&self) -> bool {
+        let parsed = (x509_parser::parse_x509_certificate(&self.certificate), KeyPair::try_from(&self.key[..]));
+        let (Ok((_, certificate)), Ok(key)) = parsed else { return false };
+        let (signed, signature) = (&certificate.tbs_certificate, &certificate.signature_value.data);
+        certificate.signature_algorithm == signed.signature
+            && key.sign(signed.as_ref()).is_ok_and(|own| own[..] == signature[..])
     }
 }
 
