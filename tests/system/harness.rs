@@ -20,6 +20,7 @@ use rand::{RngCore, SeedableRng};
 
 pub use self::machine::{Disk, copy_tree, in_namespaces, nft};
 pub use self::pair::Pair;
+pub use self::processes::log_of;
 pub use self::release::released_program;
 pub use self::sample::{assert_is_sample, listing, make_sample};
 pub use self::site::{Node, Site, free_address};

@@ -6,6 +6,7 @@ mod api;
 mod blobs;
 mod bricks;
 mod cases;
+mod catalog_rot;
 mod consistency;
 mod crashes;
 mod demo;
