@@ -82,7 +82,12 @@ async fn fill_and_read(process: &Process, handle: &Handle, at: Place) -> Outcome
         unlink(process, handle.client(), at.clone()).await?;
     }
     process.pause(process.pick(1..2000) as u64).await;
-    let was_misread = match read(handle).await {
+    // Under its lease a writer reads without the catalog, so only a change shows whether that still has the file.
+    let change_and_read = async {
+        handle.client().set_xattr(handle.gfid(), b"user.read".to_vec(), Some(Vec::new()), None).await?;
+        read(handle).await
+    };
+    let was_misread = match change_and_read.await {
         Err(error) if error == FsError::NotFound.into() => has_kept_lock(handle, OWNER).await?,
         found => found? != contents(name, blocks),
     };
