@@ -15,6 +15,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result, bail, ensure};
 use rustix::process::{Pid, kill_process};
+use shardvol_wire::OpVersion;
 use shardvol_wire::options::Options;
 
 use self::children::Children;
@@ -36,7 +37,7 @@ struct Demo {
 
 pub async fn run(arguments: DemoArguments) -> Result<ExitCode> {
     if let Some(size) = &arguments.shard_size {
-        Options::default().set("features.shard-block-size", size).map_err(|error| Usage(error.to_string()))?;
+        Options::default().set(OpVersion::LATEST, "features.shard-block-size", size).map_err(|error| Usage(error.to_string()))?;
     }
     let dir = match &arguments.dir {
         Some(dir) => dir.clone(),

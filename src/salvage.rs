@@ -8,6 +8,7 @@ use indicatif::{HumanBytes, ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::{Value, json};
 use shardvol_salvage::{Finding, Report, Request, Salvaged, Selection};
 use shardvol_wire::files;
+use shardvol_wire::OpVersion;
 use shardvol_wire::options::{OptionError, Options};
 
 use crate::cli::Globals;
@@ -42,7 +43,7 @@ pub struct Arguments {
 
 fn parse_shard_size(text: &str) -> Result<u64, OptionError> {
     let mut options = Options::default();
-    options.set("features.shard-block-size", text).map(|_| options.shard_size)
+    options.set(OpVersion::LATEST, "features.shard-block-size", text).map(|_| options.shard_size)
 }
 
 fn parse_selection(text: &str) -> Selection {

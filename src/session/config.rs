@@ -1,6 +1,7 @@
 //! A session's `config`.
 
 use anyhow::{Context, Result};
+use shardvol_wire::OpVersion;
 use shardvol_wire::catalog::ConfigureSession;
 use shardvol_wire::settings;
 
@@ -32,7 +33,7 @@ pub(super) async fn run(globals: &Globals, End { site, session, .. }: &End, word
         [key] => match key.strip_prefix('!') {
             Some(key) => (key, None),
             None => {
-                let key = settings::check(key, None)?;
+                let key = settings::check(OpVersion::LATEST, key, None)?;
                 return Ok(match all[key] {
                     value if globals.json => serde_json::to_string(value)?,
                     value if globals.xml => as_xml([(key, value)]),

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Result, bail};
+use shardvol_wire::OpVersion;
 use shardvol_wire::catalog::SetOptions;
 use shardvol_wire::options::{self, GROUPS, Options, full_name, is_needless};
 
@@ -19,7 +20,7 @@ pub async fn set(globals: &Globals, name: String, words: &[String]) -> Result<St
     }
     let (pairs, mut given, mut needless) = (expand(words)?, Options::default(), Vec::new());
     for (key, value) in &pairs {
-        needless.extend(Some(given.set(key, value)?).filter(|key| is_needless(key)));
+        needless.extend(Some(given.set(OpVersion::LATEST, key, value)?).filter(|key| is_needless(key)));
     }
     // Gluster has options of the whole pool, of which none is needed.
     if name != ALL || needless.len() < pairs.len() {
@@ -63,7 +64,7 @@ pub async fn get(globals: &Globals, name: &str, key: &str) -> Result<String> {
     let volume = find(&globals.site()?, name).await?;
     let keys: BTreeSet<_> = match key {
         ALL => options::help().map(|[key, ..]| key).chain(volume.reconfigured.keys().map(String::as_str)).collect(),
-        key => [full_name(key)?].into(),
+        key => [full_name(OpVersion::LATEST, key)?].into(),
     };
     let values: BTreeMap<_, _> = keys.into_iter().map(|key| (key, volume.option(key))).collect();
     values.keys().filter(|found| key != ALL && is_needless(found)).for_each(|key| note(key));

@@ -1,13 +1,19 @@
 //! Volume options: their names, the spellings of their values, and their defaults.
+//!
+//! Each node parses the options of a logged command by itself. So what is taken depends on the site's op-version, and
+//! never on the binary.
 
 mod known;
 mod needless;
+#[cfg(test)]
+mod released;
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use self::known::{KNOWN, MULTI_WRITE, QUORUM_COUNT};
+use self::known::{MULTI_WRITE, QUORUM_COUNT};
+use crate::OpVersion;
 pub use crate::sent::options::OptionError;
 use crate::sent::pace::Rates;
 use crate::stored::catalog::{Volume, quorum};
@@ -132,16 +138,16 @@ impl Options {
     pub fn of(reconfigured: &BTreeMap<String, String>) -> Self {
         let mut options = Self::default();
         for (key, value) in reconfigured {
-            let known = KNOWN.iter().find(|known| known.key == key);
+            let known = known::find(OpVersion::LATEST, key);
             let _checked_when_it_was_set = known.map(|known| (known.set)(&mut options, value));
         }
         options
     }
 
     /// Sets one option and returns its full name. An empty value is that of a reset, and sets nothing.
-    pub fn set(&mut self, key: &str, value: &str) -> Result<&'static str, OptionError> {
-        let (key, trimmed) = (full_name(key)?, value.trim());
-        let (is_fit, expected) = match KNOWN.iter().find(|known| known.key == key) {
+    pub fn set(&mut self, op_version: OpVersion, key: &str, value: &str) -> Result<&'static str, OptionError> {
+        let (key, trimmed) = (full_name(op_version, key)?, value.trim());
+        let (is_fit, expected) = match known::find(op_version, key) {
             _ if trimmed.is_empty() => return Ok(key),
             Some(known) => ((known.set)(self, trimmed).is_some(), known.expected.to_owned()),
             None => needless::check(key, trimmed),
@@ -164,27 +170,38 @@ impl Options {
 }
 
 /// An option's own spelling. As in Gluster, the part before the dot may be left out.
-pub fn full_name(key: &str) -> Result<&'static str, OptionError> {
+pub fn full_name(op_version: OpVersion, key: &str) -> Result<&'static str, OptionError> {
     let wanted = key.trim().to_ascii_lowercase().replace('_', "-");
     let distance = |name: &&str| {
         let spellings = [*name, name.split_once('.').map_or(*name, |(_, short)| short)];
         spellings.map(|name| strsim::damerau_levenshtein(&name.replace('_', "-"), &wanted)).into_iter().min()
     };
-    let nearest = KNOWN.iter().map(|known| known.key).chain(needless::keys()).min_by_key(distance).unwrap_or_default();
+    let names = || known::all(op_version).map(|known| known.key).chain(needless::keys());
+    // Measuring all distances takes milliseconds, so a full name is looked for first.
+    if let Some(name) = names().find(|name| name.replace('_', "-") == wanted) {
+        return Ok(name);
+    }
+    let nearest = names().min_by_key(distance).unwrap_or_default();
     match distance(&nearest) {
         Some(0) => Ok(nearest),
         _ => Err(OptionError::Unknown { key: key.to_owned(), nearest: nearest.to_owned() }),
     }
 }
 
+/// Refuses what only a higher op-version takes, and says so. What none takes is left to [`Options::set`].
+pub fn check_not_newer(op_version: OpVersion, key: &str, value: &str) -> Result<(), OptionError> {
+    OptionError::unless_in_force(op_version, value, |op_version| Options::default().set(op_version, key, value))
+}
+
 /// Whether this full name is one of Gluster's that changes nothing here.
 pub fn is_needless(key: &str) -> bool {
-    needless::keys().any(|needless| needless == key) && !needless::QUOTA.contains(&key)
+    let takes_effect = known::find(OpVersion::LATEST, key).is_some() || needless::QUOTA.contains(&key);
+    needless::keys().any(|needless| needless == key) && !takes_effect
 }
 
 /// The name, the default and the values of each option that takes effect.
 pub fn help() -> impl Iterator<Item = [&'static str; 3]> {
-    KNOWN.iter().map(|known| [known.key, known.default, known.expected])
+    known::all(OpVersion::LATEST).map(|known| [known.key, known.default, known.expected])
 }
 
 /// The options that `set VOL group NAME` stands for: those of Gluster's group that take effect.
@@ -248,12 +265,32 @@ pub fn parse_size(text: &str) -> Option<u64> {
 mod tests {
     use super::*;
 
+    const LATEST: OpVersion = OpVersion::LATEST;
+
+    #[test]
+    fn a_newer_option_or_value_is_taken_only_from_its_op_version_on() {
+        for (key, value) in [("test.newer", "on"), ("cluster.shd-max-threads", "128")] {
+            assert!(Options::default().set(OpVersion::FIRST, key, value).is_err());
+            let refusal = check_not_newer(OpVersion::FIRST, key, value).unwrap_err().to_string();
+            assert!(
+                refusal.contains(key) && refusal.contains("from op-version 2 on, and the site is at 1"),
+                "{refusal}"
+            );
+            assert_eq!(Options::default().set(OpVersion::SECOND, key, value), Ok(key));
+            assert_eq!(check_not_newer(OpVersion::SECOND, key, value), Ok(()));
+            assert_eq!(help().filter(|[name, ..]| *name == key).count(), 1);
+        }
+        for value in ["64", "129"] {
+            assert_eq!(check_not_newer(OpVersion::FIRST, "shd-max-threads", value), Ok(()));
+        }
+    }
+
     #[test]
     fn keys_and_sizes_are_read_in_every_spelling() {
         for key in ["features.shard-block-size", "features.shard_block_size", "Shard-Block-Size"] {
             for value in ["8MB", "8M", "8MiB", "8 mb", "8388608"] {
                 let mut options = Options::default();
-                assert_eq!(options.set(key, value), Ok("features.shard-block-size"));
+                assert_eq!(options.set(LATEST, key, value), Ok("features.shard-block-size"));
                 assert_eq!(options.shard_size, 8 << 20);
             }
         }
@@ -273,11 +310,11 @@ mod tests {
     fn the_defaults_that_are_shown_are_those_in_force() {
         let mut options = Options::default();
         for [key, default, _] in help() {
-            assert_eq!(options.set(key, default), Ok(key));
+            assert_eq!(options.set(LATEST, key, default), Ok(key));
         }
         assert_eq!(options, Options::default());
         for (key, value) in GROUPS.iter().flat_map(|(_, pairs)| *pairs) {
-            assert_eq!(options.set(key, value), Ok(*key));
+            assert_eq!(options.set(LATEST, key, value), Ok(*key));
         }
     }
 
@@ -286,7 +323,7 @@ mod tests {
         let mut options = Options::default();
         for (key, value) in [("performance.io-cache", "off"), ("storage.linux-io_uring", "on"), ("nfs.disable", "TRUE")]
         {
-            assert!(options.set(&key.replace('_', "-"), value) == Ok(key) && is_needless(key), "{key}");
+            assert!(options.set(LATEST, &key.replace('_', "-"), value) == Ok(key) && is_needless(key), "{key}");
         }
         for (key, value) in [
             ("nfs.disable", "off"),
@@ -297,17 +334,17 @@ mod tests {
             ("cluster.quorum-type", "none"),
             ("io-cache", "off\nStatus: Stopped"),
         ] {
-            assert!(matches!(options.set(key, value), Err(OptionError::Invalid { .. })), "{key} {value}");
+            assert!(matches!(options.set(LATEST, key, value), Err(OptionError::Invalid { .. })), "{key} {value}");
         }
         assert_eq!(options, Options::default());
-        options.set("quorum-count", "2").unwrap();
+        options.set(LATEST, "quorum-count", "2").unwrap();
         assert_eq!([1, 2, 3, 4].map(|replicas| options.check_quorum(replicas).is_ok()), [false, true, true, false]);
     }
 
     #[test]
     fn a_bad_key_or_value_changes_nothing() {
         let mut options = Options::default();
-        let typo = options.set("features.shard-blok-size", "8MB").unwrap_err().to_string();
+        let typo = options.set(LATEST, "features.shard-blok-size", "8MB").unwrap_err().to_string();
         assert!(typo.ends_with("did you mean features.shard-block-size?"), "{typo}");
         for (key, value) in [
             ("shard", "off"),
@@ -315,7 +352,7 @@ mod tests {
             ("shard-block-size", "99999999999T"),
             ("read-only", "maybe"),
         ] {
-            assert!(matches!(options.set(key, value), Err(OptionError::Invalid { .. })), "{key} {value}");
+            assert!(matches!(options.set(LATEST, key, value), Err(OptionError::Invalid { .. })), "{key} {value}");
         }
         assert_eq!(options, Options::default());
     }

@@ -1,10 +1,12 @@
 //! A session's settings: their names, the spellings of their values, and their defaults.
+//!
+//! As with volume options, what is taken depends on the site's op-version.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use crate::Timestamp;
 use crate::options::{OptionError, parse_bool, parse_size};
+use crate::{OpVersion, Timestamp};
 
 /// The link's windows have room for this many shards at once.
 pub const MAX_JOBS: usize = 32;
@@ -40,7 +42,21 @@ fn only(value: &str, wanted: bool) -> Option<()> {
     (parse_bool(value)? == wanted).then_some(())
 }
 
-const KNOWN: &[Known] = &[
+static KNOWN: &[(OpVersion, &[Known])] = &[(OpVersion::FIRST, SINCE_1), (OpVersion::SECOND, SINCE_2)];
+
+/// A new setting goes here, and so does an old one that takes more values. The later row counts.
+static SINCE_2: &[Known] = &[
+    #[cfg(test)]
+    Known {
+        key: "test_newer",
+        default: "false",
+        expected: "true or false",
+        set: |settings, value| parse_bool(value).map(|on| settings.compression &= !on),
+    },
+];
+
+/// Released. Even its words never change, since every node must refuse a logged command alike.
+static SINCE_1: &[Known] = &[
     Known {
         key: "bandwidth_limit",
         default: "0",
@@ -135,11 +151,11 @@ fn spelled(key: &str) -> String {
     key.trim().to_ascii_lowercase().replace('-', "_")
 }
 
-fn find(key: &str) -> Result<&'static Known, OptionError> {
+fn find(op_version: OpVersion, key: &str) -> Result<&'static Known, OptionError> {
     let wanted = spelled(key);
-    KNOWN.iter().find(|known| known.key == wanted).ok_or_else(|| {
-        let nearest =
-            KNOWN.iter().min_by_key(|known| strsim::damerau_levenshtein(known.key, &wanted)).unwrap_or(&KNOWN[0]);
+    let rows = || op_version.rows_of(KNOWN);
+    rows().filter(|known| known.key == wanted).last().ok_or_else(|| {
+        let nearest = rows().min_by_key(|known| strsim::damerau_levenshtein(known.key, &wanted)).unwrap_or(&SINCE_1[0]);
         OptionError::Unknown { key: key.to_owned(), nearest: nearest.key.to_owned() }
     })
 }
@@ -174,8 +190,8 @@ pub fn is_needless(key: &str) -> bool {
 }
 
 /// A key's own spelling, if it can take `value`.
-pub fn check(key: &str, value: Option<&str>) -> Result<&'static str, OptionError> {
-    let known = find(key)?;
+pub fn check(op_version: OpVersion, key: &str, value: Option<&str>) -> Result<&'static str, OptionError> {
+    let known = find(op_version, key)?;
     let value = value.unwrap_or(known.default);
     let invalid = || OptionError::Invalid {
         key: known.key.to_owned(),
@@ -185,15 +201,22 @@ pub fn check(key: &str, value: Option<&str>) -> Result<&'static str, OptionError
     (known.set)(&mut Settings::default(), value.trim()).map(|()| known.key).ok_or_else(invalid)
 }
 
+/// Refuses what only a higher op-version takes, and says so. What none takes is left to [`check`].
+pub fn check_not_newer(op_version: OpVersion, key: &str, value: Option<&str>) -> Result<(), OptionError> {
+    OptionError::unless_in_force(op_version, value.unwrap_or_default(), |op_version| check(op_version, key, value))
+}
+
 /// Every key with its value.
 pub fn all(reconfigured: &BTreeMap<String, String>) -> BTreeMap<&'static str, &str> {
-    KNOWN.iter().map(|known| (known.key, reconfigured.get(known.key).map_or(known.default, String::as_str))).collect()
+    let rows = OpVersion::LATEST.rows_of(KNOWN);
+    rows.map(|known| (known.key, reconfigured.get(known.key).map_or(known.default, String::as_str))).collect()
 }
 
 impl Settings {
-    pub fn of(reconfigured: &BTreeMap<String, String>) -> Self {
+    /// A secondary has a copy of its primary's settings, which may be those of a higher op-version than its own.
+    pub fn of(op_version: OpVersion, reconfigured: &BTreeMap<String, String>) -> Self {
         let mut settings = Self::default();
-        for known in KNOWN {
+        for known in op_version.rows_of(KNOWN) {
             let _checked_when_it_was_set =
                 (known.set)(&mut settings, reconfigured.get(known.key).map_or(known.default, String::as_str));
         }
@@ -265,8 +288,20 @@ fn parse_retention(text: &str) -> Option<Vec<(u64, u64)>> {
 mod tests {
     use super::*;
 
+    const LATEST: OpVersion = OpVersion::LATEST;
+
     fn with(key: &str, value: &str) -> Settings {
-        Settings::of(&[(check(key, Some(value)).unwrap().to_owned(), value.to_owned())].into())
+        Settings::of(LATEST, &[(check(LATEST, key, Some(value)).unwrap().to_owned(), value.to_owned())].into())
+    }
+
+    #[test]
+    fn a_newer_setting_is_refused_and_its_copy_is_ignored_until_its_op_version() {
+        let refusal = check_not_newer(OpVersion::FIRST, "test-newer", Some("on")).unwrap_err().to_string();
+        assert!(refusal.contains("from op-version 2 on"), "{refusal}");
+        assert_eq!(check_not_newer(OpVersion::SECOND, "test-newer", Some("on")), Ok(()));
+        let copy = [("test_newer".to_owned(), "on".to_owned())].into();
+        assert_eq!(Settings::of(OpVersion::FIRST, &copy), Settings::of(OpVersion::FIRST, &BTreeMap::new()));
+        assert_ne!(Settings::of(OpVersion::SECOND, &copy), Settings::of(OpVersion::SECOND, &BTreeMap::new()));
     }
 
     fn at(hours: i64, minutes: i64) -> Timestamp {
@@ -279,7 +314,7 @@ mod tests {
         let limits = [(8, 0), (17, 59), (18, 0), (22, 30), (5, 59), (6, 0)]
             .map(|(hours, minutes)| settings.limit_at(at(hours, minutes)));
         assert_eq!(limits, [Some(2 << 20), Some(2 << 20), Some(20 << 20), None, None, Some(20 << 20)]);
-        assert_eq!(Settings::of(&BTreeMap::new()).limit_at(at(0, 0)), None);
+        assert_eq!(Settings::of(LATEST, &BTreeMap::new()).limit_at(at(0, 0)), None);
     }
 
     #[test]
@@ -295,13 +330,13 @@ mod tests {
     #[test]
     fn senseless_values_are_refused() {
         for value in ["1h", "1d:1h", "0s:1h", "1s:1d", "1h:1d,"] {
-            assert!(check("retention", Some(value)).is_err(), "{value}");
+            assert!(check(LATEST, "retention", Some(value)).is_err(), "{value}");
         }
         for value in ["", "5", "1MB 8-18", "1MB 08:00-25:00", "1MB 08:60-09:00", "-1MB"] {
-            assert!(check("bandwidth_limit", Some(value)).is_err(), "{value}");
+            assert!(check(LATEST, "bandwidth_limit", Some(value)).is_err(), "{value}");
         }
         for value in ["-1", "1e9", "999999999999w", "soon"] {
-            assert!(check("sync_interval", Some(value)).is_err(), "{value}");
+            assert!(check(LATEST, "sync_interval", Some(value)).is_err(), "{value}");
         }
     }
 }

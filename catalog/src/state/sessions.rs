@@ -109,7 +109,7 @@ impl State {
         &mut self,
         ConfigureSession { session, key, value }: ConfigureSession,
     ) -> Outcome {
-        let (key, time) = (settings::check(&key, value.as_deref())?, self.now);
+        let (key, time) = (settings::check(self.site.op_version, &key, value.as_deref())?, self.now);
         let session = self.sending_mut(session)?;
         match value.map(|value| value.trim().to_owned()) {
             value if key == settings::CHECKPOINT => {

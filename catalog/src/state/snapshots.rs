@@ -37,7 +37,8 @@ impl State {
         let (now, (state, session)) = (self.now, self.site.session(session)?);
         let (volume, cut, since) =
             (state.volume.id, session.position, state.inbound.and_then(|inbound| inbound.shown_since));
-        let life = session.settings().keeps(since.unwrap_or_default(), now).filter(|_| cut.id == state.shown());
+        let settings = session.settings_at(self.site.op_version);
+        let life = settings.keeps(since.unwrap_or_default(), now).filter(|_| cut.id == state.shown());
         if life.is_some() {
             self.keep_cut(volume, "retained", cut, life).await?;
             self.inbound_mut(volume)?.shown_since = Some(now);

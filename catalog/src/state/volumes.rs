@@ -65,7 +65,7 @@ impl State {
         // Only what this command sets has a value here.
         let mut given = shardvol_wire::options::Options::default();
         for (key, value) in pairs {
-            let key = given.set(&key, &value)?;
+            let key = given.set(self.site.op_version, &key, &value)?;
             let reconfigured = &mut self.volume_mut(id)?.volume.reconfigured;
             match value.trim() {
                 "" => reconfigured.remove(key),

@@ -4,6 +4,7 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use super::{Options, SCRUB_FREQUENCIES, SCRUB_THROTTLES, SHARD_SIZES, parse_bool, parse_size};
+use crate::OpVersion;
 use crate::settings::parse_duration;
 use crate::stored::blocks::BLOCK;
 
@@ -49,7 +50,34 @@ fn byte_rate(value: &str) -> Option<u64> {
     (size == 0 || size >= 64 << 10).then_some(size)
 }
 
-pub(super) const KNOWN: &[Known] = &[
+static KNOWN: &[(OpVersion, &[Known])] = &[(OpVersion::FIRST, SINCE_1), (OpVersion::SECOND, SINCE_2)];
+
+/// The row of an option at an op-version. A later one takes the place of an earlier one.
+pub(super) fn find(op_version: OpVersion, key: &str) -> Option<&'static Known> {
+    op_version.rows_of(KNOWN).filter(|known| known.key == key).last()
+}
+
+/// One row for each option that exists at an op-version.
+pub(super) fn all(op_version: OpVersion) -> impl Iterator<Item = &'static Known> {
+    let is_in_force = move |known: &&Known| find(op_version, known.key).is_some_and(|last| std::ptr::eq(last, *known));
+    op_version.rows_of(KNOWN).filter(is_in_force)
+}
+
+/// A new option goes here, and so does an old one that takes more values.
+static SINCE_2: &[Known] = &[
+    #[cfg(test)]
+    Known { key: "test.newer", default: "off", expected: "on or off", set: |_, value| parse_bool(value).map(drop) },
+    #[cfg(test)]
+    Known {
+        key: "cluster.shd-max-threads",
+        default: "4",
+        expected: "a count from 1 to 128",
+        set: |options, value| count(value, 1..=128).map(|count| options.heal_jobs = count),
+    },
+];
+
+/// Released. Even its words never change, since every node must refuse a logged command alike.
+static SINCE_1: &[Known] = &[
     Known {
         key: "features.shard",
         default: "on",

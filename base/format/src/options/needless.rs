@@ -1,4 +1,6 @@
 //! Gluster's volume options that change nothing here. A value is taken only if ignoring it is safe.
+//!
+//! These lists are those of op-version 1, and never change. One more such option is a row in `known.rs`.
 
 use super::parse_bool;
 

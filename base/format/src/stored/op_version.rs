@@ -13,6 +13,11 @@ impl OpVersion {
     pub const SECOND: Self = Self(2);
     /// The highest that this release knows.
     pub const LATEST: Self = Self::SECOND;
+
+    /// The rows that exist at this op-version, oldest first, from lists that each begin at one.
+    pub(crate) fn rows_of<T>(self, lists: &'static [(Self, &[T])]) -> impl Iterator<Item = &'static T> {
+        lists.iter().filter(move |(since, _)| *since <= self).flat_map(|(_, rows)| *rows)
+    }
 }
 
 impl Default for OpVersion {

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::Cut;
 use crate::settings::Settings;
 use crate::stored::credentials::Credentials;
-use crate::{BrickId, CutId, Generation, SessionId, Timestamp, VolumeId};
+use crate::{BrickId, CutId, Generation, OpVersion, SessionId, Timestamp, VolumeId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum SessionState {
@@ -116,8 +116,13 @@ impl Session {
         }
     }
 
+    /// As this release reads them. A logged command uses [`Self::settings_at`].
     pub fn settings(&self) -> Settings {
-        Settings::of(&self.reconfigured)
+        self.settings_at(OpVersion::LATEST)
+    }
+
+    pub fn settings_at(&self, op_version: OpVersion) -> Settings {
+        Settings::of(op_version, &self.reconfigured)
     }
 
     /// Whether this is its other end, by the address of any of that site's nodes.
