@@ -37,7 +37,9 @@ struct Demo {
 
 pub async fn run(arguments: DemoArguments) -> Result<ExitCode> {
     if let Some(size) = &arguments.shard_size {
-        Options::default().set(OpVersion::LATEST, "features.shard-block-size", size).map_err(|error| Usage(error.to_string()))?;
+        Options::default()
+            .set(OpVersion::LATEST, "features.shard-block-size", size)
+            .map_err(|error| Usage(error.to_string()))?;
     }
     let dir = match &arguments.dir {
         Some(dir) => dir.clone(),

@@ -12,6 +12,11 @@ pub fn or_na(value: Option<impl ToString>) -> String {
     value.map_or_else(|| "N/A".to_owned(), |value| value.to_string())
 }
 
+/// Paths, and errors from another site, must not steer the terminal.
+pub fn plain(text: &str) -> String {
+    text.chars().map(|c| if c.is_control() { c.escape_default().to_string() } else { c.to_string() }).collect()
+}
+
 /// Prints whole lines. A reader that has left, such as `head`, is no error.
 pub fn print(text: &str) -> io::Result<()> {
     match text.lines().try_for_each(|line| writeln!(io::stdout(), "{line}")) {

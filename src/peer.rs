@@ -2,24 +2,52 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use futures::future;
 use serde_json::json;
+use shardvol_format::sent::catalog::checks::{CatalogHealth, GetCatalogHealth};
+use shardvol_monitor::upkeep;
 use shardvol_wire::catalog::{
     Admission, CatalogClient, CatalogError, DetachNode, GetSite, HasLeft, Identify, LabelNode, MakeToken, Node, Probe,
 };
 use shardvol_wire::config::{parse_address, short_address};
+use shardvol_wire::releases::{Release, ask_site, release_at};
 use shardvol_wire::{Network, NodeId, RpcError};
 
 use crate::cli::{Globals, PeerCommand};
 use crate::node::folder::NodeFolder;
-use crate::output::{self, xml::Element};
+use crate::output::{self, or_na, plain, xml::Element};
 use crate::volume::bricks::in_pool;
 use crate::volume::spread;
 
-const CONNECTED: &str = "Connected";
 /// Gluster's number for the state "Peer in Cluster".
 const IN_CLUSTER: u8 = 3;
+
+/// A node, and what it says of itself.
+struct Peer {
+    node: Node,
+    is_connected: bool,
+    release: Option<Release>,
+    catalog: Option<CatalogHealth>,
+}
+
+impl Peer {
+    fn state(&self) -> &'static str {
+        if self.is_connected { "Connected" } else { "Disconnected" }
+    }
+
+    fn describe(&self) -> String {
+        let (host, id, state) = (host(&self.node), self.node.id, self.state());
+        let mut text = format!("\n\nHostname: {host}\nUuid: {id}\nState: Peer in Cluster ({state})");
+        text.extend(
+            self.release.map(|release| format!("\nRelease: {release} (op-versions up to {})", release.highest)),
+        );
+        text.extend(
+            self.catalog.iter().map(|health| format!("\nCatalog: {}", plain(&upkeep::describe_catalog(health)))),
+        );
+        text
+    }
+}
 
 pub async fn run(globals: &Globals, command: PeerCommand) -> Result<String> {
     match command {
@@ -30,19 +58,27 @@ pub async fn run(globals: &Globals, command: PeerCommand) -> Result<String> {
         }
         PeerCommand::Label { address, name, .. } => label(globals, &address, name).await.context("peer label: failed"),
         PeerCommand::Status if globals.json => list(globals).await,
-        PeerCommand::Status => {
-            // As in Gluster, a node is not its own peer.
-            let (mut peers, own) = (peers(globals).await?, NodeFolder::node_of(&globals.config));
-            peers.retain(|(node, _)| own.as_ref().is_none_or(|own| own.id != node.id));
-            if globals.xml {
-                return Ok(as_xml(&peers));
-            }
-            let describe = |(node, state): &(Node, &str)| {
-                format!("\n\nHostname: {}\nUuid: {}\nState: Peer in Cluster ({state})", host(node), node.id)
-            };
-            Ok(format!("Number of Peers: {}{}", peers.len(), peers.iter().map(describe).collect::<String>()))
-        }
+        PeerCommand::Status => status(globals).await,
     }
+}
+
+async fn status(globals: &Globals) -> Result<String> {
+    // As in Gluster, a node is not its own peer.
+    let own = NodeFolder::node_of(&globals.config);
+    let others = async {
+        let mut peers = peers(globals).await?;
+        peers.retain(|peer| own.as_ref().is_none_or(|own| own.id != peer.node.id));
+        anyhow::Ok(peers)
+    };
+    if globals.xml {
+        return Ok(as_xml(&others.await?));
+    }
+    let (peers, releases) = future::join(others, ask_site(&globals.site()?)).await;
+    let peers = peers?;
+    let mut text = format!("Number of Peers: {}", peers.len());
+    text.extend(peers.iter().map(Peer::describe));
+    text.extend(upkeep::raise_note(&releases?).map(|note| format!("\n\nNote: {}", plain(&note))));
+    Ok(text)
 }
 
 async fn probe(globals: &Globals, host: &str) -> Result<String> {
@@ -51,6 +87,9 @@ async fn probe(globals: &Globals, host: &str) -> Result<String> {
         Ok(false) => Ok(format!("peer probe: success: Host {host} already in peer list")),
         Err(error @ CatalogError::Rpc(RpcError::Untrusted { .. })) => {
             Err(error).context("a node joins with `shardvol node init FOLDER --join TOKEN`, from `shardvol peer token`")
+        }
+        Err(CatalogError::Rpc(RpcError::Incompatible { .. })) => {
+            bail!("{host} runs a release that does not support the site's op-version; upgrade it, and probe it again")
         }
         Err(error) => Err(error.into()),
     }
@@ -89,34 +128,41 @@ pub async fn list(globals: &Globals) -> Result<String> {
     let peers = peers(globals).await?;
     if globals.json {
         let domains = globals.site()?.call(&GetSite {}).await?.domains;
-        let describe = |(node, state): &(Node, &str)| {
-            json!({
+        let describe = |peer: &Peer| {
+            let node = &peer.node;
+            let mut value = json!({
                 "id": node.id.to_string(),
                 "address": node.address,
                 "link": node.link,
-                "state": state,
+                "state": peer.state(),
                 "failure_domain": domains.get(&node.address),
-            })
+            });
+            upkeep::add_node_keys(&mut value, peer.release, peer.catalog.as_ref());
+            value
         };
         return Ok(output::json(peers.iter().map(describe)));
     }
     if globals.xml {
         return Ok(as_xml(&peers));
     }
-    let rows: Vec<_> =
-        peers.iter().map(|(node, state)| vec![node.id.to_string(), host(node).to_owned(), state.to_string()]).collect();
+    let rows: Vec<_> = peers
+        .iter()
+        .map(|peer| vec![peer.node.id.to_string(), host(&peer.node).to_owned(), peer.state().to_owned()])
+        .collect();
     Ok(output::table(&["UUID", "Hostname", "State"], &rows))
 }
 
-fn as_xml(peers: &[(Node, &str)]) -> String {
-    let describe = |(node, state): &(Node, &str)| {
+fn as_xml(peers: &[Peer]) -> String {
+    let describe = |Peer { node, is_connected, release, .. }: &Peer| {
         Element::new("peer")
             .field("uuid", node.id)
             .field("hostname", host(node))
             .child(Element::new("hostnames").field("hostname", host(node)))
-            .field("connected", u8::from(*state == CONNECTED))
+            .field("connected", u8::from(*is_connected))
             .field("state", IN_CLUSTER)
             .field("stateStr", "Peer in Cluster")
+            .field("release", or_na(*release))
+            .field("maxOpVersion", or_na(release.map(|release| release.highest)))
     };
     Element::new("peerStatus").children(peers.iter().map(describe)).document()
 }
@@ -130,13 +176,18 @@ fn host(node: &Node) -> &str {
     short_address(&node.address, Network::Site)
 }
 
-async fn peers(globals: &Globals) -> Result<Vec<(Node, &'static str)>> {
+async fn peers(globals: &Globals) -> Result<Vec<Peer>> {
     let site = globals.site()?;
     let mut nodes = site.call(&GetSite {}).await?.nodes;
     nodes.sort_by(|a, b| a.address.cmp(&b.address));
     let ask = async |node: Node| {
-        let answers = site.dialer().call(&node.address, &Identify {}).await.is_ok_and(|found| found.id == node.id);
-        (node, if answers { CONNECTED } else { "Disconnected" })
+        let (dialer, address) = (site.dialer(), &node.address);
+        if !dialer.call(address, &Identify {}).await.is_ok_and(|found| found.id == node.id) {
+            return Peer { node, is_connected: false, release: None, catalog: None };
+        }
+        let (release, catalog) =
+            future::join(release_at(dialer, address), dialer.call(address, &GetCatalogHealth {})).await;
+        Peer { node, is_connected: true, release: release.ok(), catalog: catalog.ok() }
     };
     Ok(future::join_all(nodes.into_iter().map(ask)).await)
 }

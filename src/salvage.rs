@@ -7,8 +7,8 @@ use anyhow::{Context, Result, ensure};
 use indicatif::{HumanBytes, ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::{Value, json};
 use shardvol_salvage::{Finding, Report, Request, Salvaged, Selection};
-use shardvol_wire::files;
 use shardvol_wire::OpVersion;
+use shardvol_wire::files;
 use shardvol_wire::options::{OptionError, Options};
 
 use crate::cli::Globals;

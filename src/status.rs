@@ -6,7 +6,7 @@ use std::io::{self, IsTerminal};
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
-use shardvol_monitor::{Level, Report};
+use shardvol_monitor::{Level, Overview, upkeep};
 use shardvol_wire::config::{InFolder, SiteFile};
 
 use crate::cli::Globals;
@@ -27,17 +27,17 @@ pub struct Arguments {
 }
 
 pub async fn run(globals: &Globals, arguments: Arguments) -> Result<ExitCode> {
-    let report = ask(globals).await.context("status: failed")?;
+    let overview = ask(globals).await.context("status: failed")?;
     let has_colour = io::stdout().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
     output::print(&match globals.json {
-        true => serde_json::to_string_pretty(&report)?,
-        false => screen::draw(&report, arguments.all, has_colour),
+        true => serde_json::to_string_pretty(&upkeep::as_json(&overview))?,
+        false => screen::draw(&overview, arguments.all, has_colour),
     })?;
     let allowed = if arguments.allow_warnings { Level::Warning } else { Level::Safe };
-    Ok(if report.verdict <= allowed { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    Ok(if overview.report.verdict <= allowed { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
-async fn ask(globals: &Globals) -> Result<Report> {
+async fn ask(globals: &Globals) -> Result<Overview> {
     let site = globals.site()?;
     Ok(shardvol_monitor::ask(&site, &SiteFile::load(&globals.config)?.nodes).await?)
 }

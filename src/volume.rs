@@ -9,6 +9,7 @@ mod grammar;
 mod health;
 mod info;
 mod layout;
+mod op_version;
 mod options;
 mod paths;
 mod pools;

@@ -16,6 +16,7 @@ mod member;
 mod placement;
 mod pool;
 mod raft;
+mod releases;
 pub mod rescue;
 mod rights;
 mod service;

@@ -10,10 +10,12 @@ use shardvol_format::sent::catalog::checks::GetCatalogHealth;
 use shardvol_wire::catalog::{
     AddNode, CatalogError, DetachNode, HasLeft, Identify, LayoutError, Node, Probe, RemoveNode, quorum,
 };
-use shardvol_wire::{NodeId, Role, Router};
+use shardvol_wire::releases::release_at;
+use shardvol_wire::{NodeId, Role, Router, RpcError};
 use tokio::time::{sleep, timeout};
 
 use crate::database::storage;
+use crate::releases::Admissions;
 use crate::state::Outcome;
 use crate::{Member, Site, raft};
 
@@ -33,7 +35,16 @@ impl Member {
     pub fn serve(&self, router: &mut Router) {
         self.catalog.serve(router);
         raft::serve(&self.group, &self.node, router);
-        router.on(Role::is_admin, self, |member, _, Probe { address }| async move { member.probe(&address).await });
+        let admissions = Admissions::default();
+        self.catalog.serve_releases(&admissions, router);
+        router.on(
+            Role::is_admin,
+            &(self.clone(), admissions),
+            |(member, admissions), _, Probe { address }| async move {
+                let _no_raise = admissions.read().await;
+                member.probe(&address).await
+            },
+        );
         router.on(Role::is_member, self, |member, _, Identify {}| async move { Ok((*member.node).clone()) });
         router.on(Role::is_admin, self, |member, _, call: DetachNode| async move { member.detach(call).await });
         router.on(Role::is_admin, self, |member, _, HasLeft { node }| async move { member.has_left(node).await });
@@ -42,7 +53,8 @@ impl Member {
         self.serve_succession(router);
     }
 
-    /// Adds the node at `address`, which must hold a certificate of this site. Says if it is new.
+    /// Adds the node at `address`, which must hold a certificate of this site and support its op-version. Says if it
+    /// is new.
     pub(crate) async fn probe(&self, address: &str) -> Outcome<Outcome<bool>> {
         let leader = self.catalog.leader().await?;
         let node = match self.catalog.dialer().call(address, &Identify {}).await {
@@ -50,8 +62,10 @@ impl Member {
             Err(error) => return Ok(Err(error)),
         };
         // Peers use the address that the node calls its own.
-        if let Err(error) = self.catalog.dialer().call(&node.address, &Identify {}).await {
-            return Ok(Err(error));
+        match release_at(self.catalog.dialer(), &node.address).await {
+            Ok(release) if release.supports(leader.site().op_version) => {}
+            Ok(_) => return Ok(Err(RpcError::Incompatible { address: node.address }.into())),
+            Err(error) => return Ok(Err(error)),
         }
         let (id, is_new) = (node.id.0, !leader.site().nodes.contains_key(&node.id));
         leader.propose(AddNode { node }).await?;

@@ -9,6 +9,7 @@ use shardvol_wire::catalog::{
     StillOpen, Switch, TakeSnapshot,
 };
 use shardvol_wire::catalog::{ClaimRoom, CountReplies, GetQuotas, IsCounting, ListQuotas, SwitchQuotas, TakeTurn};
+use shardvol_wire::releases::{self, PollAs};
 use shardvol_wire::{Caller, ClientId, Right, Role, Router, decode, encode};
 use tokio::sync::oneshot;
 use tokio::time::Instant;
@@ -44,6 +45,7 @@ impl Catalog {
         let (changed, attaches) = (command.changes_names(), matches!(command, Command::Attach(_)));
         // One that attached before the volume had a key would put names into the log in the clear.
         let site = leader.site();
+        crate::releases::check_options(site.op_version, &command)?;
         if changed.is_some_and(|volume| site.volume(volume).is_ok_and(|state| state.volume.encryption.is_some()))
             && !caller.role.is_node()
             && author.is_none_or(|client| !site.clients.contains_key(&client))
@@ -60,6 +62,12 @@ impl Catalog {
             leader.await_forgotten(volume, Instant::now() + crate::watches::LIFE).await?;
         }
         Ok(if attaches { encode(&show(&leader.site(), caller, decode(&reply)?)).into() } else { reply })
+    }
+
+    async fn poll_for(&self, caller: &Caller, poll: Poll, release: Option<releases::Release>) -> Outcome<Orders> {
+        let leader = self.leader_for(caller, Need::Client(poll.client)).await?;
+        let orders = leader.poll(poll, release).await?;
+        Ok(Orders { volume: show(&leader.site(), caller, orders.volume), ..orders })
     }
 
     fn serve_site(&self, router: &mut Router) {
@@ -187,9 +195,9 @@ impl Catalog {
 
     fn serve_clients(&self, router: &mut Router) {
         let members = Role::is_member;
-        router.on(members, self, |catalog, by, call: Poll| async move {
-            let leader = catalog.leader_for(&by, Need::Client(call.client)).await?;
-            leader.poll(call).await.map(|orders| Orders { volume: show(&leader.site(), &by, orders.volume), ..orders })
+        router.on(members, self, |catalog, by, call: Poll| async move { catalog.poll_for(&by, call, None).await });
+        router.on(members, self, |catalog, by, PollAs { poll, release }| async move {
+            catalog.poll_for(&by, poll, Some(release)).await
         });
         router.on(members, self, |catalog, by, call: Acquire| async move {
             let right = if call.write { Right::Write } else { Right::Read };

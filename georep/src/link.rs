@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 use shardvol_catalog::Catalog;
 use shardvol_format::sent::georep::worker::Tunnel;
 use shardvol_wire::catalog::{CatalogError, Operation};
+use shardvol_wire::releases::{AskOtherSite, GetSiteRelease, SiteRelease};
 use shardvol_wire::{Call, Channel, Dialer, Network, Role, Router, RpcError, SessionId, decode};
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, timeout};
@@ -142,6 +143,11 @@ impl Links {
             }
             Ok(())
         });
+        router.on(Role::is_node, self, |links, _, AskOtherSite { session, patience }| async move {
+            let Ok(link) = links.get(session) else { return Ok(None) };
+            // The other site may need all of `patience` for a node of its own.
+            Ok(timeout(patience.saturating_mul(3), link.site_release(patience)).await.ok().flatten())
+        });
     }
 }
 
@@ -226,7 +232,10 @@ impl Link {
             let (route, is_last_try) = (self.route(0, asked).await?, began.elapsed() >= SEARCH_INTERVAL);
             let outcome = self.call_by(&route, call).await;
             let Err(SessionError::Link(error)) = &outcome else { return outcome };
-            self.give_up(&route.0);
+            // A node of an older release is a sound way for all that it knows.
+            if !matches!(error, RpcError::Incompatible { .. }) {
+                self.give_up(&route.0);
+            }
             if !error.is_transient() || is_last_try {
                 return outcome;
             }
@@ -234,6 +243,21 @@ impl Link {
             if began.elapsed() < SEARCH_INTERVAL {
                 asked = self.searches();
             }
+        }
+    }
+
+    /// Its failure gives up no way, since an old node that tunnels it makes a refusal look like a broken stream.
+    async fn site_release(&self, patience: Duration) -> Option<SiteRelease> {
+        if self.obstacle().is_some() {
+            return None;
+        }
+        let route = self.route(0, self.searches()).await.ok()?;
+        match self.call_by(&route, &Relayed(GetSiteRelease { session: self.peer, patience })).await {
+            Err(
+                SessionError::Link(RpcError::Incompatible { .. })
+                | SessionError::There(CatalogError::Rpc(RpcError::Incompatible { .. })),
+            ) => Some(SiteRelease::FIRST),
+            reply => reply.ok(),
         }
     }
 

@@ -9,6 +9,7 @@ use shardvol_catalog::Catalog;
 use shardvol_shard::internal::{Pipeline, Replicas};
 use shardvol_wire::catalog::*;
 use shardvol_wire::options::SHARD_SIZES;
+use shardvol_wire::releases::GetSiteRelease;
 use shardvol_wire::{Authority, Channel, Issuing, Role, Router, SessionId, VolumeId};
 
 use crate::error::Outcome;
@@ -77,6 +78,7 @@ impl Receiver {
         self.relay::<ListDiverged>(&mut router);
         self.relay::<ListRepairs>(&mut router);
         self.relay::<GetDigests>(&mut router);
+        self.relay::<GetSiteRelease>(&mut router);
         router
     }
 

@@ -16,7 +16,7 @@ use serde_json::{Value, json};
 use tokio::net::TcpListener;
 use tokio::time::Instant;
 
-use crate::{Level, Monitor, metrics, page};
+use crate::{Level, Monitor, metrics, page, upkeep};
 
 /// A name that slipped through unescaped could neither run a script nor fetch from elsewhere.
 const POLICY: &str = "default-src 'none'; script-src 'self'; connect-src 'self'; style-src 'unsafe-inline'; \
@@ -76,25 +76,24 @@ fn answer(is_well: bool, body: &Value) -> Response {
 }
 
 async fn status_page(State(monitor): State<Monitor>) -> Html<String> {
-    let report = monitor.report().await;
+    let overview = monitor.overview().await;
     let charts = monitor.0.history.lock().draw(Instant::now());
-    Html(page::render(&report, &monitor.node(), &charts))
+    Html(page::render(&overview, &monitor.node(), &charts))
 }
 
 async fn status(State(monitor): State<Monitor>) -> Response {
-    let report = monitor.report().await;
-    answer(true, &json!(report))
+    answer(true, &upkeep::as_json(&*monitor.overview().await))
 }
 
 async fn scrape(State(monitor): State<Monitor>) -> Response {
-    let text = metrics::render(monitor.report().await, monitor.node(), monitor.0.latency.clone());
+    let text = metrics::render(monitor.overview().await, monitor.node(), monitor.0.latency.clone());
     text.map(|text| ([(CONTENT_TYPE, metrics::CONTENT_TYPE)], text))
         .map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)
         .into_response()
 }
 
 async fn health(State(monitor): State<Monitor>) -> Response {
-    let report = monitor.report().await;
+    let report = &monitor.overview().await.report;
     let body = json!({ "verdict": report.verdict, "summary": report.summary, "problems": report.problems });
     answer(report.verdict < Level::Danger, &body)
 }

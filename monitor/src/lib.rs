@@ -1,6 +1,6 @@
 //! Whether a site's data is safe: the verdict, metrics and the status page.
 //!
-//! All of them show one [`Report`]. The catalog's leader makes it, or with no leader whoever asks.
+//! All of them show one [`Overview`]. The catalog's leader makes it, or with no leader whoever asks.
 //! Nothing here runs unless somebody is asking.
 
 mod http;
@@ -8,10 +8,11 @@ mod metrics;
 mod monitor;
 mod page;
 mod survey;
+pub mod upkeep;
 mod verdict;
 pub mod words;
 
 pub use monitor::{Monitor, ask};
 pub use shardvol_format::sent::monitor::{
-    BrickReport, CountsReport, Level, NodeReport, Problem, Report, SessionReport, VolumeReport,
+    BrickReport, CountsReport, Level, NodeReport, Overview, Problem, Report, SessionReport, VolumeReport,
 };

@@ -12,9 +12,11 @@ use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::histogram::Histogram;
 use prometheus_client::registry::Registry;
+use shardvol_format::sent::catalog::checks::CatalogHealth;
 use shardvol_wire::Router;
+use shardvol_wire::releases::Releases;
 
-use crate::{BrickReport, Report, SessionReport, VolumeReport};
+use crate::{BrickReport, Overview, Report, SessionReport, VolumeReport};
 
 pub(crate) const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 /// In seconds: from an answer out of memory to a call's deadline.
@@ -38,6 +40,19 @@ const SITE: &[Metric<Report>] = &[
     ("catalog_available", Gauge, "Whether the catalog's leader answers.", |it| Some(it.leader.is_some().into())),
     ("nodes", Gauge, "The nodes of the site.", |it| Some(it.nodes.len() as f64)),
     ("nodes_online", Gauge, "The nodes that answer.", |it| Some(it.nodes_online() as f64)),
+];
+
+#[rustfmt::skip]
+const RELEASES: &[Metric<Releases>] = &[
+    ("op_version", Gauge, "The site's op-version.", |it| Some(it.op_version?.0.into())),
+    ("max_op_version", Gauge, "The highest that it could have now.", |it| Some(it.max_op_version()?.0.into())),
+];
+
+#[rustfmt::skip]
+const CATALOG: &[Metric<CatalogHealth>] = &[
+    ("catalog_sound", Gauge, "Whether this node's copy is sound.", |it| Some(it.fault.is_none().into())),
+    ("catalog_mended_time_seconds", Gauge, "When it was last mended.", |it| Some(it.mended.as_ref()?.time.seconds as f64)),
+    ("catalog_scrubbed_time_seconds", Gauge, "When it was last scrubbed.", |it| Some(it.scrubbed?.seconds as f64)),
 ];
 
 #[rustfmt::skip]
@@ -86,14 +101,14 @@ impl Latency {
 
 #[derive(Debug)]
 struct Scrape {
-    report: Arc<Report>,
+    overview: Arc<Overview>,
     node: String,
     latency: Latency,
 }
 
-pub(crate) fn render(report: Arc<Report>, node: String, latency: Latency) -> Result<String, fmt::Error> {
+pub(crate) fn render(overview: Arc<Overview>, node: String, latency: Latency) -> Result<String, fmt::Error> {
     let (mut registry, mut text) = (Registry::with_prefix("shardvol"), String::new());
-    registry.register_collector(Box::new(Scrape { report, node, latency }));
+    registry.register_collector(Box::new(Scrape { overview, node, latency }));
     text::encode(&mut text, &registry).map(|()| text)
 }
 
@@ -120,7 +135,7 @@ fn encode<T>(encoder: &mut DescriptorEncoder, metrics: &[Metric<T>], things: &[(
 
 impl Collector for Scrape {
     fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
-        let report = &*self.report;
+        let Overview { report, releases, catalogs } = &*self.overview;
         let volumes = report.volumes.iter().map(|volume| (labels(&[("volume", &volume.name)]), volume));
         let own = report.bricks().filter(|(_, brick)| brick.node == self.node);
         let bricks = own.map(|(volume, brick)| (labels(&[("volume", &volume.name), ("brick", &brick.name)]), brick));
@@ -130,6 +145,8 @@ impl Collector for Scrape {
         });
         encode(&mut encoder, BUILD, &[(labels(&[("version", env!("CARGO_PKG_VERSION"))]), &())])?;
         encode(&mut encoder, SITE, &[(Labels::new(), report)])?;
+        encode(&mut encoder, RELEASES, &[(Labels::new(), releases)])?;
+        encode(&mut encoder, CATALOG, catalogs.get(&self.node).map(|own| (Labels::new(), own)).as_slice())?;
         encode(&mut encoder, VOLUME, &volumes.collect::<Vec<_>>())?;
         encode(&mut encoder, BRICK, &bricks.collect::<Vec<_>>())?;
         encode(&mut encoder, SESSION, &sessions.collect::<Vec<_>>())?;
@@ -141,13 +158,14 @@ impl Collector for Scrape {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::verdict::tests::sound_site;
+    use crate::upkeep::tests::upgraded_site;
 
     #[test]
     fn a_node_exports_its_own_bricks_with_escaped_names_and_no_unknown_figures() {
-        let mut report = sound_site();
+        let mut overview = upgraded_site();
+        let report = &mut overview.report;
         (report.volumes[0].bricks[1].name, report.sessions[0].lag_seconds) = ("node1:/a\"b\\c\nd".to_owned(), None);
-        let text = render(Arc::new(report), "node1".to_owned(), Latency::of(&mut Router::default())).unwrap();
+        let text = render(Arc::new(overview), "node1".to_owned(), Latency::of(&mut Router::default())).unwrap();
         let lines = |name: &str| text.lines().filter(|line| line.starts_with(name)).collect::<Vec<_>>();
         let online = [
             r#"shardvol_brick_online{volume="images",brick="node1:/a\"b\\c\nd"} 1.0"#,
@@ -155,6 +173,7 @@ mod tests {
         ];
         assert_eq!(lines("shardvol_brick_online"), online);
         assert_eq!(lines("shardvol_verdict"), ["shardvol_verdict 0.0"]);
+        assert_eq!(lines("shardvol_catalog_sound"), ["shardvol_catalog_sound 1.0"]);
         assert!(lines("shardvol_session_lag_seconds").is_empty());
     }
 }

@@ -4,9 +4,11 @@
 
 mod chart;
 
+use shardvol_wire::releases::Releases;
+
 pub(crate) use self::chart::History;
 use crate::words::{bytes, count, duration, known, rate};
-use crate::{BrickReport, Level, Problem, Report, SessionReport, VolumeReport};
+use crate::{BrickReport, Level, Overview, Problem, Report, SessionReport, VolumeReport};
 
 const STYLE: &str = include_str!("page/style.css");
 pub(crate) const SCRIPT: &str = include_str!("page/live.js");
@@ -15,11 +17,11 @@ fn escape(text: &str) -> String {
     text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;").replace('\'', "&#39;")
 }
 
-pub(crate) fn render(report: &Report, node: &str, charts: &str) -> String {
+pub(crate) fn render(Overview { report, releases, .. }: &Overview, node: &str, charts: &str) -> String {
     let (level, node, summary) = (report.verdict.word(), escape(node), escape(&report.summary));
     let problems: String = report.problems.iter().map(problem).collect();
     let notes: String = report.notes.iter().map(|note| format!(r#"<li class="quiet">{}</li>"#, escape(note))).collect();
-    let (time, sites, volumes) = (time(&report.time), sites(report), report.volumes.iter().map(volume));
+    let (time, sites, volumes) = (time(&report.time), sites(report, releases), report.volumes.iter().map(volume));
     let (volumes, version) = (volumes.collect::<String>(), env!("CARGO_PKG_VERSION"));
     format!(
         r#"<!DOCTYPE html>
@@ -65,15 +67,17 @@ fn table(headings: &[&str], figures: usize, rows: impl Iterator<Item = Vec<Strin
     format!(r#"<div class="scroll"><table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>"#)
 }
 
-fn sites(report: &Report) -> String {
+fn sites(report: &Report, releases: &Releases) -> String {
     let nodes = report.nodes.iter().map(|node| {
         let (level, remark) = match node.online {
             true if report.leader.as_ref() == Some(&node.name) => (Level::Safe, "leader"),
             true => (Level::Safe, "online"),
             false => (Level::Danger, "no answer"),
         };
-        format!(r#"<li>{} <span class="quiet">{remark}</span></li>"#, state(level, &node.name))
+        let release = releases.of_node(&node.name).map(|release| format!(" · {release}")).unwrap_or_default();
+        format!(r#"<li>{} <span class="quiet">{remark}{release}</span></li>"#, state(level, &node.name))
     });
+    let op_version = releases.op_version.map(|number| format!(" · op-version {number}")).unwrap_or_default();
     let sessions = match report.sessions.is_empty() {
         true => r#"<p class="quiet">No session leads to another site.</p>"#.to_owned(),
         false => {
@@ -82,7 +86,7 @@ fn sites(report: &Report) -> String {
         }
     };
     format!(
-        r#"<section id="sites"><h2>Sites <small>{} of {} online here</small></h2>
+        r#"<section id="sites"><h2>Sites <small>{} of {} online here{op_version}</small></h2>
 <ul class="nodes">{}</ul>{sessions}</section>"#,
         report.nodes_online(),
         count(report.nodes.len() as u64, "node"),
@@ -175,7 +179,8 @@ mod tests {
         report.sessions[0].fault = Some(String::new());
         let mut fields = serde_json::to_value(judge(report)).unwrap();
         spoil(&mut fields);
-        let page = render(&serde_json::from_value(fields).unwrap(), MARKUP, "");
+        let report = serde_json::from_value(fields).unwrap();
+        let page = render(&Overview { report, ..Overview::default() }, MARKUP, "");
         assert!(!page.contains("<q") && !page.contains("a='"), "{page}");
         assert!(page.contains("<code>&lt;q a=&#39;&quot;&gt;&amp;</code>"));
     }

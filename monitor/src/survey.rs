@@ -5,18 +5,22 @@ mod counts;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use futures::future::{join, join_all};
+use futures::future::{join, join_all, join3};
+use shardvol_format::sent::catalog::checks::{CatalogHealth, GetCatalogHealth};
 use shardvol_format::sent::monitor::{End, Layout};
 use shardvol_georep::SessionError;
 use shardvol_georep::admin::SessionStatus;
 use shardvol_wire::brick::{Ping, Space};
 use shardvol_wire::catalog::{Brick, BrickHealth, DEFAULT_POOL, Identify, Node, Redundancy, Volume};
 use shardvol_wire::config::short_address;
-use shardvol_wire::{BrickId, Dialer, Network, Timestamp};
+use shardvol_wire::releases::{Party, PartyKind, Release, Releases, release_at};
+use shardvol_wire::{BrickId, Dialer, Network, OpVersion, Timestamp};
 use tokio::time::timeout;
 
 pub(crate) use self::counts::Counts;
-use crate::{BrickReport, CountsReport, NodeReport, Report, SessionReport, VolumeReport, verdict, words};
+use crate::{
+    BrickReport, CountsReport, NodeReport, Overview, Report, SessionReport, VolumeReport, upkeep, verdict, words,
+};
 
 /// As long as a handshake may take.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -27,20 +31,24 @@ pub(crate) fn node_name(address: &str) -> String {
     short_address(address, Network::Site).to_owned()
 }
 
+/// What one node says of itself.
+struct Answer {
+    report: NodeReport,
+    release: Option<Release>,
+    catalog: Option<CatalogHealth>,
+}
+
 /// What the nodes and bricks say of themselves. It needs no leader.
 pub(crate) struct RollCall {
-    nodes: Vec<NodeReport>,
+    nodes: Vec<Answer>,
     /// The room of each brick, or why it is offline.
     bricks: BTreeMap<BrickId, Result<Space, String>>,
 }
 
 impl RollCall {
     pub async fn take(dialer: &Dialer, layout: &Layout, last: Option<&Report>) -> Self {
-        let patience = |address: &str| {
-            let (name, nodes) = (node_name(address), last.map_or(&[][..], |last| &last.nodes));
-            if nodes.iter().any(|node| node.name == name && !node.online) { BRIEF_CHANCE } else { PATIENCE }
-        };
-        let nodes = join_all(layout.nodes.iter().map(|node| identify(dialer, node, patience(&node.address))));
+        let patience = |address: &str| patience(address, last);
+        let nodes = join_all(layout.nodes.iter().map(|node| ask_node(dialer, node, patience(&node.address))));
         let bricks: Vec<_> = layout.hosts().flat_map(Volume::all_bricks).collect();
         let bricks = join_all(bricks.into_iter().map(|brick| ping(dialer, brick, patience(&brick.node))));
         let (nodes, bricks) = join(nodes, bricks).await;
@@ -48,18 +56,19 @@ impl RollCall {
     }
 
     /// `counts` are the leader's, or say why there is none.
-    pub fn report(self, layout: &Layout, counts: Result<Counts, String>) -> Report {
+    pub fn report(self, layout: &Layout, counts: Result<Counts, String>) -> Overview {
         let (catalog_fault, counts) = (counts.as_ref().err().cloned(), counts.ok());
         let status = |at: usize| counts.as_ref()?.sessions[at].as_ref();
-        verdict::judge(Report {
+        let report = verdict::judge(Report {
             time: words::time(Timestamp::now()),
             leader: counts.as_ref().map(|counts| node_name(&counts.leader)),
             catalog_fault,
             volumes: layout.volumes.iter().map(|volume| self.volume(layout, volume, counts.as_ref())).collect(),
             sessions: layout.sessions.iter().enumerate().map(|(at, end)| session(end, status(at))).collect(),
-            nodes: self.nodes,
+            nodes: self.nodes.iter().map(|answer| answer.report.clone()).collect(),
             ..Report::default()
-        })
+        });
+        overview(report, counts.map(|counts| counts.releases).unwrap_or_default(), self.nodes)
     }
 
     fn volume(&self, layout: &Layout, volume: &Volume, counts: Option<&Counts>) -> VolumeReport {
@@ -132,9 +141,40 @@ impl RollCall {
     }
 }
 
-async fn identify(dialer: &Dialer, node: &Node, patience: Duration) -> NodeReport {
-    let reply = timeout(patience, dialer.call(&node.address, &Identify {})).await;
-    NodeReport { name: node_name(&node.address), online: matches!(reply, Ok(Ok(found)) if found.id == node.id) }
+/// Adds what the nodes say to the report of a leader that runs the first release.
+pub(crate) async fn complete(dialer: &Dialer, report: Report, mut nodes: Vec<Node>) -> Overview {
+    nodes.sort_by(|a, b| a.address.cmp(&b.address));
+    let answers =
+        join_all(nodes.iter().map(|node| ask_node(dialer, node, patience(&node.address, Some(&report))))).await;
+    overview(report, Releases { op_version: Some(OpVersion::FIRST), parties: Vec::new() }, answers)
+}
+
+/// `releases` has all parties but the nodes.
+fn overview(report: Report, mut releases: Releases, nodes: Vec<Answer>) -> Overview {
+    let party = |node: &Answer| Party { kind: PartyKind::Node, name: node.report.name.clone(), release: node.release };
+    releases.parties.splice(0..0, nodes.iter().map(party));
+    let catalogs = nodes.into_iter().filter_map(|node| Some((node.report.name, node.catalog?))).collect();
+    upkeep::review(Overview { report, releases, catalogs }, Timestamp::now())
+}
+
+fn patience(address: &str, last: Option<&Report>) -> Duration {
+    let (name, nodes) = (node_name(address), last.map_or(&[][..], |last| &last.nodes));
+    if nodes.iter().any(|node| node.name == name && !node.online) { BRIEF_CHANCE } else { PATIENCE }
+}
+
+async fn ask_node(dialer: &Dialer, node: &Node, patience: Duration) -> Answer {
+    let (identity, release, catalog) = join3(
+        timeout(patience, dialer.call(&node.address, &Identify {})),
+        timeout(patience, release_at(dialer, &node.address)),
+        timeout(patience, dialer.call(&node.address, &GetCatalogHealth {})),
+    )
+    .await;
+    let online = matches!(identity, Ok(Ok(found)) if found.id == node.id);
+    Answer {
+        report: NodeReport { name: node_name(&node.address), online },
+        release: release.ok().and_then(Result::ok).filter(|_| online),
+        catalog: catalog.ok().and_then(Result::ok).filter(|_| online),
+    }
 }
 
 async fn ping(dialer: &Dialer, brick: &Brick, patience: Duration) -> (BrickId, Result<Space, String>) {

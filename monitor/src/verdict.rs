@@ -10,15 +10,13 @@ use shardvol_wire::Code;
 use shardvol_wire::catalog::quorum;
 
 use crate::Level::{Danger, Safe, Warning};
-use crate::words::{bytes, count, duration};
+use crate::words::{bytes, count, duration, listing};
 use crate::{BrickReport, Level, Problem, Report, SessionReport, VolumeReport};
 
 /// How far a secondary may be behind, beyond its `sync_interval`.
 const LAG_SECONDS: f64 = 60.0;
 /// With less room than this, a brick refuses ordinary writes.
 const NO_ROOM: u64 = 1 << 20;
-/// How many nodes or bricks one problem names.
-const NAMED: usize = 4;
 
 struct Judge<'a> {
     report: &'a Report,
@@ -38,24 +36,23 @@ pub(crate) fn judge(report: Report) -> Report {
         judge.protection(volume);
     }
     report.sessions.iter().filter(|_| report.leader.is_some()).for_each(|session| judge.session(session));
-    let Judge { mut problems, notes, .. } = judge;
-    problems.sort_by_key(|problem| Reverse(problem.level));
-    let verdict = problems.first().map_or(Safe, |problem| problem.level);
-    let summary = match verdict {
+    let Judge { problems, notes, .. } = judge;
+    let mut report = Report { problems, notes, ..report };
+    conclude(&mut report);
+    report
+}
+
+/// Puts the worst problem first, and makes it the verdict.
+pub(crate) fn conclude(report: &mut Report) {
+    report.problems.sort_by_key(|problem| Reverse(problem.level));
+    report.verdict = report.problems.first().map_or(Safe, |problem| problem.level);
+    let summary = match report.verdict {
         Safe if report.volumes.is_empty() => "The site runs, and has no volumes yet.",
         Safe => "The data is safe. All copies are online and up to date.",
         Warning => "No data is known to be lost, but something needs attention.",
         Danger => "Data is out of reach or at risk. Act now.",
     };
-    Report { verdict, summary: summary.to_owned(), problems, notes, ..report }
-}
-
-fn listing<'a>(names: impl Iterator<Item = &'a String>) -> String {
-    let names: Vec<_> = names.map(String::as_str).collect();
-    match names.split_at_checked(NAMED) {
-        Some((first, rest @ [_, ..])) => format!("{} and {} more", first.join(", "), rest.len()),
-        _ => names.join(", "),
-    }
+    report.summary = summary.to_owned();
 }
 
 fn names(volume: &VolumeReport, pick: impl Fn(&BrickReport) -> bool) -> Option<String> {

@@ -3,6 +3,9 @@
 use indicatif::HumanBytes;
 use shardvol_wire::Timestamp;
 
+/// How many names one listing has.
+const NAMED: usize = 4;
+
 pub fn bytes(count: u64) -> String {
     HumanBytes(count).to_string()
 }
@@ -26,13 +29,22 @@ pub fn count(number: u64, thing: &str) -> String {
     format!("{number} {thing}{}", if number == 1 { "" } else { "s" })
 }
 
+/// The first few names, and how many more there are.
+pub fn listing<'a>(names: impl IntoIterator<Item = &'a String>) -> String {
+    let names: Vec<_> = names.into_iter().map(String::as_str).collect();
+    match names.split_at_checked(NAMED) {
+        Some((first, rest @ [_, ..])) => format!("{} and {} more", first.join(", "), rest.len()),
+        _ => names.join(", "),
+    }
+}
+
 /// A figure that may be unknown.
 pub fn known<T>(figure: Option<T>, say: impl Fn(T) -> String) -> String {
     figure.map_or_else(|| "N/A".to_owned(), say)
 }
 
 /// As RFC 3339, in UTC.
-pub(crate) fn time(time: Timestamp) -> String {
+pub fn time(time: Timestamp) -> String {
     jiff::Timestamp::from_second(time.seconds).unwrap_or_default().to_string()
 }
 

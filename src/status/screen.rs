@@ -1,21 +1,21 @@
 //! A report as one screen of text: the verdict, what to do, and then the figures.
 
-use shardvol_monitor::words::{bytes, count, duration, known, rate};
-use shardvol_monitor::{Level, Problem, Report, SessionReport, VolumeReport};
+use std::collections::BTreeMap;
 
-use crate::output;
+use shardvol_monitor::words::{bytes, count, duration, known, listing, rate, time};
+use shardvol_monitor::{Level, Overview, Problem, SessionReport, VolumeReport};
+use shardvol_wire::releases::{Party, PartyKind, Releases};
+
+use crate::output::{self, plain};
 
 /// How many entries of each list fit on a screen.
 const ENTRIES: usize = 6;
 const VOLUMES: &[&str] = &["VOLUME", "STATE", "LAYOUT", "BRICKS ONLINE", "TO HEAL", "FREE", "SIZE"];
 const SESSIONS: &[&str] = &["PRIMARY", "SECONDARY", "STATUS", "LAG", "BEHIND", "RATE"];
+const RELEASES: &[&str] = &["RELEASE", "NODES", "CLIENTS", "OTHER SITES"];
 
-/// Paths, and errors from another site, must not steer the terminal.
-fn plain(text: &str) -> String {
-    text.chars().map(|c| if c.is_control() { c.escape_default().to_string() } else { c.to_string() }).collect()
-}
-
-pub fn draw(report: &Report, shows_all: bool, has_colour: bool) -> String {
+pub fn draw(overview: &Overview, shows_all: bool, has_colour: bool) -> String {
+    let Overview { report, releases, .. } = overview;
     let limit = if shows_all { usize::MAX } else { ENTRIES };
     let label = |level: Level| {
         let (word, colour) = (level.word().to_uppercase(), [32, 33, 31][level as usize]);
@@ -26,12 +26,14 @@ pub fn draw(report: &Report, shows_all: bool, has_colour: bool) -> String {
     };
     let lines = |lines: &[String]| lines.join("\n");
     let leader = report.leader.as_ref().map_or("the catalog has no leader".to_owned(), |node| format!("{node} leads"));
+    let nodes = format!("Nodes: {} of {} online; {}.", report.nodes_online(), report.nodes.len(), plain(&leader));
     let parts = [
         format!("{}: {}", label(report.verdict), plain(&report.summary)),
         some(report.problems.iter().map(problem), limit, "problem", lines),
-        format!("Nodes: {} of {} online; {}.", report.nodes_online(), report.nodes.len(), plain(&leader)),
+        format!("{nodes}{}", catalog(overview)),
         some(report.volumes.iter().map(volume), limit, "volume", |rows| output::table(VOLUMES, rows)),
         some(report.sessions.iter().map(session), limit, "session", |rows| output::table(SESSIONS, rows)),
+        some(by_release(releases, shows_all), limit, "release", |rows| output::table(RELEASES, rows)),
         some(report.notes.iter().map(|note| format!("Note: {}", plain(note))), limit, "note", lines),
     ];
     parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join("\n\n")
@@ -45,6 +47,36 @@ fn some<T>(entries: impl Iterator<Item = T>, limit: usize, kind: &str, join: imp
         0 => join(&entries),
         rest => format!("{}\n--all shows {}.", join(&entries[..limit]), count(rest as u64, &format!("more {kind}"))),
     }
+}
+
+/// A line with the op-version, and the oldest of the nodes' last scrubs.
+fn catalog(Overview { releases, catalogs, .. }: &Overview) -> String {
+    let Some(op_version) = releases.op_version else { return String::new() };
+    let scrubbed = catalogs.values().map(|health| health.scrubbed).min().flatten();
+    let scrubbed = scrubbed.map(|since| format!("; each copy that is online has been scrubbed since {}", time(since)));
+    format!("\nCatalog: op-version {op_version}{}.", scrubbed.unwrap_or_default())
+}
+
+/// A row for each release, with those that run it.
+fn by_release(releases: &Releases, shows_all: bool) -> impl Iterator<Item = Vec<String>> {
+    let mut rows = BTreeMap::<_, [Vec<String>; 3]>::new();
+    for Party { kind, name, release } in &releases.parties {
+        let [nodes, clients, sites] = rows.entry(*release).or_default();
+        match kind {
+            PartyKind::Node => nodes.push(plain(name)),
+            PartyKind::Client { .. } => clients.push(plain(name)),
+            PartyKind::Site { op_version: None } => sites.push(plain(name)),
+            PartyKind::Site { op_version: Some(at) } => sites.push(format!("{} at op-version {at}", plain(name))),
+        }
+    }
+    let cell = move |names: Vec<String>| match names.is_empty() {
+        true => "-".to_owned(),
+        false if shows_all => names.join(", "),
+        false => listing(&names),
+    };
+    rows.into_iter().rev().map(move |(release, names)| {
+        [known(release, |release| release.to_string())].into_iter().chain(names.map(cell)).collect()
+    })
 }
 
 fn volume(volume: &VolumeReport) -> Vec<String> {
@@ -79,8 +111,9 @@ mod tests {
     #[test]
     fn long_lists_are_cut_and_control_characters_are_spelled_out() {
         let problem = Problem { level: Level::Danger, what: "a\x1b[2J\nb".to_owned(), advice: "Mend it.".to_owned() };
-        let report = Report { problems: vec![problem; 10], ..Report::default() };
-        let (short, long) = (draw(&report, false, false), draw(&report, true, false));
+        let mut overview = Overview::default();
+        overview.report.problems = vec![problem; 10];
+        let (short, long) = (draw(&overview, false, false), draw(&overview, true, false));
         assert_eq!([&short, &long].map(|text| text.matches(r"DANGER: a\u{1b}[2J\nb").count()), [6, 10]);
         assert!(short.contains("--all shows 4 more problems.") && !long.contains("--all") && !long.contains('\x1b'));
     }

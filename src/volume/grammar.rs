@@ -70,6 +70,7 @@ pub enum VolumeCommand {
     /// Set options: all of them, or none if one is wrong
     #[command(override_usage = "shardvol volume set VOL KEY VALUE [KEY VALUE]...\n       \
         shardvol volume set VOL group virt\n       \
+        shardvol volume set all cluster.op-version N\n       \
         shardvol volume set help")]
     #[command(after_help = "Example:\n  shardvol volume set images features.shard-block-size 16MB")]
     Set {
@@ -79,7 +80,7 @@ pub enum VolumeCommand {
         words: Vec<String>,
     },
     /// Show the value in force of one option, or of all
-    #[command(after_help = "Example:\n  shardvol volume get images all")]
+    #[command(after_help = "Example:\n  shardvol volume get images all\n  shardvol volume get all cluster.op-version")]
     Get {
         #[arg(value_name = "VOL")]
         name: String,

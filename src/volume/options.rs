@@ -4,10 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Result, bail};
 use shardvol_wire::OpVersion;
-use shardvol_wire::catalog::SetOptions;
+use shardvol_wire::catalog::{CatalogError, SetOptions};
 use shardvol_wire::options::{self, GROUPS, Options, full_name, is_needless};
 
 use super::find;
+use super::op_version::{self, MAX_OP_VERSION, OP_VERSION};
 use crate::cli::{Globals, Usage, unknown};
 use crate::output::{self, xml::Element};
 
@@ -18,22 +19,38 @@ pub async fn set(globals: &Globals, name: String, words: &[String]) -> Result<St
         let rows: Vec<_> = options::help().map(|row| row.map(str::to_owned).to_vec()).collect();
         return Ok(output::table(&["Option", "Default", "Takes"], &rows));
     }
-    let (pairs, mut given, mut needless) = (expand(words)?, Options::default(), Vec::new());
+    let pairs = expand(words)?;
+    let (mut given, mut needless, mut raise) = (Options::default(), Vec::new(), None);
     for (key, value) in &pairs {
+        match op_version::full_name(key) {
+            Some(MAX_OP_VERSION) => bail!(Usage(format!("{MAX_OP_VERSION} can only be read; set {OP_VERSION}"))),
+            Some(_) if name == ALL => raise = op_version::parse(value)?,
+            _ => {}
+        }
         needless.extend(Some(given.set(OpVersion::LATEST, key, value)?).filter(|key| is_needless(key)));
     }
-    // Gluster has options of the whole pool, of which none is needed.
+    // Of Gluster's options for the whole pool, only the op-version is needed.
     if name != ALL || needless.len() < pairs.len() {
         let site = globals.site()?;
         given.check_quorum(find(&site, &name).await?.replica)?;
         site.propose(SetOptions { name, pairs }).await?;
+    }
+    if let Some(to) = raise {
+        op_version::set(globals, to).await?;
+        needless.retain(|key| *key != OP_VERSION);
     }
     needless.into_iter().for_each(note);
     Ok("volume set: success".to_owned())
 }
 
 fn note(key: &str) {
-    eprintln!("{key} is not needed, and changes nothing in shardvol.");
+    match key {
+        OP_VERSION => eprintln!(
+            "{key} changes nothing for one volume, or with one of Gluster's numbers; \
+             `shardvol volume get all {MAX_OP_VERSION}` gives the number for `volume set all`."
+        ),
+        _ => eprintln!("{key} is not needed, and changes nothing in shardvol."),
+    }
 }
 
 /// The keys and values, with each group replaced by its options.
@@ -60,18 +77,30 @@ fn expand(words: &[String]) -> Result<Vec<(String, String)>, Usage> {
     Ok(pairs)
 }
 
-pub async fn get(globals: &Globals, name: &str, key: &str) -> Result<String> {
-    let volume = find(&globals.site()?, name).await?;
+async fn values(globals: &Globals, name: &str, key: &str) -> Result<Vec<(String, Option<String>)>> {
+    let found = find(&globals.site()?, name).await;
+    let is_site = name == ALL
+        && found.as_ref().is_err_and(|error| matches!(error.downcast_ref(), Some(CatalogError::NoVolume { .. })));
+    let volume = match op_version::full_name(key) {
+        Some(key) if is_site || found.is_ok() => return op_version::get(globals, &[key]).await,
+        None if is_site && key == ALL => return op_version::get(globals, &[MAX_OP_VERSION, OP_VERSION]).await,
+        None if is_site => bail!(Usage(format!("the site has only {OP_VERSION} and {MAX_OP_VERSION}; name a volume"))),
+        _ => found?,
+    };
     let keys: BTreeSet<_> = match key {
         ALL => options::help().map(|[key, ..]| key).chain(volume.reconfigured.keys().map(String::as_str)).collect(),
         key => [full_name(OpVersion::LATEST, key)?].into(),
     };
-    let values: BTreeMap<_, _> = keys.into_iter().map(|key| (key, volume.option(key))).collect();
-    values.keys().filter(|found| key != ALL && is_needless(found)).for_each(|key| note(key));
+    keys.iter().filter(|found| key != ALL && is_needless(found)).for_each(|key| note(key));
+    Ok(keys.into_iter().map(|key| (key.to_owned(), volume.option(key))).collect())
+}
+
+pub async fn get(globals: &Globals, name: &str, key: &str) -> Result<String> {
+    let values = BTreeMap::from_iter(values(globals, name, key).await?);
     if globals.json {
         return Ok(serde_json::to_string_pretty(&values)?);
     }
-    let rows = values.iter().map(|(key, value)| (*key, value.as_deref().unwrap_or("(null)")));
+    let rows = values.iter().map(|(key, value)| (key.as_str(), value.as_deref().unwrap_or("(null)")));
     if globals.xml {
         let options = rows.map(|(key, value)| Element::new("Opt").field("Option", key).field("Value", value));
         return Ok(Element::new("volGetopts").field("count", values.len()).children(options).document());

@@ -28,6 +28,7 @@ mod mistakes;
 mod model;
 mod mounting;
 mod nbd;
+mod op_version;
 mod panicking;
 mod pools;
 mod posix;

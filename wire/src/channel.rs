@@ -108,10 +108,14 @@ impl Channel {
     pub async fn splice(self, far: Self) {
         async fn pass(arrived: Bytes, mut from: RecvStream, mut to: SendStream) -> Option<()> {
             to.write_chunk(arrived).await.ok()?;
-            while let Some(chunk) = from.read_chunk(usize::MAX, true).await.ok()? {
-                to.write_chunk(chunk.bytes).await.ok()?;
+            loop {
+                match from.read_chunk(usize::MAX, true).await {
+                    Ok(chunk) => to.write_chunk(chunk?.bytes).await.ok()?,
+                    // The code tells a peer that refuses a call, or does not know it, from one that is gone.
+                    Err(ReadError::Reset(code)) => return to.reset(code).ok(),
+                    Err(_) => return None,
+                }
             }
-            Some(())
         }
         match (self.stream, far.stream) {
             (Stream::Quic(answer, asked), Stream::Quic(ask, answered)) => {

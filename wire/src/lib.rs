@@ -17,6 +17,7 @@ mod gate;
 mod identity;
 pub mod keys;
 pub mod pace;
+pub mod releases;
 mod renewal;
 mod router;
 mod rpc;

@@ -144,6 +144,15 @@ methods! {
     // Raft
     253: InstallCheckedSnapshot,
 
+    // Releases
+    600: GetRelease,
+    601: PollAs,
+    602: ListReleases,
+    603: RaiseSite,
+    604: AskOtherSite,
+    605: GetSiteRelease,
+    606: GetOverview,
+
     // The catalog
     610: CompareState,
     611: FetchCatalog,

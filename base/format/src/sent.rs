@@ -12,5 +12,6 @@ pub mod monitor;
 pub mod options;
 pub mod pace;
 pub mod relay;
+pub mod releases;
 pub mod rpc;
 pub mod token;

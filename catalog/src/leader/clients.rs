@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use shardvol_wire::catalog::{CatalogError, Detach, LEASE_TIME, Order, Orders, Poll};
+use shardvol_wire::releases::{Party, PartyKind, Release};
 use shardvol_wire::{ClientId, VolumeId};
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
@@ -30,6 +31,7 @@ struct Presence {
     inherited: bool,
     /// Its polls are not answered any more, so that its leases run out.
     revoked: bool,
+    release: Option<Release>,
     orders: VecDeque<(u64, Order)>,
     given: u64,
     acknowledged: u64,
@@ -91,7 +93,26 @@ impl Leader {
         self.0.clients.lock().0.entry(client).or_default().revoked = true;
     }
 
-    pub(crate) async fn poll(&self, Poll { client, reign, after }: Poll) -> Outcome<Orders> {
+    /// The release of each client. It waits a while for those that this leader has not heard from.
+    pub(crate) async fn client_releases(&self, patience: Duration) -> Vec<Party> {
+        let release = |client: &ClientId| self.0.clients.lock().0.get(client)?.release;
+        // Later ones are left out, or a stream of short commands would never let all be known.
+        let earlier = Vec::from_iter(self.site().clients.keys().copied());
+        let is_settled = |client: &ClientId| release(client).is_some() || !self.site().clients.contains_key(client);
+        let _some_may_stay_unknown = self.until(Instant::now() + patience, || earlier.iter().all(is_settled)).await;
+        let site = self.site();
+        let party = |client: &ClientId| {
+            let volume = site.describe(*site.clients.get(client)?).ok()?.name;
+            let name = site.processes.get(client).cloned().unwrap_or_default();
+            Some(Party { kind: PartyKind::Client { volume }, name, release: release(client) })
+        };
+        let mut parties = Vec::from_iter(earlier.iter().filter_map(party));
+        parties.sort_by(|a, b| a.name.cmp(&b.name));
+        parties
+    }
+
+    /// `release` is nothing for a poll in the form of the first release.
+    pub(crate) async fn poll(&self, Poll { client, reign, after }: Poll, release: Option<Release>) -> Outcome<Orders> {
         let (volume, is_current) = (self.attached(client)?, reign == self.reign());
         let ordered = {
             let mut clients = self.0.clients.lock();
@@ -100,6 +121,13 @@ impl Leader {
                 return Err(CatalogError::Busy);
             }
             presence.silent_ticks = 0;
+            // A newer client uses the old form too, when an old node refuses its own. But then it is still looking for
+            // this leader, or has told it before.
+            let release = release.or(presence.release).or(is_current.then_some(Release::FIRST));
+            if presence.release != release {
+                presence.release = release;
+                self.0.changed.notify_waiters();
+            }
             if is_current {
                 presence.orders.retain(|(number, _)| *number > after);
                 let has_advanced = std::mem::replace(&mut presence.acknowledged, after) < after;

@@ -9,12 +9,15 @@ use shardvol_format::sent::monitor::{End, Layout};
 use shardvol_georep::admin::{ListSessions, Selection, SessionStatus};
 use shardvol_wire::brick::MapBlocks;
 use shardvol_wire::catalog::{BrickHealth, GetHealth, Shard, Volume};
+use shardvol_wire::releases::Releases;
 use shardvol_wire::{BrickId, Dialer, ShardId, VolumeId};
 use tokio::time::{Instant, timeout};
 
 /// Half of the time that Prometheus gives a scrape by default.
 const PATIENCE: Duration = Duration::from_secs(5);
 const PROOF_PATIENCE: Duration = Duration::from_secs(2);
+/// For a client, or a node of another site, to say its release. No verdict rests on that.
+const RELEASE_PATIENCE: Duration = Duration::from_millis(500);
 /// For how many shards of a volume the bricks are asked whether they have a copy after all.
 const PROOFS: usize = 64;
 
@@ -24,6 +27,8 @@ pub(crate) struct Counts {
     pub volumes: BTreeMap<VolumeId, Counted>,
     /// In the order of the layout.
     pub sessions: Vec<Option<SessionStatus>>,
+    /// Without the nodes.
+    pub releases: Releases,
     pub took: Duration,
 }
 
@@ -38,12 +43,15 @@ impl Counts {
         let began = Instant::now();
         let volumes = join_all(layout.volumes.iter().map(|volume| timeout(PATIENCE, count(catalog, leader, volume))));
         let sessions = join_all(layout.sessions.iter().map(|end| timeout(PATIENCE, status(catalog, end))));
-        let (volumes, sessions) = join(volumes, sessions).await;
+        let counting = async { (join(volumes, sessions).await, began.elapsed()) };
+        let (((volumes, sessions), took), parties) =
+            join(counting, catalog.ask_clients_and_sites(leader, RELEASE_PATIENCE)).await;
         Self {
             leader: catalog.address().to_owned(),
             volumes: volumes.into_iter().flatten().flatten().collect(),
             sessions: sessions.into_iter().map(Result::unwrap_or_default).collect(),
-            took: began.elapsed(),
+            releases: Releases { op_version: Some(leader.site().op_version), parties },
+            took,
         }
     }
 

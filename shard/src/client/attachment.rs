@@ -7,8 +7,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::OptionFuture;
-use shardvol_wire::catalog::{Attach, CatalogError, Detach, LEASE_TIME, Order, Poll, StillOpen, WATCH_TIME};
+use shardvol_wire::catalog::{
+    Attach, CatalogClient, CatalogError, Detach, LEASE_TIME, Order, Orders, Poll, StillOpen, WATCH_TIME,
+};
 use shardvol_wire::environment::process_name;
+use shardvol_wire::releases::{PollAs, Release, if_known};
 use shardvol_wire::{ClientId, Gfid, RpcError};
 use tokio::time::{Instant, sleep, timeout};
 
@@ -28,6 +31,14 @@ pub(super) struct Standing {
 impl Standing {
     pub fn new(client: ClientId, asked: Instant) -> Self {
         Self { client, reign: 0, valid_until: asked + LEASE_TIME }
+    }
+}
+
+/// Each poll says which release this is, so that a new leader knows at once. The first release takes only the bare form.
+async fn poll(catalog: &CatalogClient, poll: Poll) -> Result<Orders, CatalogError> {
+    match if_known(catalog.call(&PollAs { poll: poll.clone(), release: Release::THIS }).await)? {
+        Some(orders) => Ok(orders),
+        None => catalog.call(&poll).await,
     }
 }
 
@@ -53,7 +64,7 @@ impl Core {
         let mut was_answered = true;
         loop {
             let (Standing { client, reign, .. }, asked) = (*self.standing.borrow(), Instant::now());
-            let reply = catalog.call(&Poll { client, reign, after }).await;
+            let reply = poll(&catalog, Poll { client, reign, after }).await;
             // A node that has gone takes its bricks along, and the two waits should not add up.
             let is_answered = !matches!(reply, Err(CatalogError::Rpc(_)));
             if was_answered && !is_answered {

@@ -169,3 +169,21 @@ async fn a_peer_of_another_version_is_named_with_both() {
     let (reply, is_accepted) = tokio::join!(node.call(&address, &Echo), turn_away);
     assert_eq!((reply, is_accepted), (Err(RpcError::Version { address, theirs: VERSION + 1, ours: VERSION }), false));
 }
+
+#[derive(Serialize, Deserialize)]
+struct Through(String);
+crate::calls! { RpcError; Tunnel for Through => (), 30; }
+
+#[tokio::test]
+async fn a_tunnel_passes_on_that_a_call_is_unknown() {
+    let site = Authority::create().unwrap();
+    let (own, mut router) = (dialer(&site, Role::Node), Router::default());
+    router.on_exchange(Role::is_node, &own, |dialer, _, Through(far), near| async move {
+        near.splice(dialer.channel(&far).await?).await;
+        Ok(())
+    });
+    let (near, through) = (server_with(&site, router), Through(server(&site)));
+    assert_eq!(own.open(&near, &through).await.unwrap().call(&Double(21)).await, Ok(42));
+    let unknown = own.open(&near, &through).await.unwrap().call(&Unserved).await;
+    assert!(matches!(unknown, Err(RpcError::Incompatible { .. })), "{unknown:?}");
+}
