@@ -241,6 +241,7 @@ impl Member {
             _ = self.catalog.shared().alarm.raised() => return Ok(()),
             failure = running.keep_flushing() => failure,
             Err(damage) = scrub::keep_scrubbing(running, &self.folder, scrubbed) => damage.into(),
+            Err(damage) = scrub::keep_doubting_snapshot(running) => damage.into(),
         };
         succession::check(&self.folder)?;
         self.raise_alarm_or_fail(failure).await

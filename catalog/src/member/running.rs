@@ -6,10 +6,10 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use openraft::ServerState;
+use openraft::{LogId, ServerState};
 use shardvol_format::OpVersion;
 use shardvol_wire::NodeId;
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 use tokio::time::sleep;
 
 use super::{StartError, mends};
@@ -27,7 +27,9 @@ pub(super) struct Running {
     pub machine: Machine,
     /// The state's file and the log's. Closing one would take SQLite's locks with it, so they are kept.
     pub files: Arc<[File; 2]>,
-    machines: watch::Sender<()>,
+    /// Told when another node has not taken the end of this one's snapshot.
+    pub snapshot_failed: Arc<Notify>,
+    covered: watch::Receiver<Option<LogId<u64>>>,
 }
 
 impl Running {
@@ -72,16 +74,18 @@ impl Running {
         let open = |name| File::open(folder.join(name)).map_err(storage);
         let files = Arc::new([open(raft::STATE_FILE)?, open(raft::LOG_FILE)?]);
 
+        let (covers, covered) = watch::channel(state.applied.last);
         catalog.shared().replace(state).await;
-        let (machines, in_use) = watch::channel(());
         let own = Machine::over(folder, catalog.shared().clone());
-        let machine = own.serving(Service { node, log: log.clone(), in_use: None });
+        let machine = own.serving(Service { node, log: log.clone(), covered: None });
         machine.flush().await?;
-        let for_raft = machine.serving(Service { node, log: log.clone(), in_use: Some(in_use) });
-        let peers = Peers { dialer: catalog.dialer().clone(), site: catalog.site() };
-        let raft = Raft::new(node.0, raft::config(log_length), peers, log.clone(), for_raft).await.map_err(Box::new)?;
+        let for_raft = machine.serving(Service { node, log: log.clone(), covered: Some(covers) });
+        let snapshot_failed = Arc::<Notify>::default();
+        let peers = Peers { dialer: catalog.dialer().clone(), site: catalog.site(), snapshot_failed: snapshot_failed.clone() };
+        let raft = Raft::new(node.0, raft::config(log_length), peers, log.purging_only(covered.clone()), for_raft);
+        let raft = raft.await.map_err(Box::new)?;
         tokio::spawn(follow_terms(raft.clone(), catalog.clone()));
-        Ok(Self { raft, log, machine, files, machines })
+        Ok(Self { raft, log, machine, files, snapshot_failed, covered })
     }
 
     /// Writes the state now and then. It returns only if that fails, or Raft does.
@@ -114,7 +118,7 @@ impl Running {
     /// Ends Raft, and waits until nothing uses the files. The state is not written.
     pub async fn halt(&self) -> Outcome {
         self.raft.shutdown().await.map_err(storage)?;
-        self.machines.closed().await;
+        let _ends_with_the_last_machine = self.covered.clone().wait_for(|_| false).await.is_ok();
         let _it_may_be_damaged = self.machine.shared.state().await.close().await;
         self.log.close().await
     }

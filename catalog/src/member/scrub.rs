@@ -20,6 +20,8 @@ use crate::store::walk;
 const INTERVAL: Duration = Duration::from_hours(24);
 /// How often a state that is getting its checksums is looked at.
 const LOOK_AGAIN: Duration = Duration::from_secs(1);
+/// A small snapshot fails several times a second while its receiver is down.
+const SNAPSHOT_TRUSTED_FOR: Duration = Duration::from_secs(60);
 
 /// Returns only what it has found wrong. `finished` is told of each scrub that has found nothing.
 pub(super) async fn keep_scrubbing(
@@ -38,6 +40,15 @@ pub(super) async fn keep_scrubbing(
         scrub(running, folder).await?;
         finished(Timestamp::now());
         let _asked_or_due = timeout(INTERVAL, site.wait_for(|site| asked(site) != covered)).await.is_ok();
+    }
+}
+
+/// Reads the snapshot when another node has failed to take it. Returns only what it has found wrong.
+pub(super) async fn keep_doubting_snapshot(running: &Running) -> Outcome<Infallible> {
+    loop {
+        running.snapshot_failed.notified().await;
+        running.machine.snapshots.verify().await?;
+        sleep(SNAPSHOT_TRUSTED_FOR).await;
     }
 }
 

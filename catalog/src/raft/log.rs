@@ -13,7 +13,7 @@ use openraft::{LogId, LogIdOptionExt, LogState, RaftLogReader, Vote};
 use shardvol_format::OpVersion;
 use shardvol_format::stored::checks::Promised;
 use shardvol_wire::{NodeId, decode, encode};
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, watch};
 
 use super::ids::{entry_id, log_id, our_vote, raft_vote};
 use super::log_file::{LogFile, PURGED, VOTE, id_of};
@@ -35,6 +35,7 @@ pub(crate) struct Log {
     folder: Arc<Path>,
     files: Arc<Mutex<Files>>,
     recent: Arc<parking_lot::Mutex<BTreeMap<u64, Vec<u8>>>>,
+    covered: Option<watch::Receiver<Option<LogId<u64>>>>,
 }
 
 struct Files {
@@ -73,7 +74,13 @@ impl Log {
     /// It is held to no promises until `keep_promises`.
     pub async fn open(folder: &Path) -> Outcome<Self> {
         let files = Files { log: LogFile::open(folder).await?, promises: None };
-        Ok(Self { folder: folder.into(), files: Arc::new(files.into()), recent: Arc::default() })
+        Ok(Self { folder: folder.into(), files: Arc::new(files.into()), recent: Arc::default(), covered: None })
+    }
+
+    /// Has a purge wait until a durable state has `covered` its entries. openraft purges as soon as it has received a
+    /// snapshot, which may yet fail its checks, or be lost in a crash.
+    pub fn purging_only(&self, covered: watch::Receiver<Option<LogId<u64>>>) -> Self {
+        Self { covered: Some(covered), ..self.clone() }
     }
 
     /// Makes a log whose history up to `purged` is in the state, and closes it.
@@ -292,6 +299,10 @@ impl RaftLogStorage<Types> for Log {
     }
 
     async fn purge(&mut self, up_to: LogId<u64>) -> Stored<()> {
+        if let Some(covered) = &mut self.covered {
+            let waited = covered.wait_for(|covered| covered.index() >= Some(up_to.index)).await;
+            waited.map_err(|_| failed(storage("a snapshot from the leader could not be taken in")))?;
+        }
         self.recent.lock().retain(|index, _| *index > up_to.index);
         let (mut files, purged) = (self.files.lock().await, Some(entry_id(up_to)));
         let note = |promised: &mut Promised| {

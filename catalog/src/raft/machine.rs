@@ -42,9 +42,9 @@ pub(crate) struct Machine {
 pub(crate) struct Service {
     pub node: NodeId,
     pub log: Log,
-    /// openraft's tasks go on for a while after it has been shut down. The sender sees when the last has ended.
-    #[expect(dead_code, reason = "only its drop matters")]
-    pub in_use: Option<watch::Receiver<()>>,
+    /// How far the log may be purged. Only the machines in openraft's hands have it, so it closes when the last of their
+    /// tasks has ended, which is a while after a failure or a shutdown.
+    pub covered: Option<watch::Sender<Option<LogId<u64>>>>,
 }
 
 impl Machine {
@@ -91,6 +91,12 @@ impl Machine {
         log.promise_op_version(*node, op_version).await?;
         state.flush().await?;
         log.promise_state(state.applied.last).await
+    }
+
+    fn allow_purge(&self, up_to: Option<LogId<u64>>) {
+        if let Some(Service { covered: Some(covered), .. }) = &self.service {
+            covered.send_modify(|covered| *covered = up_to.max(*covered));
+        }
     }
 
     /// Applies all entries that follow the state, committed or not, up to the first that cannot be read. Returns the
@@ -197,11 +203,11 @@ impl RaftStateMachine<Types> for Machine {
         state.restore(records).await.inspect_err(|error| state.spoil(error)).map_err(failed)?;
         self.flush_state(&mut state).await.map_err(failed)?;
         self.shared.announce(&mut state);
+        self.allow_purge(state.applied.last);
         Ok(())
     }
 
     async fn get_current_snapshot(&mut self) -> Stored<Option<Snapshot<Types>>> {
-        self.snapshots.check_before_sending().await.map_err(failed)?;
         self.snapshots.current().await.map_err(failed)
     }
 }
@@ -211,6 +217,8 @@ impl RaftSnapshotBuilder<Types> for Machine {
         self.flush().await.map_err(failed)?;
         self.snapshots.build(&self.path).await.map_err(failed)?;
         let built = self.snapshots.current().await.map_err(failed)?;
-        built.ok_or_else(|| failed(storage("the new snapshot has vanished")))
+        let built = built.ok_or_else(|| failed(storage("the new snapshot has vanished")))?;
+        self.allow_purge(built.meta.last_log_id);
+        Ok(built)
     }
 }

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use shardvol_format::OpVersion;
 use shardvol_wire::catalog::Node;
 use shardvol_wire::{Call, Dialer, Role, Router, RpcError};
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 
 use super::{Group, Raft, Types};
 use crate::Site;
@@ -76,11 +76,14 @@ pub(crate) fn serve(group: &Group, node: &Node, router: &mut Router) {
 pub(crate) struct Peers {
     pub dialer: Dialer,
     pub site: watch::Receiver<Arc<Site>>,
+    /// Told when the last part of a snapshot fails, as it does if the snapshot has rotted.
+    pub snapshot_failed: Arc<Notify>,
 }
 
 pub(crate) struct Peer {
     dialer: Dialer,
     site: watch::Receiver<Arc<Site>>,
+    snapshot_failed: Arc<Notify>,
     node: Node,
 }
 
@@ -88,7 +91,7 @@ impl RaftNetworkFactory<Types> for Peers {
     type Network = Peer;
 
     async fn new_client(&mut self, _: u64, node: &Node) -> Peer {
-        Peer { dialer: self.dialer.clone(), site: self.site.clone(), node: node.clone() }
+        Peer { dialer: self.dialer.clone(), site: self.site.clone(), snapshot_failed: self.snapshot_failed.clone(), node: node.clone() }
     }
 }
 
@@ -121,12 +124,15 @@ impl RaftNetwork<Types> for Peer {
         request: InstallSnapshotRequest<Types>,
         _: RPCOption,
     ) -> Sent<InstallSnapshotResponse<u64>, InstallSnapshotError> {
-        let op_version = self.site.borrow().op_version;
+        let (op_version, is_last) = (self.site.borrow().op_version, request.done);
         if op_version < OpVersion::SECOND {
-            self.send(request).await
-        } else {
-            self.send(Versioned { op_version, request }).await
+            return self.send(request).await;
         }
+        let sent = self.send(Versioned { op_version, request }).await;
+        if is_last && sent.is_err() {
+            self.snapshot_failed.notify_one();
+        }
+        sent
     }
 
     /// Shorter than an election time-out, so that a node that returns hears from the leader first.

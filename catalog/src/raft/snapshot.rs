@@ -2,7 +2,6 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
 
 use openraft::{Snapshot, SnapshotMeta};
 use shardvol_wire::catalog::Node;
@@ -10,7 +9,6 @@ use shardvol_wire::files;
 use sqlx::{AssertSqlSafe, Connection};
 use tokio::fs::{self, File};
 use tokio::sync::Mutex;
-use tokio::time::Instant;
 
 use super::Types;
 use crate::database::{open_as_it_is, storage};
@@ -19,21 +17,17 @@ use crate::state::tables::APPLIED;
 use crate::store::{Backing, StateFile, Store, walk};
 
 pub(crate) const FILE: &str = "snapshot.db";
-/// A snapshot is read through before it is sent, but not at each try to reach a node that is down.
-const TRUSTED_FOR: Duration = Duration::from_secs(60);
 
 #[derive(Clone)]
 pub(crate) struct Snapshots {
     folder: PathBuf,
     /// Held while the current snapshot is opened or replaced.
     naming: Arc<Mutex<()>>,
-    checked: Arc<Mutex<Instant>>,
 }
 
 impl Snapshots {
     pub fn new(folder: &Path) -> Self {
-        // A scrub follows each start.
-        Self { folder: folder.to_owned(), naming: Arc::default(), checked: Arc::new(Instant::now().into()) }
+        Self { folder: folder.to_owned(), naming: Arc::default() }
     }
 
     fn path(&self) -> PathBuf {
@@ -67,15 +61,6 @@ impl Snapshots {
     pub async fn verify(&self) -> Outcome {
         if self.exists().await? {
             walk::verify_apart(self.records().await?).await?;
-        }
-        Ok(())
-    }
-
-    pub async fn check_before_sending(&self) -> Outcome {
-        let mut checked = self.checked.lock().await;
-        if checked.elapsed() >= TRUSTED_FOR && !self.is_unchecked().await? {
-            self.verify().await?;
-            *checked = Instant::now();
         }
         Ok(())
     }
@@ -125,12 +110,13 @@ impl Snapshots {
             .await
             .map_err(storage)?;
         file.flush().await.map_err(storage)?;
-        walk::verify_apart(Box::new(StateFile::read_only(&draft).await?)).await?;
         self.adopt(&draft).await
     }
 
-    /// Makes a file the current snapshot, unless that one is newer.
+    /// Makes a file the current snapshot, unless that one is newer. The log is then purged up to it, so it is read
+    /// through first: otherwise rot in the state would take the place of all that could mend it.
     async fn adopt(&self, draft: &Path) -> Outcome {
+        walk::verify_apart(Box::new(StateFile::read_only(draft).await?)).await?;
         let (_naming, path) = (self.naming.lock().await, self.path());
         let offered = describe(draft).await?.last_log_id;
         if self.exists().await? && describe(&path).await?.last_log_id > offered {
