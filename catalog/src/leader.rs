@@ -23,7 +23,7 @@ use parking_lot::Mutex;
 use shardvol_wire::catalog::{Bookmark, CatalogError, Command, Holding, Operation, Part, Row, Standing};
 use shardvol_wire::pace::Pacer;
 use shardvol_wire::{
-    BrickId, ClientId, CutId, Gfid, Message, RequestId, RpcError, SessionId, ShardId, VolumeId, decode,
+    BrickId, ClientId, CutId, Gfid, Message, OpVersion, RequestId, RpcError, SessionId, ShardId, VolumeId, decode,
 };
 use tokio::sync::{MutexGuard, Notify, watch};
 use tokio::time::{Instant, timeout};
@@ -170,7 +170,9 @@ impl Leader {
         author: Option<ClientId>,
         command: Command,
     ) -> Outcome<Bytes> {
-        if !command.is_allowed_at(self.site().op_version) {
+        // Every node would stop at such an entry, at each start.
+        let is_beyond = matches!(&command, Command::RaiseOpVersion(raise) if raise.to > OpVersion::LATEST);
+        if is_beyond || !command.is_allowed_at(self.site().op_version) {
             return Err(RpcError::Incompatible { address: "a site at this op-version".to_owned() }.into());
         }
         let proposal = async {

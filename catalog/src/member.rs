@@ -153,7 +153,7 @@ impl Member {
         let member = Self { catalog, node, authority, group, folder: folder.into(), log_length, now: Arc::default() };
         member.launch().await?;
         let voters = member.clone();
-        tokio::spawn(async move { voters.catalog.while_leading(|_| voters.clone().keep_voters()).await });
+        tokio::spawn(async move { voters.catalog.while_leading(|leader| voters.clone().keep_voters(leader)).await });
         Ok(member)
     }
 

@@ -17,7 +17,7 @@ use tokio::time::{sleep, timeout};
 use crate::database::storage;
 use crate::releases::Admissions;
 use crate::state::Outcome;
-use crate::{Member, Site, raft};
+use crate::{Leader, Member, Site, raft};
 
 /// How long a probe waits for the new node to take in the log.
 const JOIN_PATIENCE: Duration = Duration::from_secs(50);
@@ -122,11 +122,11 @@ impl Member {
     }
 
     /// Brings Raft's membership in line with the site's nodes, for as long as it runs.
-    pub(crate) async fn keep_voters(self) {
-        let mut site = self.catalog.site();
+    pub(crate) async fn keep_voters(self, leader: Leader) {
+        let mut site = leader.watch_site();
         loop {
             site.mark_unchanged();
-            match self.adjust_voters().await {
+            match self.adjust_voters(&leader.site()).await {
                 Some(()) if site.changed().await.is_err() => return,
                 Some(()) => {}
                 None => sleep(RETRY_PAUSE).await,
@@ -135,8 +135,8 @@ impl Member {
     }
 
     /// Returns nothing if there is more to do.
-    async fn adjust_voters(&self) -> Option<()> {
-        let (raft, site) = (self.group.raft()?, self.catalog.site().borrow().clone());
+    async fn adjust_voters(&self, site: &Site) -> Option<()> {
+        let raft = self.group.raft()?;
         let metrics = raft.metrics().borrow().clone();
         let members = metrics.membership_config.membership();
         if let Some(node) = site.nodes.values().find(|node| members.get_node(&node.id.0).is_none()) {
@@ -160,7 +160,7 @@ impl Member {
         chosen.retain(stays);
         (chosen.len() >= wanted).then_some(())?;
         // A change that the new voters cannot commit would stop the site.
-        let living = self.living(&site).await;
+        let living = self.living(site).await;
         chosen.sort_by_key(|id| (!living.contains(id), !voters.contains(id), *id != self.node.id.0));
         chosen.truncate(wanted);
         (chosen.iter().filter(|id| living.contains(id)).count() >= quorum(wanted)).then_some(())?;
