@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::{fs, io};
 
-use shardvol_wire::catalog::{Child, Inode, Node, Shard};
+use shardvol_wire::catalog::{CatalogError, Child, Inode, Node, Shard};
 use shardvol_wire::{Credentials, CutId, Generation, Gfid, ShardIndex, Timestamp, VolumeId, files};
 
 pub use self::succession::successor;
@@ -50,6 +50,8 @@ pub struct Remains {
     pub horizon: Generation,
     /// Without this, the log is gone or damaged, and the node once knew more.
     pub has_whole_log: bool,
+    /// Why no state passed its checks, if none did. The rows that pass can be read, but no site can run on them.
+    pub damage: Option<CatalogError>,
 }
 
 /// Copies those of the files that exist into a new folder.
@@ -89,7 +91,7 @@ impl Remains {
         {
             let copy = scratch.join(format!("state{attempt}"));
             match Self::read_from(folder, names, must_be_sound, copy, &mut log).await {
-                Ok(remains) => return Ok(remains),
+                Ok(remains) => return Ok(Self { damage: first_failure.filter(|_| !must_be_sound), ..remains }),
                 Err(error) => first_failure = first_failure.or(Some(error)),
             }
         }
@@ -117,7 +119,7 @@ impl Remains {
         }
         let (position, horizon) = ((last.leader_id.term, last.index), state.first_unused_generation().await?);
         drop(state);
-        Ok(Self { machine, copy, site, position, last_change, horizon, has_whole_log })
+        Ok(Self { machine, copy, site, position, last_change, horizon, has_whole_log, damage: None })
     }
 
     pub async fn described(&self, volume: VolumeId, cut: CutId, gfid: Gfid) -> Outcome<Option<Described>> {

@@ -55,6 +55,12 @@ pub async fn run(globals: &Globals, Arguments { folder, dry_run, force }: Argume
     let former = Credentials::load(if has_moved { &old } else { folder.path() })?;
     let remains =
         Remains::read(&catalog, &scratch.0).await.context("its catalog is unusable, so rescue another node")?;
+    if let Some(damage) = &remains.damage {
+        bail!(
+            "its catalog is damaged ({damage}), and its snapshot and log cannot mend it. Rescue another node, or get \
+             the files out with `shardvol salvage`, which names those that the damage concerns"
+        );
+    }
     let node = remains.site.nodes.get(&id).cloned().context("this node has never joined the site; rescue another")?;
     let mut outlook = outlook(&remains, &node).await?;
     let mut rivals = look_for_others(&remains, &node, &former).await?;
