@@ -269,7 +269,10 @@ mod tests {
 
     #[test]
     fn a_newer_option_or_value_is_taken_only_from_its_op_version_on() {
-        for (key, value) in [("test.newer", "on"), ("cluster.shd-max-threads", "128")] {
+        for (key, value) in [
+            ("test.an-option-of-unit-tests-that-is-newer", "on"),
+            ("test.an-option-of-unit-tests-that-takes-more-values", "128"),
+        ] {
             assert!(Options::default().set(OpVersion::FIRST, key, value).is_err());
             let refusal = check_not_newer(OpVersion::FIRST, key, value).unwrap_err().to_string();
             assert!(
@@ -281,7 +284,10 @@ mod tests {
             assert_eq!(help().filter(|[name, ..]| *name == key).count(), 1);
         }
         for value in ["64", "129"] {
-            assert_eq!(check_not_newer(OpVersion::FIRST, "shd-max-threads", value), Ok(()));
+            assert_eq!(
+                check_not_newer(OpVersion::FIRST, "test.an-option-of-unit-tests-that-takes-more-values", value),
+                Ok(())
+            );
         }
     }
 

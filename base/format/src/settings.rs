@@ -48,7 +48,7 @@ static KNOWN: &[(OpVersion, &[Known])] = &[(OpVersion::FIRST, SINCE_1), (OpVersi
 static SINCE_2: &[Known] = &[
     #[cfg(test)]
     Known {
-        key: "test_newer",
+        key: "test_setting_of_unit_tests_that_is_newer",
         default: "false",
         expected: "true or false",
         set: |settings, value| parse_bool(value).map(|on| settings.compression &= !on),
@@ -296,10 +296,12 @@ mod tests {
 
     #[test]
     fn a_newer_setting_is_refused_and_its_copy_is_ignored_until_its_op_version() {
-        let refusal = check_not_newer(OpVersion::FIRST, "test-newer", Some("on")).unwrap_err().to_string();
+        let refusal = check_not_newer(OpVersion::FIRST, "test-setting-of-unit-tests-that-is-newer", Some("on"))
+            .unwrap_err()
+            .to_string();
         assert!(refusal.contains("from op-version 2 on"), "{refusal}");
-        assert_eq!(check_not_newer(OpVersion::SECOND, "test-newer", Some("on")), Ok(()));
-        let copy = [("test_newer".to_owned(), "on".to_owned())].into();
+        assert_eq!(check_not_newer(OpVersion::SECOND, "test-setting-of-unit-tests-that-is-newer", Some("on")), Ok(()));
+        let copy = [("test_setting_of_unit_tests_that_is_newer".to_owned(), "on".to_owned())].into();
         assert_eq!(Settings::of(OpVersion::FIRST, &copy), Settings::of(OpVersion::FIRST, &BTreeMap::new()));
         assert_ne!(Settings::of(OpVersion::SECOND, &copy), Settings::of(OpVersion::SECOND, &BTreeMap::new()));
     }

@@ -66,13 +66,18 @@ pub(super) fn all(op_version: OpVersion) -> impl Iterator<Item = &'static Known>
 /// A new option goes here, and so does an old one that takes more values.
 static SINCE_2: &[Known] = &[
     #[cfg(test)]
-    Known { key: "test.newer", default: "off", expected: "on or off", set: |_, value| parse_bool(value).map(drop) },
+    Known {
+        key: "test.an-option-of-unit-tests-that-is-newer",
+        default: "off",
+        expected: "on or off",
+        set: |_, value| parse_bool(value).map(drop),
+    },
     #[cfg(test)]
     Known {
-        key: "cluster.shd-max-threads",
-        default: "4",
-        expected: "a count from 1 to 128",
-        set: |options, value| count(value, 1..=128).map(|count| options.heal_jobs = count),
+        key: "test.an-option-of-unit-tests-that-takes-more-values",
+        default: "1",
+        expected: "up to 128",
+        set: |_, value| count(value, 1..=128).map(drop),
     },
 ];
 
@@ -264,5 +269,12 @@ static SINCE_1: &[Known] = &[
         default: "-1",
         expected: "a numeric group id",
         set: |options, value| owner(value).map(|id| options.owner_gid = id),
+    },
+    #[cfg(test)]
+    Known {
+        key: "test.an-option-of-unit-tests-that-takes-more-values",
+        default: "1",
+        expected: "up to 64",
+        set: |_, value| count(value, 1..=64).map(drop),
     },
 ];

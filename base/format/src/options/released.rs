@@ -22,6 +22,11 @@ const VALUES: &[&str] = &[
     "2MB 08:00-18:00, 20MB", "1MB 22:30-24:00", "1MB 08:00-24:01",
 ];
 
+/// Unit tests have some keys of their own. Those are so long that no misspelling is nearest to them.
+fn is_real(key: &&str) -> bool {
+    !key.starts_with("test")
+}
+
 /// Each field that has a value, by its path.
 fn fields(value: &impl Debug) -> BTreeMap<String, String> {
     let mut fields = BTreeMap::<String, String>::new();
@@ -81,7 +86,8 @@ fn spellings(key: &str, find: impl Fn(&str) -> Result<&'static str, OptionError>
 
 fn of_options(op_version: OpVersion) -> Vec<String> {
     let mut lines = Vec::new();
-    for key in BTreeSet::from_iter(known::all(op_version).map(|known| known.key).chain(needless::keys())) {
+    let keys = known::all(op_version).map(|known| known.key).chain(needless::keys());
+    for key in BTreeSet::from_iter(keys.filter(is_real)) {
         lines.push(spellings(key, |key| full_name(op_version, key)));
         lines.extend(outcomes(key, |value| {
             let mut options = Options::default();
@@ -105,7 +111,7 @@ fn of_options(op_version: OpVersion) -> Vec<String> {
 fn of_settings(op_version: OpVersion) -> Vec<String> {
     let (none, mut lines) = (BTreeMap::new(), Vec::new());
     let exists = |key: &&str| settings::check(op_version, key, None).is_ok();
-    for key in settings::all(&none).into_keys().filter(exists) {
+    for key in settings::all(&none).into_keys().filter(is_real).filter(exists) {
         lines.push(spellings(key, |key| settings::check(op_version, key, None)));
         lines.extend(outcomes(key, |value| {
             let key = settings::check(op_version, key, Some(value))?;
