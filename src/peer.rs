@@ -77,7 +77,7 @@ async fn status(globals: &Globals) -> Result<String> {
     let peers = peers?;
     let mut text = format!("Number of Peers: {}", peers.len());
     text.extend(peers.iter().map(Peer::describe));
-    text.extend(upkeep::raise_note(&releases?).map(|note| format!("\n\nNote: {}", plain(&note))));
+    text.extend(releases.ok().as_ref().and_then(upkeep::raise_note).map(|note| format!("\n\nNote: {}", plain(&note))));
     Ok(text)
 }
 

@@ -1,6 +1,7 @@
 //! How any part of a node says that its copy of the catalog is not to be trusted. Once that is said, the copy gives no
-//! answer and takes no write until it has been replaced.
+//! answer and takes no write until it has been replaced or opened anew.
 
+use shardvol_wire::catalog::CatalogError;
 use tokio::sync::watch;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -9,14 +10,43 @@ pub enum Fault {
     Damaged { cause: String },
     #[error("its state differed from that of the other nodes after log entry {index}")]
     Diverged { index: u64 },
+    /// The files are sound, but cannot be written or opened for now.
+    #[error("{cause}")]
+    Starved { cause: String },
 }
 
+/// How SQLite and the kernel say that room, descriptors or memory have run out. openraft hands on only an error's words.
+const SHORTAGES: [&str; 8] = [
+    "database or disk is full",
+    // SQLITE_IOERR_SHMSIZE: the index of the write-ahead log cannot grow.
+    "(code: 4874)",
+    "out of memory",
+    "No space left on device",
+    "Disk quota exceeded",
+    "Quota exceeded",
+    "Too many open files",
+    "Cannot allocate memory",
+];
+
 impl Fault {
-    pub(crate) fn damaged(error: &shardvol_wire::catalog::CatalogError) -> Self {
+    /// What a failure of the node's own files means.
+    pub(crate) fn of(error: &CatalogError) -> Self {
         match error {
-            shardvol_wire::catalog::CatalogError::Storage { cause } => Self::Damaged { cause: cause.clone() },
-            other => Self::Damaged { cause: other.to_string() },
+            CatalogError::Storage { cause } => Self::worded(cause.clone()),
+            other => Self::worded(other.to_string()),
         }
+    }
+
+    pub(crate) fn worded(cause: String) -> Self {
+        if SHORTAGES.iter().any(|words| cause.contains(words)) {
+            Self::Starved { cause }
+        } else {
+            Self::Damaged { cause }
+        }
+    }
+
+    pub(crate) fn is_shortage(&self) -> bool {
+        matches!(self, Self::Starved { .. })
     }
 }
 
@@ -30,7 +60,9 @@ impl Alarm {
         self.0.send_if_modified(|raised| {
             let is_first = raised.is_none();
             if is_first {
-                tracing::error!(%fault, "this node's copy of the catalog is unsound, and is no longer used");
+                let is =
+                    if fault.is_shortage() { "cannot be written for now" } else { "is unsound, and is no longer used" };
+                tracing::error!(%fault, "this node's copy of the catalog {is}");
                 *raised = Some(fault);
             }
             is_first

@@ -21,15 +21,15 @@ pub(crate) async fn send(
 ) -> Outcome {
     let (view, applied) = if must_lead {
         catalog.leader().await?.state().await.view().await?
+    } else if !catalog.dissenters().is_empty() {
+        return Err(storage("its state differs from another node's, and no majority has decided"));
     } else {
         catalog.shared().state().await.view().await?
     };
     // The log may be purged beyond the view while that travels.
     let entries = catalog.consensus().entries_after(applied).await?;
     let mut pages = walk::pages(view);
-    while let Some(page) =
-        pages.try_next().await.inspect_err(|error| catalog.shared().alarm.raise(Fault::damaged(error)))?
-    {
+    while let Some(page) = pages.try_next().await.inspect_err(|error| catalog.shared().alarm.raise(Fault::of(error)))? {
         send_part(channel, CatalogPart::Records(page)).await?;
     }
     send_part(channel, CatalogPart::Entries(entries)).await

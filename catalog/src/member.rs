@@ -18,7 +18,7 @@ use shardvol_format::sent::catalog::checks::CatalogHealth;
 use shardvol_format::stored::checks::Promised;
 use shardvol_wire::catalog::{AddNode, CatalogError, Node, RaiseOpVersion};
 use shardvol_wire::{Authority, Dialer, NodeId, Timestamp, files};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, sleep_until};
 
 use self::mending::{Mender, Source};
 pub use self::mends::record as record_mend;
@@ -27,7 +27,7 @@ use crate::Catalog;
 use crate::alarm::Fault;
 use crate::database::{self, storage};
 use crate::raft::promises::{self, Found};
-use crate::raft::{Group, LOG_FILE, Raft, SNAPSHOT_FILE, STATE_FILE};
+use crate::raft::{ELECTION_TIMEOUT_MAX, Group, LOG_FILE, Raft, SNAPSHOT_FILE, STATE_FILE};
 use crate::rescue::succession;
 use crate::state::{Outcome, check_supported};
 
@@ -37,6 +37,8 @@ const LOG_LENGTH: u64 = 20_000;
 const MEND_PAUSE: Duration = Duration::from_millis(500);
 /// A fault that comes back at once is not to keep the other nodes busy with copies.
 const LEAST_TIME_BETWEEN_MENDS: Duration = Duration::from_secs(2);
+/// The node's own files seldom get better, but a fault of its machine may have looked like damage.
+const OWN_FILES_PAUSE: Duration = Duration::from_secs(30);
 /// In a catalog's folder: that its node has left the site.
 const DETACHED: &str = "detached";
 
@@ -172,9 +174,10 @@ impl Member {
     /// Takes a failure for damage, if the folder is one that this release can mend.
     async fn raise_alarm_or_fail(&self, error: StartError) -> Result<(), StartError> {
         let fault = match &error {
-            StartError::Catalog(cause) => Fault::damaged(cause),
+            StartError::Catalog(cause) => Fault::of(cause),
             StartError::Raft(fatal) if matches!(**fatal, Fatal::StorageError(_)) => {
-                Fault::Damaged { cause: fatal.to_string() }
+                // openraft puts the same words before every cause.
+                Fault::worded(fatal.to_string().trim_start_matches("when Write Store: ").to_owned())
             }
             _ => return Err(error),
         };
@@ -226,8 +229,15 @@ impl Member {
                 self.now.lock().running = None;
                 running.halt().await?;
             }
-            tokio::time::sleep_until(earliest).await;
-            self.mend(&self.catalog.shared().alarm.raised().await).await?;
+            // A mend makes the node forget its leader, who counts on it to vote for nobody else until then.
+            let may_vote = Instant::now() + ELECTION_TIMEOUT_MAX;
+            let fault = self.catalog.shared().alarm.raised().await;
+            sleep_until(earliest).await;
+            if !fault.is_shortage() {
+                self.mend(&fault).await?;
+            }
+            sleep_until(may_vote).await;
+            self.now.lock().obstacle = None;
             earliest = Instant::now() + LEAST_TIME_BETWEEN_MENDS;
             self.catalog.shared().alarm.clear();
             self.launch().await?;
@@ -255,29 +265,30 @@ impl Member {
         let mut peers = BTreeSet::from_iter(self.catalog.site().borrow().addresses());
         peers.extend(self.now.lock().peers.clone());
         peers.remove(&self.node.address);
-        let mut sources = Source::all(fault, &Vec::from_iter(peers));
+        let (sources, mut own_are_due) = (Source::all(fault, &Vec::from_iter(peers)), Instant::now());
+        let mut failures = BTreeMap::new();
         loop {
             succession::check(&self.folder)?;
-            let mut failures = BTreeMap::new();
-            for source in &sources {
-                let Err(error) = mender.mend_from(source).await else {
-                    self.now.lock().obstacle = None;
-                    return Ok(());
-                };
+            let (tries_own, mut is_starved) = (own_are_due <= Instant::now(), false);
+            for source in sources.iter().filter(|source| tries_own || source.address().is_some()) {
+                let Err(error) = mender.mend_from(source).await else { return Ok(()) };
                 // A swap that has been decided is finished, or the node stops.
                 if swap::finish(&self.folder).map_err(storage)? {
                     return Ok(());
                 }
+                swap::discard_draft(&self.folder).map_err(storage)?;
+                is_starved |= Fault::of(&error).is_shortage();
                 failures.insert(source.to_string(), error);
             }
-            // The node's own files will not get any better.
-            sources.retain(|source| source.address().is_some());
+            if tries_own && !is_starved {
+                own_are_due = Instant::now() + OWN_FILES_PAUSE;
+            }
             let obstacle =
                 Vec::from_iter(failures.iter().map(|(source, error)| format!("{source}: {error}"))).join("; ");
             if self.now.lock().obstacle.replace(obstacle.clone()).as_ref() != Some(&obstacle) {
                 tracing::warn!(obstacle, "the catalog cannot be mended yet");
             }
-            if sources.is_empty() {
+            if !is_starved && sources.iter().all(|source| source.address().is_none()) {
                 return Err(unmendable());
             }
             sleep(MEND_PAUSE).await;
@@ -286,9 +297,10 @@ impl Member {
 
     pub(crate) async fn health(&self) -> CatalogHealth {
         let mended = mends::last(&self.folder).await;
-        let now = self.now.lock();
+        let (now, fault) = (self.now.lock(), self.catalog.fault());
         CatalogHealth {
-            fault: self.catalog.fault().map(|fault| fault.to_string()),
+            fault: fault.as_ref().map(Fault::to_string),
+            is_starved: fault.as_ref().is_some_and(Fault::is_shortage),
             obstacle: now.obstacle.clone(),
             mended,
             scrubbed: now.scrubbed,

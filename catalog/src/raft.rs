@@ -12,6 +12,7 @@ pub(crate) mod promises;
 mod snapshot;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use openraft::{AnyError, Config, ErrorSubject, ErrorVerb, LogId, SnapshotPolicy, StorageIOError, StoredMembership};
@@ -42,6 +43,8 @@ pub(crate) struct Applied {
     membership: StoredMembership<u64, Node>,
 }
 
+pub(crate) const ELECTION_TIMEOUT_MAX: Duration = Duration::from_millis(750);
+
 /// `log_length` is how many entries lie between two snapshots.
 pub(crate) fn config(log_length: u64) -> Arc<Config> {
     Arc::new(Config {
@@ -49,7 +52,7 @@ pub(crate) fn config(log_length: u64) -> Arc<Config> {
         // The heartbeat is also the time-out of an append, which includes a sync on a busy disk.
         heartbeat_interval: 200,
         election_timeout_min: 500,
-        election_timeout_max: 750,
+        election_timeout_max: ELECTION_TIMEOUT_MAX.as_millis() as u64,
         install_snapshot_timeout: 120_000,
         snapshot_policy: SnapshotPolicy::LogsSinceLast(log_length),
         max_in_snapshot_log_to_keep: log_length / 4,
@@ -59,7 +62,7 @@ pub(crate) fn config(log_length: u64) -> Arc<Config> {
 }
 
 fn failed(cause: impl std::error::Error + 'static) -> openraft::StorageError<u64> {
-    StorageIOError::new(ErrorSubject::Store, ErrorVerb::Write, AnyError::new(&cause)).into()
+    StorageIOError::new(ErrorSubject::Store, ErrorVerb::Write, AnyError::error(cause)).into()
 }
 
 #[cfg(test)]

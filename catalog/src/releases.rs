@@ -70,7 +70,7 @@ impl Catalog {
         let site = leader.site();
         let nodes = ask_nodes(self.dialer(), site.nodes.values(), PATIENCE);
         let (nodes, others) = join(nodes, self.ask_clients_and_sites(leader, PATIENCE)).await;
-        Releases { op_version: Some(site.op_version), parties: [nodes, others].concat() }
+        Releases { op_version: Some(site.op_version), parties: [nodes, others].concat(), has_all_parties: true }
     }
 
     /// The parties that are not its nodes. It takes up to three times `patience`, for a site that does not answer.

@@ -21,7 +21,7 @@ impl Catalog {
     /// Goes on from the state in `backing`, and returns the index of the entry that it needs next.
     pub async fn resume(&self, backing: Box<dyn Backing>) -> Outcome<u64> {
         let load = async { State::load(Store::open(backing).await?).await };
-        let state = load.await.inspect_err(|error| self.shared().alarm.raise(Fault::damaged(error)))?;
+        let state = load.await.inspect_err(|error| self.shared().alarm.raise(Fault::of(error)))?;
         let next = state.applied.last.next_index();
         self.shared().replace(state).await;
         Ok(next)

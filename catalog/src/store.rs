@@ -89,7 +89,7 @@ impl Store {
     /// Raises the alarm at a failure of a store that can be mended, and says whether it is one.
     pub fn report(&self, error: &CatalogError) -> bool {
         let alarm = self.alarm.as_ref().filter(|_| self.header.is_some());
-        alarm.inspect(|alarm| alarm.raise(Fault::damaged(error))).is_some()
+        alarm.inspect(|alarm| alarm.raise(Fault::of(error))).is_some()
     }
 
     /// A caller who meets damage is sent to another node, so that it sees no error.

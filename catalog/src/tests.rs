@@ -2,12 +2,19 @@
 
 use std::time::Duration;
 
+use openraft::storage::RaftLogStorage;
 use shardvol_format::sent::catalog::checks::CatalogHealth;
-use shardvol_wire::catalog::{CatalogClient, CatalogError, Command, CreateVolume, GetSite, Node, SetOptions};
-use shardvol_wire::{Authority, Dialer, Issuing, Network, NodeId, Role, Router, listen};
+use shardvol_wire::catalog::{
+    AddNode, CatalogClient, CatalogError, Command, CreateVolume, GetSite, Node, RaiseOpVersion, SetOptions,
+};
+use shardvol_wire::{Authority, Dialer, Issuing, Network, NodeId, OpVersion, Role, Router, RpcError, listen};
+use sqlx::Connection;
+use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 
-use crate::Member;
+use crate::database::open_as_it_is;
+use crate::raft::{Log, SNAPSHOT_FILE, STATE_FILE};
+use crate::{Member, StartError};
 
 const LOG_LENGTH: u64 = 20;
 const PATIENCE: Duration = Duration::from_secs(120);
@@ -15,6 +22,7 @@ const PATIENCE: Duration = Duration::from_secs(120);
 struct Running {
     member: Member,
     folder: tempfile::TempDir,
+    failure: JoinHandle<StartError>,
 }
 
 impl Running {
@@ -29,8 +37,7 @@ impl Running {
         let (mut router, keeper) = (Router::default(), member.clone());
         member.serve(&mut router);
         tokio::spawn(router.serve(endpoint));
-        tokio::spawn(async move { keeper.run().await });
-        Self { member, folder }
+        Self { member, folder, failure: tokio::spawn(async move { keeper.run().await }) }
     }
 
     /// The first node of a site with one volume.
@@ -55,6 +62,30 @@ impl Running {
     async fn plant_divergence(&self) {
         let quirk = |command| if let Command::SetOptions(_) = command { set_timeout(666).into() } else { command };
         self.member.catalog.shared().state().await.quirk = Some(quirk);
+    }
+
+    /// Makes changes until the log has been purged. The last sets the time-out to `3 * LOG_LENGTH`.
+    async fn fill_log(&self) {
+        self.await_health(|health| health.scrubbed.is_some()).await;
+        for seconds in 1..=3 * LOG_LENGTH {
+            self.client().propose(set_timeout(seconds)).await.unwrap();
+        }
+        // It stays the current snapshot until the log has grown again.
+        let raft = self.member.raft().unwrap();
+        let last = raft.metrics().borrow().last_applied;
+        while raft.metrics().borrow().snapshot < last {
+            raft.trigger().snapshot().await.unwrap();
+            sleep(Duration::from_millis(20)).await;
+        }
+        raft.metrics().wait_for(|metrics| metrics.purged.is_some()).await.unwrap();
+    }
+
+    /// Changes a row of the tree, which no change of an option reads.
+    async fn spoil(&self, file: &str) {
+        let mut file = open_as_it_is(&self.folder.path().join(file)).await.unwrap();
+        let change = "UPDATE records SET value = x'00' WHERE key = (SELECT max(key) FROM records WHERE key < x'06')";
+        assert_eq!(sqlx::query(change).execute(&mut file).await.unwrap().rows_affected(), 1);
+        file.close().await.unwrap();
     }
 
     async fn await_health(&self, holds: impl Fn(&CatalogHealth) -> bool) -> CatalogHealth {
@@ -97,16 +128,49 @@ async fn timeout_by(client: &CatalogClient) -> Result<u64, CatalogError> {
 async fn nodes_that_join_after_the_log_was_compacted_get_a_snapshot_and_can_lead() {
     let authority = Authority::create().unwrap();
     let first = Running::found(&authority).await;
-    for seconds in 1..=3 * LOG_LENGTH {
-        first.client().propose(set_timeout(seconds)).await.unwrap();
-    }
-    first.member.raft().unwrap().metrics().wait_for(|metrics| metrics.purged.is_some()).await.unwrap();
+    first.fill_log().await;
 
     let others = [first.join(&authority).await, first.join(&authority).await];
     assert!(others.iter().all(|other| other.folder.path().join("snapshot.db").exists()));
     first.member.stop().await.unwrap();
     let site = others[0].client().call(&GetSite {}).await.unwrap();
     assert_eq!((site.nodes.len(), site.volumes[0].options().ping_timeout.as_secs()), (3, 3 * LOG_LENGTH));
+}
+
+#[tokio::test]
+async fn a_rotten_state_never_takes_the_place_of_the_snapshot_that_can_mend_it() {
+    let only = Running::found(&Authority::create().unwrap()).await;
+    only.fill_log().await;
+    only.spoil(STATE_FILE).await;
+    only.client().propose(set_timeout(7)).await.unwrap();
+    only.member.raft().unwrap().trigger().snapshot().await.unwrap();
+    let health = only.await_health(|health| health.mended.is_some()).await;
+    assert_eq!(health.mended.unwrap().source, "its own snapshot");
+    assert_eq!(timeout_by(&only.client()).await, Ok(7));
+}
+
+#[tokio::test]
+async fn a_rotten_snapshot_costs_its_receiver_no_log_and_its_sender_mends_it() {
+    let authority = Authority::create().unwrap();
+    let (first, second) = (Running::found(&authority).await, Running::start(&authority, false).await);
+    first.fill_log().await;
+    first.spoil(SNAPSHOT_FILE).await;
+    first.member.catalog.next_term().await.propose(AddNode { node: (*second.member.node).clone() }).await.unwrap();
+
+    let failure = timeout(PATIENCE, second.failure).await.unwrap().unwrap();
+    assert!(failure.to_string().contains("snapshot"), "{failure}");
+    let mut log = Log::open(second.folder.path()).await.unwrap();
+    assert_eq!(log.get_log_state().await.unwrap().last_purged_log_id, None);
+    let health = first.await_health(|health| health.mended.is_some()).await;
+    assert_eq!(health.mended.unwrap().source, "its own state");
+}
+
+#[tokio::test]
+async fn a_raise_beyond_this_release_is_refused_before_it_is_logged() {
+    let only = Running::found(&Authority::create().unwrap()).await;
+    let refusal = only.client().propose(RaiseOpVersion { to: OpVersion(OpVersion::LATEST.0 + 1) }).await;
+    assert!(matches!(refusal, Err(CatalogError::Rpc(RpcError::Incompatible { .. }))), "{refusal:?}");
+    only.client().propose(set_timeout(7)).await.unwrap();
 }
 
 #[tokio::test]

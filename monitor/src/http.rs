@@ -12,7 +12,8 @@ use axum::http::{Method, StatusCode};
 use axum::middleware::{Next, from_fn_with_state};
 use axum::response::{Html, IntoResponse, Response};
 use axum::routing::get;
-use serde_json::{Value, json};
+use serde::Serialize;
+use serde_json::json;
 use tokio::net::TcpListener;
 use tokio::time::Instant;
 
@@ -70,9 +71,12 @@ async fn guard(State(names): State<Names>, request: Request, next: Next) -> Resp
     (headers, response).into_response()
 }
 
-fn answer(is_well: bool, body: &Value) -> Response {
+fn answer(is_well: bool, body: &impl Serialize) -> Response {
     let status = if is_well { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
-    (status, [(CONTENT_TYPE, "application/json")], format!("{body:#}\n")).into_response()
+    match serde_json::to_string_pretty(body) {
+        Ok(text) => (status, [(CONTENT_TYPE, "application/json")], text + "\n").into_response(),
+        Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()).into_response(),
+    }
 }
 
 async fn status_page(State(monitor): State<Monitor>) -> Html<String> {

@@ -146,7 +146,7 @@ pub(crate) async fn complete(dialer: &Dialer, report: Report, mut nodes: Vec<Nod
     nodes.sort_by(|a, b| a.address.cmp(&b.address));
     let answers =
         join_all(nodes.iter().map(|node| ask_node(dialer, node, patience(&node.address, Some(&report))))).await;
-    overview(report, Releases { op_version: Some(OpVersion::FIRST), parties: Vec::new() }, answers)
+    overview(report, Releases { op_version: Some(OpVersion::FIRST), ..Releases::default() }, answers)
 }
 
 /// `releases` has all parties but the nodes.

@@ -2,6 +2,7 @@
 //!
 //! It goes into a report's problems and notes, so the command of any release shows it and gives the same verdict.
 
+use serde::Serialize;
 use serde_json::{Value, json};
 use shardvol_format::sent::catalog::checks::CatalogHealth;
 use shardvol_wire::releases::{Party, PartyKind, Release, Releases};
@@ -10,7 +11,7 @@ use shardvol_wire::{OpVersion, Timestamp};
 use crate::Level::{Danger, Warning};
 use crate::verdict::conclude;
 use crate::words::listing;
-use crate::{Overview, Problem, words};
+use crate::{Level, NodeReport, Overview, Problem, Report, SessionReport, VolumeReport, words};
 
 /// For this long, a mend is noted. That outlasts a holiday.
 const MEND_SECONDS: i64 = 30 * 24 * 3600;
@@ -50,8 +51,13 @@ fn node_problems(name: &str, releases: &Releases, health: Option<&CatalogHealth>
         ),
         _ => {}
     }
-    let Some(CatalogHealth { fault, obstacle, dissenters, .. }) = health else { return problems };
+    let Some(CatalogHealth { fault, is_starved, obstacle, dissenters, .. }) = health else { return problems };
     match (fault, obstacle) {
+        (Some(fault), _) if *is_starved => add(
+            Warning,
+            format!("Node {name} cannot write its catalog: {fault}."),
+            "Make room on the disk of its folder, or raise its limits. It then goes on by itself.",
+        ),
         (Some(fault), None) => add(
             Warning,
             format!("The catalog of node {name} is unsound: {fault}."),
@@ -88,7 +94,10 @@ pub fn raise_note(releases: &Releases) -> Option<String> {
 
 /// How a node's copy is, in a few words.
 pub fn describe_catalog(health: &CatalogHealth) -> String {
-    let state = health.fault.as_ref().map_or("sound".to_owned(), |fault| format!("unsound ({fault})"));
+    let unwell = if health.is_starved { "not writable" } else { "unsound" };
+    // No scrub runs below op-version 2.
+    let well = if health.scrubbed.is_some() { "sound" } else { "not checked yet" };
+    let state = health.fault.as_ref().map_or(well.to_owned(), |fault| format!("{unwell} ({fault})"));
     let differs = (!health.dissenters.is_empty()).then(|| format!("differs from {}", listing(&health.dissenters)));
     let mended = health.mended.as_ref().map(|mend| format!("mended {}", words::time(mend.time)));
     let scrubbed = health.scrubbed.map(|time| format!("scrubbed {}", words::time(time)));
@@ -114,14 +123,41 @@ fn add_release_keys(party: &mut Value, release: Option<Release>) {
     party["max_op_version"] = json!(release.map(|release| release.highest));
 }
 
-/// What `status --json` prints: the keys of the report, and more.
-pub fn as_json(Overview { report, releases, catalogs }: &Overview) -> Value {
-    let mut all = json!(report);
-    all["op_version"] = json!(releases.op_version);
-    all["max_op_version"] = json!(releases.max_op_version());
-    for (at, node) in report.nodes.iter().enumerate() {
-        add_node_keys(&mut all["nodes"][at], releases.of_node(&node.name), catalogs.get(&node.name));
-    }
+/// The keys of a [`Report`] in the order of the first release, and then the later ones.
+#[derive(Serialize)]
+struct Printed<'a> {
+    verdict: Level,
+    summary: &'a str,
+    problems: &'a [Problem],
+    notes: &'a [String],
+    time: &'a str,
+    leader: &'a Option<String>,
+    catalog_fault: &'a Option<String>,
+    nodes: Vec<PrintedNode<'a>>,
+    volumes: &'a [VolumeReport],
+    sessions: &'a [SessionReport],
+    op_version: Option<OpVersion>,
+    max_op_version: Option<OpVersion>,
+    clients: Option<Vec<Value>>,
+    other_sites: Option<Vec<Value>>,
+}
+
+#[derive(Serialize)]
+struct PrintedNode<'a> {
+    #[serde(flatten)]
+    report: &'a NodeReport,
+    #[serde(flatten)]
+    later: Value,
+}
+
+/// What `status --json` prints.
+pub fn as_json(Overview { report, releases, catalogs }: &Overview) -> impl Serialize {
+    let Report { verdict, summary, problems, notes, time, leader, catalog_fault, nodes, volumes, sessions } = report;
+    let nodes = Vec::from_iter(nodes.iter().map(|report| {
+        let mut later = json!({});
+        add_node_keys(&mut later, releases.of_node(&report.name), catalogs.get(&report.name));
+        PrintedNode { report, later }
+    }));
     let (mut clients, mut sites) = (Vec::new(), Vec::new());
     for Party { kind, name, release } in &releases.parties {
         let (list, mut party) = match kind {
@@ -132,9 +168,22 @@ pub fn as_json(Overview { report, releases, catalogs }: &Overview) -> Value {
         add_release_keys(&mut party, *release);
         list.push(party);
     }
-    all["clients"] = clients.into();
-    all["other_sites"] = sites.into();
-    all
+    Printed {
+        verdict: *verdict,
+        summary,
+        problems,
+        notes,
+        time,
+        leader,
+        catalog_fault,
+        nodes,
+        volumes,
+        sessions,
+        op_version: releases.op_version,
+        max_op_version: releases.max_op_version(),
+        clients: releases.has_all_parties.then_some(clients),
+        other_sites: releases.has_all_parties.then_some(sites),
+    }
 }
 
 #[cfg(test)]
@@ -142,7 +191,7 @@ pub(crate) mod tests {
     use shardvol_format::stored::checks::Mend;
 
     use super::*;
-    use crate::Level::{self, Safe};
+    use crate::Level::Safe;
     use crate::verdict::judge;
     use crate::verdict::tests::sound_site;
 
@@ -154,7 +203,11 @@ pub(crate) mod tests {
         let names = || report.nodes.iter().map(|node| node.name.clone());
         let parties = names().map(|name| Party { kind: PartyKind::Node, name, release: Some(Release::THIS) }).collect();
         let catalogs = names().map(|name| (name, CatalogHealth::default())).collect();
-        Overview { report, releases: Releases { op_version: Some(OpVersion::LATEST), parties }, catalogs }
+        Overview {
+            report,
+            releases: Releases { op_version: Some(OpVersion::LATEST), parties, has_all_parties: true },
+            catalogs,
+        }
     }
 
     /// Checks the verdict, and that the problems and then the notes are exactly those with these words.
@@ -178,8 +231,19 @@ pub(crate) mod tests {
         check(|it| health(it).fault = Some("rot".to_owned()), Warning, &["node node1 is unsound: rot"]);
         let stuck = CatalogHealth { fault: Some("rot".into()), obstacle: Some("alone".into()), ..Default::default() };
         check(|it| *health(it) = stuck, Warning, &["cannot be mended yet: alone"]);
+        let full = CatalogHealth { fault: Some("full".into()), is_starved: true, ..Default::default() };
+        check(|it| *health(it) = full, Warning, &["node1 cannot write its catalog: full"]);
         check(|it| health(it).dissenters = vec!["node2".to_owned()], Danger, &["node2 differs from that of node1"]);
         check(|it| drop(it.catalogs.remove("node1")), Warning, &["node1 did not say in time"]);
+    }
+
+    #[test]
+    fn what_is_not_known_is_not_shown_as_well_or_absent() {
+        let mut overview = upgraded_site();
+        assert_eq!(describe_catalog(health(&mut overview)), "not checked yet");
+        assert_eq!(json!(as_json(&overview))["clients"], json!([]));
+        overview.releases.has_all_parties = false;
+        assert_eq!(json!(as_json(&overview))["clients"], Value::Null);
     }
 
     #[test]

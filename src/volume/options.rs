@@ -82,7 +82,9 @@ async fn values(globals: &Globals, name: &str, key: &str) -> Result<Vec<(String,
     let is_site = name == ALL
         && found.as_ref().is_err_and(|error| matches!(error.downcast_ref(), Some(CatalogError::NoVolume { .. })));
     let volume = match op_version::full_name(key) {
-        Some(key) if is_site || found.is_ok() => return op_version::get(globals, &[key]).await,
+        Some(key) if is_site || (key == MAX_OP_VERSION && found.is_ok()) => {
+            return op_version::get(globals, &[key]).await;
+        }
         None if is_site && key == ALL => return op_version::get(globals, &[MAX_OP_VERSION, OP_VERSION]).await,
         None if is_site => bail!(Usage(format!("the site has only {OP_VERSION} and {MAX_OP_VERSION}; name a volume"))),
         _ => found?,

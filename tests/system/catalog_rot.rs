@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
@@ -177,6 +178,55 @@ fn the_only_node_of_a_site_mends_a_spoiled_row_from_its_own_log() {
         stocked.await_scrubbed(0);
         assert_eq!(stocked.count_in_log(0, "has mended itself"), earlier + 1, "{change}");
     }
+}
+
+#[test]
+fn a_rescue_refuses_a_state_that_nothing_can_mend_and_salvage_gets_the_other_files() {
+    let stocked = Stocked::new(1);
+    let site = &stocked.site;
+    site.stop_node(0);
+    spoil_a_row(&stocked, 0, SPOILINGS[0]);
+    shell(&stocked.catalog(0), ": > log.db; rm -f log.db-wal");
+    fails(site.command("node run").arg(&site.nodes[0].folder), 1, "no other node has a copy");
+    fails(site.command("node rescue --yes").arg(&site.nodes[0].folder), 1, "shardvol salvage");
+
+    let salvage = site.command("salvage node0 --to saved").args(&site.bricks).output().unwrap();
+    let printed = String::from_utf8([salvage.stdout, salvage.stderr].concat()).unwrap();
+    assert!(printed.contains("fails its checksum"), "{printed}");
+    let saved = shell(&site.path("saved/vol"), "find . -type f | xargs cksum");
+    let whole = saved.lines().filter(|line| stocked.contents.contains(line)).count();
+    assert!(whole > 0, "{printed}\n{saved}");
+}
+
+#[test]
+fn a_full_disk_is_not_taken_for_damage_and_the_node_goes_on_once_there_is_room() {
+    in_namespaces(|| {
+        let mut site = Site::new(0);
+        let disk = Disk::new(site.path("node0"), 64);
+        site.add_node();
+        let site = site.and_volume(1);
+        fs::write(site.path("local"), noise(1, MIB)).unwrap();
+        let has_room = AtomicBool::new(false);
+        std::thread::scope(|scope| {
+            let _stops_the_writer = Raise(&has_room);
+            // It waits, and sees no error.
+            scope.spawn(|| {
+                while !has_room.load(Ordering::Relaxed) {
+                    site.run("put local blob:///vol/file");
+                }
+            });
+            eventually("the node has run out of room twice", || {
+                // Each try gives the room of its write-ahead logs back.
+                shell(&disk.path, "! cat /dev/zero >> filler");
+                site.log().matches("cannot be written for now").count() > 1
+            });
+            fs::remove_file(disk.path.join("filler")).unwrap();
+        });
+        site.run("put local blob:///vol/later");
+        site.run("get blob:///vol/later fetched");
+        assert_holds(site.path("fetched"), &noise(1, MIB));
+        assert_eq!(site.json("pool list")[0]["catalog"]["mended"], serde_json::Value::Null);
+    });
 }
 
 #[test]

@@ -83,13 +83,17 @@ fn on_terminal(site: &Site, words: &str, answer: &str) -> String {
 fn a_new_site_is_at_the_highest_op_version_and_stays_there() {
     let site = Site::with_volume(1, 1);
     let latest = OpVersion::LATEST.0;
-    for words in ["all cluster.op-version", "all cluster.max-op-version", "vol op_version"] {
+    for words in ["all cluster.op-version", "all cluster.max-op-version", "vol max_op_version"] {
         let table = site.run(&format!("volume get {words}"));
         let row = Vec::from_iter(table.lines().last().unwrap().split_whitespace());
         assert!(row[0].starts_with("cluster.") && row[1..] == [latest.to_string()], "{table}");
     }
     let xml = read_xml(&site.run("volume get all cluster.op-version --xml"));
     assert_eq!(xml["volGetopts/Opt/Value"], [latest.to_string()]);
+
+    // For one volume it is one of Gluster's options, which is only kept.
+    site.run("volume set vol cluster.op-version 70200");
+    assert_eq!(site.json("volume get vol cluster.op-version")["cluster.op-version"], "70200");
 
     let set = |words: &str| site.command(&format!("volume set all {words}"));
     for number in [latest, 30_000, 100_000] {
@@ -145,13 +149,14 @@ fn a_raise_waits_for_each_node_client_and_other_site_and_then_old_clients_are_st
     await_held_by(site, &["of volume vol runs 0.1.0", &far_runs_old]);
     eventually("each client and the other site are shown", || {
         let report = status(site);
-        let mut clients = Vec::from_iter(report["clients"].as_array().unwrap().iter().map(|it| it["release"].as_str()));
+        let mut clients =
+            Vec::from_iter(report["clients"].as_array().into_iter().flatten().map(|it| it["release"].as_str()));
         clients.sort();
         clients == [Some("0.1.0"), Some(THIS)] && report["other_sites"][0]["release"] == "0.1.0"
     });
     site.unmount(&pair.near);
     far.stop_node(0);
-    await_held_by(site, &["or one of its nodes, does not answer"]);
+    await_held_by(site, &["vol does not answer"]);
     // The other site's old mount is its own affair.
     far.start_node_with(SHARDVOL, 0);
     for words in ["status --allow-warnings", "peer status"] {

@@ -49,7 +49,8 @@ pub async fn ask_site(site: &CatalogClient) -> Result<Releases, CatalogError> {
     Ok(match if_known(site.call(&ListReleases).await)? {
         Some(releases) => releases,
         None => {
-            Releases { op_version: Some(OpVersion::FIRST), parties: ask_nodes(site.dialer(), &nodes, PATIENCE).await }
+            let parties = ask_nodes(site.dialer(), &nodes, PATIENCE).await;
+            Releases { op_version: Some(OpVersion::FIRST), parties, has_all_parties: false }
         }
     })
 }

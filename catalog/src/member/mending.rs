@@ -27,18 +27,20 @@ use crate::store::{Backing, StateFile, Store, walk};
 pub(super) enum Source {
     /// A majority has confirmed the state of a node that leads.
     Leader(String),
-    Peer(String),
     OwnState,
     OwnSnapshot,
     /// A log that has never been purged needs no state.
     OwnLog,
+    /// The last resort: had it diverged unnoticed, its copy would make that the majority's state.
+    Peer(String),
 }
 
 impl Source {
     /// Best first. A state that has diverged may have done so long ago, so only the majority's will do in its place.
     pub fn all(fault: &Fault, peers: &[String]) -> Vec<Self> {
         let leaders = peers.iter().cloned().map(Self::Leader);
-        let others = peers.iter().cloned().map(Self::Peer).chain([Self::OwnState, Self::OwnSnapshot, Self::OwnLog]);
+        let others =
+            [Self::OwnState, Self::OwnSnapshot, Self::OwnLog].into_iter().chain(peers.iter().cloned().map(Self::Peer));
         leaders.chain(others.filter(|_| matches!(fault, Fault::Damaged { .. }))).collect()
     }
 

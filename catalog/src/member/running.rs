@@ -81,7 +81,8 @@ impl Running {
         machine.flush().await?;
         let for_raft = machine.serving(Service { node, log: log.clone(), covered: Some(covers) });
         let snapshot_failed = Arc::<Notify>::default();
-        let peers = Peers { dialer: catalog.dialer().clone(), site: catalog.site(), snapshot_failed: snapshot_failed.clone() };
+        let peers =
+            Peers { dialer: catalog.dialer().clone(), site: catalog.site(), snapshot_failed: snapshot_failed.clone() };
         let raft = Raft::new(node.0, raft::config(log_length), peers, log.purging_only(covered.clone()), for_raft);
         let raft = raft.await.map_err(Box::new)?;
         tokio::spawn(follow_terms(raft.clone(), catalog.clone()));

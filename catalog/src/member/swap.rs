@@ -36,6 +36,10 @@ pub(super) fn draft(folder: &Path) -> io::Result<PathBuf> {
     fs::create_dir(&draft).map(|()| draft)
 }
 
+pub(super) fn discard_draft(folder: &Path) -> io::Result<()> {
+    unless_absent(fs::remove_dir_all(folder.join(DRAFT)))
+}
+
 pub(super) fn decide(folder: &Path) -> io::Result<()> {
     sync_parent(&folder.join(DRAFT).join(STATE_FILE))?;
     fs::rename(folder.join(DRAFT), folder.join(DECIDED))?;

@@ -301,7 +301,7 @@ impl RaftLogStorage<Types> for Log {
     async fn purge(&mut self, up_to: LogId<u64>) -> Stored<()> {
         if let Some(covered) = &mut self.covered {
             let waited = covered.wait_for(|covered| covered.index() >= Some(up_to.index)).await;
-            waited.map_err(|_| failed(storage("a snapshot from the leader could not be taken in")))?;
+            waited.map_err(|_| failed(storage("the leader's snapshot is damaged, or could not be stored")))?;
         }
         self.recent.lock().retain(|index, _| *index > up_to.index);
         let (mut files, purged) = (self.files.lock().await, Some(entry_id(up_to)));

@@ -91,7 +91,12 @@ impl RaftNetworkFactory<Types> for Peers {
     type Network = Peer;
 
     async fn new_client(&mut self, _: u64, node: &Node) -> Peer {
-        Peer { dialer: self.dialer.clone(), site: self.site.clone(), snapshot_failed: self.snapshot_failed.clone(), node: node.clone() }
+        Peer {
+            dialer: self.dialer.clone(),
+            site: self.site.clone(),
+            snapshot_failed: self.snapshot_failed.clone(),
+            node: node.clone(),
+        }
     }
 }
 

@@ -50,7 +50,7 @@ impl Counts {
             leader: catalog.address().to_owned(),
             volumes: volumes.into_iter().flatten().flatten().collect(),
             sessions: sessions.into_iter().map(Result::unwrap_or_default).collect(),
-            releases: Releases { op_version: Some(leader.site().op_version), parties },
+            releases: Releases { op_version: Some(leader.site().op_version), parties, has_all_parties: true },
             took,
         }
     }

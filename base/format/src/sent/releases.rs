@@ -153,19 +153,24 @@ impl Party {
             }
             (PartyKind::Node, None) => format!("{self} does not answer; start it, or detach it"),
             (PartyKind::Client { .. }, None) => format!("{self} is out of touch; wait until it returns or expires"),
-            (PartyKind::Site { .. }, None) => {
-                format!("{self}, or one of its nodes, does not answer; bring it back, or delete the session")
+            (PartyKind::Site { op_version: Some(_) }, None) => {
+                format!("a node of {self} does not answer; start it, or detach it there")
+            }
+            (PartyKind::Site { op_version: None }, None) => {
+                format!("{self} does not answer; bring it back, or delete the session if it is gone for good")
             }
         }
     }
 }
 
-/// A site's op-version, and who runs what. A leader of the first release tells of no clients and no other sites.
+/// A site's op-version, and who runs what.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Releases {
     /// Nothing, with no leader.
     pub op_version: Option<OpVersion>,
     pub parties: Vec<Party>,
+    /// Whether clients and other sites are among them. It takes a leader, and not one of the first release.
+    pub has_all_parties: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
@@ -231,6 +236,7 @@ mod tests {
         Releases {
             op_version: Some(OpVersion(op_version)),
             parties: parties.into_iter().zip(releases).map(party).collect(),
+            has_all_parties: true,
         }
     }
 

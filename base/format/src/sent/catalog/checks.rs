@@ -35,6 +35,8 @@ pub enum CatalogPart {
 pub struct CatalogHealth {
     /// What is wrong with the copy. While this is set, the node takes no part in the catalog.
     pub fault: Option<String>,
+    /// Whether the fault is only a lack of room, memory or descriptors, which needs no mend.
+    pub is_starved: bool,
     /// Why it has not been mended yet.
     pub obstacle: Option<String>,
     pub mended: Option<Mend>,
