@@ -108,6 +108,12 @@ impl Kept {
         }
     }
 
+    fn raise(&self) {
+        for (_, site) in self.sites() {
+            site.raise_op_version();
+        }
+    }
+
     fn kill(&self) {
         self.near.processes.kill_all();
         self.far.processes.kill_all();
@@ -173,11 +179,16 @@ impl Kept {
 }
 
 #[test]
-fn the_folders_of_each_release_open_whole_and_their_sites_go_on() {
+fn the_folders_of_each_release_open_whole_before_and_after_the_raise_and_their_sites_go_on() {
     in_namespaces(|| {
         for release in shardvol_releases::folders() {
             let kept = Kept::unpack(&release);
             kept.start();
+            kept.assert_whole();
+            kept.kill();
+            kept.assert_salvaged("near");
+            kept.start();
+            kept.raise();
             kept.assert_whole();
             kept.kill();
             kept.assert_salvaged("near");

@@ -254,6 +254,11 @@ fn two_sites_are_upgraded_one_node_at_a_time_under_writes_from_an_old_mount() {
         synced.assert_records_in(mount, 0);
         assert_vm_image_in(&pair.primary, mount, "vm.qcow2");
     }
+    for (site, old_mount) in [(&pair.primary, &pair.near), (&pair.secondary, &pair.far)] {
+        site.unmount(old_mount);
+        site.raise_op_version();
+    }
+    assert_holds(new_mount.join("image"), &synced.image());
     assert_vm_images_travel(&pair, &new_mount, &new_far);
     pair.session("verify");
     for log in [pair.primary.log(), pair.secondary.log()] {

@@ -163,7 +163,13 @@ impl Site {
 
     /// Unmounts as a user would.
     pub fn unmount(&self, mount: &Path) {
-        succeeds(command("umount").arg(mount));
+        // A child that another test has just started holds a copy of this one's descriptors until it has run `exec`.
+        eventually("nobody holds the mount", || {
+            let output = command("umount").arg(mount).env("LC_ALL", "C").output().unwrap();
+            let error = String::from_utf8_lossy(&output.stderr);
+            assert!(output.status.success() || error.contains("target is busy"), "umount: {error}");
+            output.status.success()
+        });
         self.processes.await_end(mount);
     }
 
@@ -204,6 +210,17 @@ impl Site {
     pub fn await_healed(&self) {
         eventually("all bricks are online and whole", || {
             self.health().iter().all(|brick| brick["online"] == true && brick["to_heal"] == 0)
+        });
+    }
+
+    /// Raises it once nobody holds that up, and waits until each node has scrubbed a catalog that has all its checksums.
+    pub fn raise_op_version(&self) {
+        let today = |words: &str| self.command_with(SHARDVOL, words).output().unwrap();
+        let raise = format!("volume set all cluster.op-version {}", shardvol_wire::OpVersion::LATEST);
+        eventually("the op-version is raised", || today(&raise).status.success());
+        eventually("all catalogs are checked", || {
+            let nodes: Vec<Value> = serde_json::from_slice(&today("pool list --json").stdout).unwrap();
+            nodes.iter().all(|node| node["catalog"]["scrubbed"].is_string() && node["catalog"]["mended"].is_null())
         });
     }
 
