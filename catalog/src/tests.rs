@@ -64,20 +64,14 @@ impl Running {
         self.member.catalog.shared().state().await.quirk = Some(quirk);
     }
 
-    /// Makes changes until the log has been purged. The last sets the time-out to `3 * LOG_LENGTH`.
-    async fn fill_log(&self) {
+    /// Sets the time-out to 1, 2 and so on up to `changes`, and waits until the log has been purged. With `LOG_LENGTH`
+    /// changes there is just one snapshot, and some entries to spare before the next.
+    async fn fill_log(&self, changes: u64) {
         self.await_health(|health| health.scrubbed.is_some()).await;
-        for seconds in 1..=3 * LOG_LENGTH {
+        for seconds in 1..=changes {
             self.client().propose(set_timeout(seconds)).await.unwrap();
         }
-        // It stays the current snapshot until the log has grown again.
-        let raft = self.member.raft().unwrap();
-        let last = raft.metrics().borrow().last_applied;
-        while raft.metrics().borrow().snapshot < last {
-            raft.trigger().snapshot().await.unwrap();
-            sleep(Duration::from_millis(20)).await;
-        }
-        raft.metrics().wait_for(|metrics| metrics.purged.is_some()).await.unwrap();
+        self.member.raft().unwrap().metrics().wait_for(|metrics| metrics.purged.is_some()).await.unwrap();
     }
 
     /// Changes a row of the tree, which no change of an option reads.
@@ -128,7 +122,7 @@ async fn timeout_by(client: &CatalogClient) -> Result<u64, CatalogError> {
 async fn nodes_that_join_after_the_log_was_compacted_get_a_snapshot_and_can_lead() {
     let authority = Authority::create().unwrap();
     let first = Running::found(&authority).await;
-    first.fill_log().await;
+    first.fill_log(3 * LOG_LENGTH).await;
 
     let others = [first.join(&authority).await, first.join(&authority).await];
     assert!(others.iter().all(|other| other.folder.path().join("snapshot.db").exists()));
@@ -140,7 +134,7 @@ async fn nodes_that_join_after_the_log_was_compacted_get_a_snapshot_and_can_lead
 #[tokio::test]
 async fn a_rotten_state_never_takes_the_place_of_the_snapshot_that_can_mend_it() {
     let only = Running::found(&Authority::create().unwrap()).await;
-    only.fill_log().await;
+    only.fill_log(LOG_LENGTH).await;
     only.spoil(STATE_FILE).await;
     only.client().propose(set_timeout(7)).await.unwrap();
     only.member.raft().unwrap().trigger().snapshot().await.unwrap();
@@ -153,7 +147,7 @@ async fn a_rotten_state_never_takes_the_place_of_the_snapshot_that_can_mend_it()
 async fn a_rotten_snapshot_costs_its_receiver_no_log_and_its_sender_mends_it() {
     let authority = Authority::create().unwrap();
     let (first, second) = (Running::found(&authority).await, Running::start(&authority, false).await);
-    first.fill_log().await;
+    first.fill_log(LOG_LENGTH).await;
     first.spoil(SNAPSHOT_FILE).await;
     first.member.catalog.next_term().await.propose(AddNode { node: (*second.member.node).clone() }).await.unwrap();
 

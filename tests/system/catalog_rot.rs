@@ -73,6 +73,15 @@ impl Stocked {
         });
     }
 
+    /// A log is empty after a mend, and then has nothing to lose.
+    fn log_an_entry_at(&self, node: usize) {
+        self.await_scrubbed(node);
+        let scrubbed = || self.health(node).unwrap().scrubbed;
+        let before = scrubbed();
+        self.site.run("volume bitrot vol scrub ondemand");
+        eventually("the node has followed the entry", || scrubbed() > before);
+    }
+
     fn count_in_log(&self, node: usize, words: &str) -> usize {
         fs::read_to_string(log_of(&self.site.nodes[node].folder)).unwrap().matches(words).count()
     }
@@ -246,6 +255,7 @@ fn a_node_whose_catalog_files_are_cut_short_takes_the_state_of_the_others() {
     let stocked = Stocked::new(3);
     let ruins = ["truncate -s 5000 state.db", ": > state.db", ": > log.db"];
     for (earlier, ruin) in ruins.into_iter().enumerate() {
+        stocked.log_an_entry_at(2);
         stocked.site.stop_node(2);
         shell(&stocked.catalog(2), ruin);
         stocked.site.start_node(2);

@@ -88,7 +88,9 @@ fn salvage_gets_the_files_of_a_killed_site_and_lists_what_it_cannot() {
 
 #[test]
 fn salvage_refuses_what_makes_no_sense_and_no_name_leads_out_of_its_folder() {
-    let site = Site::with_volume(1, 1);
+    // Its rows have no checksums, which would show the name below to be damage.
+    let mut site = Site::running(&released_program(1), 1).and_volume(1);
+    site.processes.program = SHARDVOL.to_owned();
     put(&site, "xxxxxxescaped", b"data");
     let refuses = |words: &str, error: &str| fails(&mut site.command(&format!("salvage {words}")), 1, error);
     refuses("node0 brick0 --to out", "runs; stop it first");
