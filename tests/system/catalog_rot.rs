@@ -18,6 +18,11 @@ use crate::harness::*;
 const DESCRIBE: &str = "find . -mindepth 1 -printf '%p %y %m %l\\n' | sort; find . -type f -printf '%p %s\\n' | sort
     find . -type f | sort | xargs getfattr -d; find . -type f | sort | xargs cksum";
 
+/// A second after a write, a brick notes in the piece's preamble how much of it is durable.
+fn is_sealed(piece: &[u8]) -> bool {
+    piece.get(44..52) == Some(&(piece.len() as u64).to_le_bytes())
+}
+
 /// A site, and what its volume should hold.
 struct Stocked {
     site: Site,
@@ -39,8 +44,12 @@ impl Stocked {
         let contents = shell(&mount, DESCRIBE);
         site.unmount(&mount);
         site.await_healed();
-        let paths = (0..nodes).flat_map(|brick| site.pieces(brick)).map(|(path, _)| path);
-        let pieces = Vec::from_iter(paths.map(|path| (path.clone(), fs::read(path).unwrap())));
+        let mut pieces = Vec::new();
+        eventually("the bricks have finished with their pieces", || {
+            let paths = (0..nodes).flat_map(|brick| site.pieces(brick)).map(|(path, _)| path);
+            pieces = Vec::from_iter(paths.map(|path| (path.clone(), fs::read(path).unwrap())));
+            pieces.iter().all(|(_, bytes)| is_sealed(bytes))
+        });
         assert_eq!(pieces.len(), 25 * nodes);
         Self { site, contents, pieces }
     }
