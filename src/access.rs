@@ -8,13 +8,16 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use clap::Subcommand;
 use serde_json::json;
-use shardvol_wire::catalog::{
-    Admission, CatalogClient, CatalogError, ChangeTrust, GetSite, Holder, HolderState, ListHolders, MakeToken, Redeem,
-    Renew, TrustChange, Volume,
+use shardvol_config::{InFolder, save_renewed};
+use shardvol_format::catalog::{
+    Admission, CatalogError, ChangeTrust, GetSite, Holder, HolderState, ListHolders, MakeToken, Redeem, Renew,
+    TrustChange, Volume,
 };
-use shardvol_wire::config::{InFolder, SiteFile, save_renewed};
-use shardvol_wire::settings::parse_duration;
-use shardvol_wire::{Access, Credentials, Dialer, Network, Rekeying, RequestId, Right, Timestamp, Token};
+use shardvol_format::settings::parse_duration;
+use shardvol_format::stored::files::SiteFile;
+use shardvol_format::{Access, Credentials, Network, RequestId, Right, Timestamp, Token};
+use shardvol_net::{Dialer, Rekeying};
+use shardvol_site::CatalogClient;
 
 use crate::cli::{Globals, Usage, read_token};
 use crate::output;
@@ -163,7 +166,7 @@ async fn revoke(globals: &Globals, name: String) -> Result<String> {
     let is_own = site.call(&ListHolders {}).await?.iter().any(is_own);
     match site.propose(ChangeTrust { change: TrustChange::Revoke { name } }).await {
         // Whoever revokes their own credentials may be shut out before the reply comes.
-        Err(CatalogError::Rpc(shardvol_wire::RpcError::Refused { .. })) if is_own => {}
+        Err(CatalogError::Rpc(shardvol_format::RpcError::Refused { .. })) if is_own => {}
         outcome => outcome?,
     }
     Ok("access revoke: success".to_owned())

@@ -8,10 +8,10 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::{Args, Parser, Subcommand};
-use shardvol_wire::Token;
-use shardvol_wire::catalog::{CatalogClient, LEASE_TIME};
-use shardvol_wire::config::site_client;
-use shardvol_wire::keys::{KeySource, Keyring};
+use shardvol_crypt::{KeySource, Keyring};
+use shardvol_format::Token;
+use shardvol_format::catalog::LEASE_TIME;
+use shardvol_site::{CatalogClient, site_client};
 
 pub use self::mending::mend;
 use crate::snapshot::SnapshotCommand;

@@ -15,8 +15,8 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result, bail, ensure};
 use rustix::process::{Pid, kill_process};
-use shardvol_wire::OpVersion;
-use shardvol_wire::options::Options;
+use shardvol_format::OpVersion;
+use shardvol_format::options::Options;
 
 use self::children::Children;
 use self::ports::Ports;

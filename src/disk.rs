@@ -4,10 +4,11 @@ use std::path::Path;
 use std::{fs, io};
 
 use shardvol_catalog::Catalog;
+use shardvol_format::Role;
+use shardvol_format::brick::BrickError;
 pub use shardvol_format::sent::brick::{DescribeDisk, Disk};
-use shardvol_wire::brick::BrickError;
-use shardvol_wire::environment::blocking;
-use shardvol_wire::{Role, Router};
+use shardvol_net::Router;
+use shardvol_task::blocking;
 
 pub fn serve(catalog: &Catalog, site: &mut Router) {
     site.on(Role::is_admin, catalog, |catalog, _, DescribeDisk { brick }| async move {

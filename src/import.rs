@@ -7,9 +7,9 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use indicatif::{HumanBytes, ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::json;
+use shardvol_format::settings::parse_duration;
 use shardvol_import::{Import, Notice, Settings, Tally};
 use shardvol_shard::internal::Client;
-use shardvol_wire::settings::parse_duration;
 use tokio::time::{Instant, interval};
 
 use crate::cli::{Globals, Usage};

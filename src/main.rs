@@ -78,7 +78,7 @@ async fn run(Cli { globals, command }: Cli) -> Result<ExitCode> {
             nbd::run(&globals, arguments).await.context("nbd: failed").map(|()| String::new())?
         }
         Command::Blob(command) => blob::run(&globals, command).await?,
-        Command::Key => shardvol_wire::keys::Key::random().to_hex(),
+        Command::Key => shardvol_format::stored::keys::Key::random().to_hex(),
         Command::Access(command) => access::run(&globals, command).await?,
         Command::Import(arguments) => import::run(&globals, arguments).await?,
         Command::Salvage(arguments) => salvage::run(&globals, arguments).await?,

@@ -9,9 +9,9 @@ use std::path::Path;
 use std::process::Stdio;
 
 use anyhow::{Context, Result, bail, ensure};
+use shardvol_format::catalog::Kind;
 use shardvol_mount::Mount;
 use shardvol_shard::internal::{Client, Preferences};
-use shardvol_wire::catalog::Kind;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, BufReader};
 
 use self::options::Request;

@@ -7,10 +7,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use shardvol_format::catalog::Kind;
 use shardvol_mount::nbd::{Connection, Export, Tls};
 use shardvol_shard::Volume;
 use shardvol_shard::internal::Client;
-use shardvol_wire::catalog::Kind;
 use tokio::net::{TcpListener, UnixListener};
 use tokio::task::JoinSet;
 
@@ -54,7 +54,7 @@ impl Listener {
         let text = arguments.listen.as_deref().unwrap_or("127.0.0.1");
         let has_port = text.parse::<SocketAddr>().is_ok() || text.matches(':').count() == 1;
         let text = if has_port { text.to_owned() } else { format!("{text}:{PORT}") };
-        let address = shardvol_wire::config::resolve(&text).await.with_context(|| format!("cannot resolve {text}"))?;
+        let address = shardvol_net::resolve(&text).await.with_context(|| format!("cannot resolve {text}"))?;
         if !address.ip().is_loopback() && arguments.tls_certificates.is_none() {
             return Err(Usage(format!(
                 "anyone who reaches {address} could use the file; listen on loopback, or add --tls-certificates"

@@ -5,7 +5,7 @@ pub mod xml;
 use std::io::{self, Write};
 
 use serde_json::Value;
-use shardvol_wire::Timestamp;
+use shardvol_format::Timestamp;
 
 /// What Gluster prints for a value that does not apply or is not known.
 pub fn or_na(value: Option<impl ToString>) -> String {

@@ -5,14 +5,16 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use futures::future;
 use serde_json::json;
-use shardvol_format::sent::catalog::checks::{CatalogHealth, GetCatalogHealth};
-use shardvol_monitor::upkeep;
-use shardvol_wire::catalog::{
-    Admission, CatalogClient, CatalogError, DetachNode, GetSite, HasLeft, Identify, LabelNode, MakeToken, Node, Probe,
+use shardvol_format::address::{parse_address, short_address};
+use shardvol_format::catalog::{
+    Admission, CatalogError, DetachNode, GetSite, HasLeft, Identify, LabelNode, MakeToken, Node, Probe,
 };
-use shardvol_wire::config::{parse_address, short_address};
-use shardvol_wire::releases::{Release, ask_site, release_at};
-use shardvol_wire::{Network, NodeId, RpcError};
+use shardvol_format::sent::catalog::checks::{CatalogHealth, GetCatalogHealth};
+use shardvol_format::sent::releases::Release;
+use shardvol_format::{Network, NodeId, RpcError};
+use shardvol_monitor::upkeep;
+use shardvol_site::CatalogClient;
+use shardvol_site::releases::{ask_site, release_at};
 
 use crate::cli::{Globals, PeerCommand};
 use crate::node::folder::NodeFolder;

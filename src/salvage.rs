@@ -6,10 +6,10 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use indicatif::{HumanBytes, ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::{Value, json};
+use shardvol_config::files;
+use shardvol_format::OpVersion;
+use shardvol_format::options::{OptionError, Options};
 use shardvol_salvage::{Finding, Report, Request, Salvaged, Selection};
-use shardvol_wire::OpVersion;
-use shardvol_wire::files;
-use shardvol_wire::options::{OptionError, Options};
 
 use crate::cli::Globals;
 use crate::output;
@@ -58,7 +58,7 @@ pub async fn run(globals: &Globals, arguments: Arguments) -> Result<String> {
 
 async fn salvage(globals: &Globals, Arguments { folders, to, only, newer, shard_size }: Arguments) -> Result<String> {
     let (usual_node, only) = (globals.config.parent().map(Path::to_owned), only.as_deref().map(parse_selection));
-    let keys = globals.keys().unwrap_or_else(|| shardvol_wire::keys::Keyring::of_client(&globals.config));
+    let keys = globals.keys().unwrap_or_else(|| shardvol_crypt::Keyring::of_client(&globals.config));
     let request = Request { folders, usual_node, to, only, newer, shard_size, keys };
     raise_file_limit()?;
     let style = ProgressStyle::with_template("{bytes}, {bytes_per_sec}")?;

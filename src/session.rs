@@ -9,11 +9,12 @@ mod verify;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
+use shardvol_format::SessionId;
+use shardvol_format::catalog::*;
 use shardvol_georep::SessionError;
 use shardvol_georep::admin::{CreateSession, DeleteSession, FindSessions, Selection, WaitForSession, Waited};
-use shardvol_wire::SessionId;
-use shardvol_wire::catalog::*;
-use shardvol_wire::config::resolve;
+use shardvol_net::resolve;
+use shardvol_site::CatalogClient;
 
 use self::request::Request;
 pub use self::roles::promote;

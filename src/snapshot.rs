@@ -7,8 +7,9 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use serde_json::{Value, json};
-use shardvol_wire::catalog::*;
-use shardvol_wire::{Timestamp, VolumeId};
+use shardvol_format::catalog::*;
+use shardvol_format::{Timestamp, VolumeId};
+use shardvol_site::CatalogClient;
 
 pub use self::grammar::SnapshotCommand;
 use crate::cli::{Globals, Usage, unknown};

@@ -6,8 +6,9 @@ use std::io::{self, IsTerminal};
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
+use shardvol_config::InFolder;
+use shardvol_format::stored::files::SiteFile;
 use shardvol_monitor::{Level, Overview, upkeep};
-use shardvol_wire::config::{InFolder, SiteFile};
 
 use crate::cli::Globals;
 use crate::output;

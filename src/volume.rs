@@ -19,8 +19,9 @@ mod status;
 mod task;
 
 use anyhow::{Context, Result};
-use shardvol_wire::VolumeId;
-use shardvol_wire::catalog::{Advance, CatalogClient, CatalogError, DeleteVolume, StartVolume, StopVolume, Volume};
+use shardvol_format::VolumeId;
+use shardvol_format::catalog::{Advance, CatalogError, DeleteVolume, StartVolume, StopVolume, Volume};
+use shardvol_site::CatalogClient;
 
 use self::grammar::Spoken;
 pub use self::grammar::{SessionArguments, VolumeCommand};

@@ -10,7 +10,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use shardvol_wire::{ShardId, Version};
+use shardvol_format::{ShardId, Version};
 use tokio::time::Instant;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -113,7 +113,7 @@ impl Aside {
 
 #[cfg(test)]
 mod tests {
-    use shardvol_wire::{Generation, Gfid, ShardIndex};
+    use shardvol_format::{Generation, Gfid, ShardIndex};
 
     use super::*;
 

@@ -8,8 +8,8 @@ use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use shardvol_wire::brick::{BrickError, ChangeList, Head, MAX_CALL_BLOCKS, MAX_SHARD_BLOCKS, Receipt, Run, Space};
-use shardvol_wire::{Allocation, BLOCK, Blocks, BrickId, Content, Extent, Generation, ShardId, Version};
+use shardvol_format::brick::{BrickError, ChangeList, Head, MAX_CALL_BLOCKS, MAX_SHARD_BLOCKS, Receipt, Run, Space};
+use shardvol_format::{Allocation, BLOCK, Blocks, BrickId, Content, Extent, Generation, ShardId, Version};
 use tokio::time::Instant;
 
 use crate::Testimony;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use shardvol_wire::ShardId;
+use shardvol_format::ShardId;
 
 use crate::piece::Piece;
 use crate::store::Store;

@@ -7,9 +7,9 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use shardvol_changelog::{Header, Part, Span};
-use shardvol_wire::brick::{BrickError, CatchUp, Change, ChangeList, Changes, Head, Read, Repair, batch_ranges};
-use shardvol_wire::catalog::MAX_REPLICAS;
-use shardvol_wire::{BLOCK, Blocks, BrickId, Content, Extent, ShardId, Version};
+use shardvol_format::brick::{BrickError, CatchUp, Change, ChangeList, Changes, Head, Read, Repair, batch_ranges};
+use shardvol_format::catalog::MAX_REPLICAS;
+use shardvol_format::{BLOCK, Blocks, BrickId, Content, Extent, ShardId, Version};
 
 use crate::Brick;
 use crate::brick::{check, check_ranges};

@@ -4,7 +4,7 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use shardvol_wire::environment::blocking;
+use shardvol_task::blocking;
 
 use crate::medium::File;
 

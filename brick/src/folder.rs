@@ -11,9 +11,9 @@ use std::io;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Component, Path, PathBuf};
 
-use shardvol_wire::brick::{BrickError, Label, Space};
-use shardvol_wire::config::{read_toml, write_toml};
-use shardvol_wire::{BrickId, ShardId, files};
+use shardvol_config::{files, read_toml, write_toml};
+use shardvol_format::brick::{BrickError, Label, Space};
+use shardvol_format::{BrickId, ShardId};
 
 pub(crate) const STATE: &str = ".shardvol";
 pub(crate) const PIECES: &str = ".shard";

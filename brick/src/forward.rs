@@ -4,8 +4,8 @@
 
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use shardvol_wire::brick::{Append, BrickError};
-use shardvol_wire::{BrickId, Duty, Relay};
+use shardvol_format::brick::{Append, BrickError};
+use shardvol_format::{BrickId, Duty, Relay};
 use tokio::sync::oneshot;
 
 use crate::Bricks;

@@ -6,9 +6,9 @@
 use std::io;
 
 use shardvol_changelog::{Header, History};
-use shardvol_wire::brick::{MAX_CALL_BLOCKS, MAX_SHARD_BLOCKS};
-use shardvol_wire::catalog::Retention;
-use shardvol_wire::{BLOCK, Extent, Generation, Gfid, ShardId, ShardIndex, Version, decode};
+use shardvol_format::brick::{MAX_CALL_BLOCKS, MAX_SHARD_BLOCKS};
+use shardvol_format::catalog::Retention;
+use shardvol_format::{BLOCK, Extent, Generation, Gfid, ShardId, ShardIndex, Version, decode};
 
 use crate::medium::File;
 use crate::piece::format::{PREAMBLE, Preamble, put_header, unknown_record};

@@ -7,8 +7,8 @@ use std::sync::Arc;
 use futures::future::BoxFuture;
 use futures::{FutureExt, TryFutureExt};
 use shardvol_changelog::{Changelog, ChangelogError, Indexed, Update};
-use shardvol_wire::ShardId;
-use shardvol_wire::brick::Space;
+use shardvol_format::ShardId;
+use shardvol_format::brick::Space;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Name {

@@ -8,10 +8,10 @@ use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use shardvol_changelog::{Changelog, Entry, Header, History, Indexed, Located, Part, Span};
-use shardvol_wire::brick::{BrickError, Head, Label, MAX_SHARD_BLOCKS};
-use shardvol_wire::config::{ConfigError, read_toml};
-use shardvol_wire::keys::Codec;
-use shardvol_wire::{BLOCK, Blocks, Content, Extent, Generation, ShardId, Version};
+use shardvol_config::{ConfigError, read_toml};
+use shardvol_crypt::Codec;
+use shardvol_format::brick::{BrickError, Head, Label, MAX_SHARD_BLOCKS};
+use shardvol_format::{BLOCK, Blocks, Content, Extent, Generation, ShardId, Version};
 use tokio::sync::OnceCell;
 
 use crate::folder::{Folder, PIECES, STATE, label_path};

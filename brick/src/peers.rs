@@ -6,8 +6,9 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use shardvol_wire::brick::{BrickError, Ping};
-use shardvol_wire::{BrickId, Call, Dialer};
+use shardvol_format::brick::{BrickError, Ping};
+use shardvol_format::{BrickId, Call};
+use shardvol_net::Dialer;
 use tokio::time::{Instant, timeout};
 
 /// How long a brick that did not answer is asked last.
@@ -34,7 +35,7 @@ impl Peers {
         let address = self.address(brick).ok_or(BrickError::Offline)?;
         let answers =
             || async { matches!(timeout(PATIENCE, self.dialer.call(&address, &Ping { brick })).await, Ok(Ok(_))) };
-        let reply = shardvol_wire::while_answering(&address, PATIENCE, answers, self.dialer.call(&address, call)).await;
+        let reply = shardvol_net::while_answering(&address, PATIENCE, answers, self.dialer.call(&address, call)).await;
         let reply = reply.unwrap_or_else(|silent| Err(silent.into()));
         let _before = match reply {
             Err(BrickError::Rpc(_) | BrickError::Offline) => self.failed.lock().insert(brick, Instant::now()),

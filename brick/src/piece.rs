@@ -15,9 +15,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use shardvol_changelog::{Admission, Entry, Header, History, Part, Span, Update};
-use shardvol_wire::brick::{BrickError, ChangeList, Head, Run};
-use shardvol_wire::environment::{self, blocking};
-use shardvol_wire::{Generation, ShardId, Version};
+use shardvol_format::brick::{BrickError, ChangeList, Head, Run};
+use shardvol_format::environment::{self};
+use shardvol_format::{Generation, ShardId, Version};
+use shardvol_task::blocking;
 use tokio::sync::{MappedMutexGuard, Mutex, MutexGuard, Notify};
 use tokio::time::{Instant, timeout_at};
 

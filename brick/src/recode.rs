@@ -7,9 +7,9 @@ use std::ops::Range;
 use futures::{StreamExt, stream};
 use shardvol_changelog::{Header, Part, Span};
 use shardvol_erasure::{Reader, Stripe, difference, manifest, within};
-use shardvol_wire::brick::{BrickError, Head, Recode, Repair, Source};
-use shardvol_wire::environment::blocking;
-use shardvol_wire::{Extent, Fragment, Version};
+use shardvol_format::brick::{BrickError, Head, Recode, Repair, Source};
+use shardvol_format::{Extent, Fragment, Version};
+use shardvol_task::blocking;
 
 use crate::brick::{check, check_ranges};
 use crate::{Brick, Bricks};

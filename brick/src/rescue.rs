@@ -10,7 +10,8 @@ use std::io;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
-use shardvol_wire::{Generation, Timestamp, files};
+use shardvol_config::files;
+use shardvol_format::{Generation, Timestamp};
 
 use crate::folder::{Folder, STATE, label_path};
 

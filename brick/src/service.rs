@@ -7,12 +7,13 @@ use std::time::Duration;
 
 use futures::{StreamExt, future, stream};
 use parking_lot::{Mutex, RwLock};
-use shardvol_wire::brick::{
+use shardvol_format::brick::{
     Append, Appended, BrickError, CatchUp, Changes, Claim, Commit, Fence, FindChangelog, MapBlocks, MoveChangelog,
     Ping, Pong, Read, Recode, Repair, Space, Unclaim,
 };
-use shardvol_wire::environment::blocking;
-use shardvol_wire::{BrickId, Caller, Dialer, Duty, Right, Role, Router, RpcError, VolumeId};
+use shardvol_format::{BrickId, Caller, Duty, Right, Role, RpcError, VolumeId};
+use shardvol_net::{Dialer, Router};
+use shardvol_task::blocking;
 use tokio::sync::{Semaphore, oneshot};
 use tokio::time::Instant;
 

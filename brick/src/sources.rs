@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use futures::future::BoxFuture;
 use shardvol_erasure::{Fetch, Reader};
-use shardvol_wire::brick::{BrickError, ChangeList, Changes, Read, Source};
-use shardvol_wire::{BrickId, Extent, Version};
+use shardvol_format::brick::{BrickError, ChangeList, Changes, Read, Source};
+use shardvol_format::{BrickId, Extent, Version};
 
 use crate::Bricks;
 

@@ -5,9 +5,9 @@ use std::io;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use shardvol_wire::ShardId;
-use shardvol_wire::brick::BrickError;
-use shardvol_wire::environment::blocking;
+use shardvol_format::ShardId;
+use shardvol_format::brick::BrickError;
+use shardvol_task::blocking;
 use tokio::sync::watch;
 use tokio::time::Instant;
 

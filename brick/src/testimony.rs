@@ -2,8 +2,8 @@
 //!
 //! Either may be stale or rotten, so a brick keeps what either of them needs.
 
-use shardvol_wire::Generation;
-use shardvol_wire::catalog::Retention;
+use shardvol_format::Generation;
+use shardvol_format::catalog::Retention;
 
 #[derive(Clone, Debug)]
 pub struct Testimony {
@@ -46,7 +46,7 @@ impl Testimony {
 
 #[cfg(test)]
 mod tests {
-    use shardvol_wire::Version;
+    use shardvol_format::Version;
 
     use super::*;
 

@@ -6,9 +6,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use proptest::prelude::*;
-use shardvol_wire::brick::{BrickError, Label, Record, Run};
-use shardvol_wire::catalog::Retention;
-use shardvol_wire::{BLOCK, BrickId, Extent, Generation, Gfid, ShardId, ShardIndex, Version, VolumeId};
+use shardvol_format::brick::{BrickError, Label, Record, Run};
+use shardvol_format::catalog::Retention;
+use shardvol_format::{BLOCK, BrickId, Extent, Generation, Gfid, ShardId, ShardIndex, Version, VolumeId};
 use tokio::time::Instant;
 
 use crate::folder::Folder;

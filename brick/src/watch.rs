@@ -5,7 +5,7 @@ use std::sync::Weak;
 
 use notify::event::AccessKind;
 use notify::{Config, Event, EventKind, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher};
-use shardvol_wire::ShardId;
+use shardvol_format::ShardId;
 use tokio::sync::mpsc;
 
 use crate::Brick;

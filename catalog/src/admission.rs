@@ -1,9 +1,10 @@
 //! Makes tokens, and gives credentials to those who redeem them.
 
-use shardvol_wire::catalog::{
+use shardvol_format::catalog::{
     Admission, ChangeTrust, HolderState, Join, ListHolders, MakeToken, Redeem, Renew, TrustChange, TrustError,
 };
-use shardvol_wire::{Caller, HolderId, InvitationId, Issuing, PublicKey, RequestId, Role, Router, Token};
+use shardvol_format::{Caller, HolderId, InvitationId, PublicKey, RequestId, Role, Token};
+use shardvol_net::{Issuing, Router};
 
 use crate::Member;
 use crate::database::storage;

@@ -12,10 +12,10 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
+use shardvol_format::catalog::CatalogError;
 use shardvol_format::sent::catalog::checks::CompareState;
 use shardvol_format::stored::checks::{Digest, Mark};
-use shardvol_wire::Dialer;
-use shardvol_wire::catalog::CatalogError;
+use shardvol_net::Dialer;
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;

@@ -1,7 +1,7 @@
 //! How any part of a node says that its copy of the catalog is not to be trusted. Once that is said, the copy gives no
 //! answer and takes no write until it has been replaced or opened anew.
 
-use shardvol_wire::catalog::CatalogError;
+use shardvol_format::catalog::CatalogError;
 use tokio::sync::watch;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

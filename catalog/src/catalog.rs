@@ -3,8 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use shardvol_wire::catalog::{CatalogClient, CatalogError, NewGeneration, Retention};
-use shardvol_wire::{BrickId, Dialer, Generation, ShardId, VolumeId, decode};
+use shardvol_format::catalog::{CatalogError, NewGeneration, Retention};
+use shardvol_format::{BrickId, Generation, ShardId, VolumeId, decode};
+use shardvol_net::Dialer;
+use shardvol_site::CatalogClient;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::{CancellationToken, DropGuard};

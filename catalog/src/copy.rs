@@ -3,7 +3,8 @@
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use shardvol_format::sent::catalog::checks::{CatalogPart, FetchCatalog, Portion};
-use shardvol_wire::{Channel, Dialer, decode, encode};
+use shardvol_format::{decode, encode};
+use shardvol_net::{Channel, Dialer};
 
 use crate::Catalog;
 use crate::alarm::Fault;

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use shardvol_wire::catalog::CatalogError;
+use shardvol_format::catalog::CatalogError;
 use sqlx::migrate::{MigrateError, Migration, MigrationType, Migrator};
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous};
 use sqlx::{ConnectOptions, Connection, SqlStr, SqliteConnection};

@@ -1,8 +1,11 @@
 //! Hands out the keys of the volumes whose master key this node has. No key is ever logged.
 
-use shardvol_wire::catalog::{CatalogError, CheckKey, FetchKey, Volume, WrapKey};
-use shardvol_wire::keys::{Encryption, Keepers, Key, KeyError, Keyring, Wrapping};
-use shardvol_wire::{Role, Router};
+use shardvol_crypt::{Keyring, Wrapping};
+use shardvol_format::Role;
+use shardvol_format::catalog::{CatalogError, CheckKey, FetchKey, Volume, WrapKey};
+use shardvol_format::sent::keys::KeyError;
+use shardvol_format::stored::keys::{Encryption, Keepers, Key};
+use shardvol_net::Router;
 
 use crate::Catalog;
 use crate::state::Outcome;

@@ -20,11 +20,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use shardvol_wire::catalog::{Bookmark, CatalogError, Command, Holding, Operation, Part, Row, Standing};
-use shardvol_wire::pace::Pacer;
-use shardvol_wire::{
+use shardvol_format::catalog::{Bookmark, CatalogError, Command, Holding, Operation, Part, Row, Standing};
+use shardvol_format::{
     BrickId, ClientId, CutId, Gfid, Message, OpVersion, RequestId, RpcError, SessionId, ShardId, VolumeId, decode,
 };
+use shardvol_task::Pacer;
 use tokio::sync::{MutexGuard, Notify, watch};
 use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;

@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::future::BoxFuture;
+use shardvol_format::catalog::CatalogError;
 pub use shardvol_format::stored::log::{Batch, Proposal};
-use shardvol_wire::catalog::CatalogError;
-use shardvol_wire::{Timestamp, encode};
+use shardvol_format::{Timestamp, encode};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::state::Outcome;
@@ -54,7 +54,7 @@ impl Proposer {
     pub async fn propose(&self, proposal: Proposal) -> Outcome<Bytes> {
         let ((reply, replied), length) = (oneshot::channel(), encode(&proposal).len());
         if length > MAX_PROPOSAL {
-            return Err(shardvol_wire::RpcError::TooLarge { length: length as u64 }.into());
+            return Err(shardvol_format::RpcError::TooLarge { length: length as u64 }.into());
         }
         self.0.try_send((proposal, length, reply)).map_err(|_| CatalogError::Busy)?;
         replied.await.unwrap_or(Err(CatalogError::NotLeader { leader: None }))

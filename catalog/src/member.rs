@@ -13,11 +13,12 @@ use std::time::Duration;
 
 use openraft::error::Fatal;
 use parking_lot::Mutex;
-use shardvol_format::OpVersion;
+use shardvol_config::files;
+use shardvol_format::catalog::{AddNode, CatalogError, Node, RaiseOpVersion};
 use shardvol_format::sent::catalog::checks::CatalogHealth;
 use shardvol_format::stored::checks::Promised;
-use shardvol_wire::catalog::{AddNode, CatalogError, Node, RaiseOpVersion};
-use shardvol_wire::{Authority, Dialer, NodeId, Timestamp, files};
+use shardvol_format::{Authority, NodeId, OpVersion, Timestamp};
+use shardvol_net::Dialer;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use self::mending::{Mender, Source};

@@ -3,8 +3,8 @@
 
 pub(crate) mod moves;
 
-use shardvol_wire::catalog::{Brick, DEFAULT_POOL, Policy, Redundancy, Volume, quorum};
-use shardvol_wire::{BrickId, ShardId};
+use shardvol_format::catalog::{Brick, DEFAULT_POOL, Policy, Redundancy, Volume, quorum};
+use shardvol_format::{BrickId, ShardId};
 
 /// Where in a volume a file's shards belong, and how they are kept.
 #[derive(Clone, Copy)]
@@ -106,7 +106,7 @@ fn pick(mut weights: impl Iterator<Item = u128> + Clone, point: u32) -> Option<u
 
 #[cfg(test)]
 mod tests {
-    use shardvol_wire::{Gfid, ShardIndex};
+    use shardvol_format::{Gfid, ShardIndex};
 
     use super::*;
     use crate::state::tests::volume;

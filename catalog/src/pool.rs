@@ -6,12 +6,13 @@ use std::time::Duration;
 
 use futures::future;
 use openraft::ChangeMembers;
-use shardvol_format::sent::catalog::checks::GetCatalogHealth;
-use shardvol_wire::catalog::{
+use shardvol_format::catalog::{
     AddNode, CatalogError, DetachNode, HasLeft, Identify, LayoutError, Node, Probe, RemoveNode, quorum,
 };
-use shardvol_wire::releases::release_at;
-use shardvol_wire::{NodeId, Role, Router, RpcError};
+use shardvol_format::sent::catalog::checks::GetCatalogHealth;
+use shardvol_format::{NodeId, Role, RpcError};
+use shardvol_net::Router;
+use shardvol_site::releases::release_at;
 use tokio::time::{sleep, timeout};
 
 use crate::database::storage;

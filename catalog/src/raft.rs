@@ -17,7 +17,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use openraft::{AnyError, Config, ErrorSubject, ErrorVerb, LogId, SnapshotPolicy, StorageIOError, StoredMembership};
 use serde::{Deserialize, Serialize};
-use shardvol_wire::catalog::Node;
+use shardvol_format::catalog::Node;
 
 pub(crate) use self::group::Group;
 pub(crate) use self::ids::{entry_id, log_id, raft_vote};

@@ -7,12 +7,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::{join, join_all};
-use shardvol_wire::catalog::{CatalogError, Command, ConfigureSession, RaiseOpVersion, Session, SetOptions};
-use shardvol_wire::releases::{
-    AskOtherSite, GetRelease, GetSiteRelease, ListReleases, PATIENCE, Party, PartyKind, RaiseSite, Refusal, Release,
-    Releases, SiteRelease, ask_nodes,
+use shardvol_format::catalog::{CatalogError, Command, ConfigureSession, RaiseOpVersion, Session, SetOptions};
+use shardvol_format::sent::releases::{
+    AskOtherSite, GetRelease, GetSiteRelease, ListReleases, Party, PartyKind, RaiseSite, Refusal, Release, Releases,
+    SiteRelease,
 };
-use shardvol_wire::{OpVersion, Role, Router, options, settings};
+use shardvol_format::{OpVersion, Role, options, settings};
+use shardvol_net::Router;
+use shardvol_site::releases::{PATIENCE, ask_nodes};
 use tokio::sync::RwLock;
 use tokio::time::timeout;
 

@@ -9,8 +9,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::{fs, io};
 
-use shardvol_wire::catalog::{CatalogError, Child, Inode, Node, Shard};
-use shardvol_wire::{Credentials, CutId, Generation, Gfid, ShardIndex, Timestamp, VolumeId, files};
+use shardvol_config::files;
+use shardvol_format::catalog::{CatalogError, Child, Inode, Node, Shard};
+use shardvol_format::{Credentials, CutId, Generation, Gfid, ShardIndex, Timestamp, VolumeId};
 
 pub use self::succession::successor;
 use crate::database::storage;

@@ -1,7 +1,7 @@
 //! Holds clients to the volumes and rights that their certificates name.
 
-use shardvol_wire::catalog::{CatalogError, Command, FsError, Need, TrustError, Volume};
-use shardvol_wire::{Caller, Right, RpcError, VolumeId};
+use shardvol_format::catalog::{CatalogError, Command, FsError, Need, TrustError, Volume};
+use shardvol_format::{Caller, Right, RpcError, VolumeId};
 
 use crate::state::{Outcome, Site};
 use crate::{Catalog, Leader};

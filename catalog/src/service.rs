@@ -1,16 +1,17 @@
 //! The catalog's calls, and who may make each.
 
 use bytes::Bytes;
-use shardvol_format::sent::catalog::checks::{CompareState, FetchCatalog, Portion};
-use shardvol_wire::catalog::{
-    Acquire, Command, FindLock, GetHealth, GetPolicy, GetReserved, GetRetention, GetSite, GetStat, GetTask, GetVolume,
-    GetXattr, Glance, HasWritten, Heartbeat, ListDirectory, ListDropped, ListHoldings, ListPolicies, ListShards,
-    ListSnapshots, ListXattrs, Lock, Lookup, Need, NextShard, Orders, Paused, Poll, Propose, Release, Settled,
-    StillOpen, Switch, TakeSnapshot,
+use shardvol_format::catalog::{
+    Acquire, ClaimRoom, Command, CountReplies, FindLock, GetHealth, GetPolicy, GetQuotas, GetReserved, GetRetention,
+    GetSite, GetStat, GetTask, GetVolume, GetXattr, Glance, HasWritten, Heartbeat, IsCounting, ListDirectory,
+    ListDropped, ListHoldings, ListPolicies, ListQuotas, ListShards, ListSnapshots, ListXattrs, Lock, Lookup, Need,
+    NextShard, Orders, Paused, Poll, Propose, Release, Settled, StillOpen, Switch, SwitchQuotas, TakeSnapshot,
+    TakeTurn,
 };
-use shardvol_wire::catalog::{ClaimRoom, CountReplies, GetQuotas, IsCounting, ListQuotas, SwitchQuotas, TakeTurn};
-use shardvol_wire::releases::{self, PollAs};
-use shardvol_wire::{Caller, ClientId, Right, Role, Router, decode, encode};
+use shardvol_format::sent::catalog::checks::{CompareState, FetchCatalog, Portion};
+use shardvol_format::sent::releases::{self, PollAs};
+use shardvol_format::{Caller, ClientId, Right, Role, decode, encode};
+use shardvol_net::Router;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
@@ -50,7 +51,7 @@ impl Catalog {
             && !caller.role.is_node()
             && author.is_none_or(|client| !site.clients.contains_key(&client))
         {
-            return Err(shardvol_wire::catalog::CatalogError::Expired);
+            return Err(shardvol_format::catalog::CatalogError::Expired);
         }
         let switched =
             if let Command::SwitchQuotas(SwitchQuotas { volume, .. }) = command { Some(volume) } else { None };
@@ -94,7 +95,7 @@ impl Catalog {
             self,
             |catalog, _, GetHealth { name }| async move { catalog.leader().await?.health(&name).await },
         );
-        router.on(admins, self, |catalog, _, shardvol_wire::catalog::ListClients { name }| async move {
+        router.on(admins, self, |catalog, _, shardvol_format::catalog::ListClients { name }| async move {
             catalog.leader().await?.site().processes_of(&name)
         });
         router.on(

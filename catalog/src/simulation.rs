@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use openraft::{CommittedLeaderId, LogId, LogIdOptionExt};
-use shardvol_wire::Dialer;
+use shardvol_net::Dialer;
 
 use crate::Catalog;
 use crate::alarm::Fault;

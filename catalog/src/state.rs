@@ -44,11 +44,12 @@ mod writers;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use shardvol_format::OpVersion;
+use shardvol_format::catalog::{CatalogError, Command, FsError, Operation, Session};
 use shardvol_format::stored::checks::Mark;
 pub use shardvol_format::stored::state::{Site, VolumeState};
-use shardvol_wire::catalog::{CatalogError, Command, FsError, Operation, Session};
-use shardvol_wire::{ClientId, Generation, RequestId, RpcError, SessionId, Timestamp, VolumeId, decode, encode};
+use shardvol_format::{
+    ClientId, Generation, OpVersion, RequestId, RpcError, SessionId, Timestamp, VolumeId, decode, encode,
+};
 
 pub use self::cooling::Warmth;
 use self::digest::Digester;
@@ -260,7 +261,7 @@ impl State {
             ($($command:ident => $method:ident,)*) => {
                 match command {$(
                     Command::$command(operation) => {
-                        let reply: <shardvol_wire::catalog::$command as Operation>::Reply = self.$method(operation).await?;
+                        let reply: <shardvol_format::catalog::$command as Operation>::Reply = self.$method(operation).await?;
                         Ok(encode(&reply).into())
                     }
                 )*}

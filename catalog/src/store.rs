@@ -18,11 +18,11 @@ pub(crate) mod walk;
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
+use shardvol_format::catalog::CatalogError;
 use shardvol_format::stored::checks::{Header, Mark};
 use shardvol_format::stored::tables::SITE;
 pub(crate) use shardvol_format::stored::tables::{Key, Span, Table};
-use shardvol_wire::catalog::CatalogError;
-use shardvol_wire::{Message, decode, encode};
+use shardvol_format::{Message, decode, encode};
 
 pub use self::backing::Backing;
 use self::cache::Records;

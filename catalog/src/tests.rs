@@ -3,11 +3,13 @@
 use std::time::Duration;
 
 use openraft::storage::RaftLogStorage;
-use shardvol_format::sent::catalog::checks::CatalogHealth;
-use shardvol_wire::catalog::{
-    AddNode, CatalogClient, CatalogError, Command, CreateVolume, GetSite, Node, RaiseOpVersion, SetOptions,
+use shardvol_format::catalog::{
+    AddNode, CatalogError, Command, CreateVolume, GetSite, Node, RaiseOpVersion, SetOptions,
 };
-use shardvol_wire::{Authority, Dialer, Issuing, Network, NodeId, OpVersion, Role, Router, RpcError, listen};
+use shardvol_format::sent::catalog::checks::CatalogHealth;
+use shardvol_format::{Authority, Network, NodeId, OpVersion, Role, RpcError};
+use shardvol_net::{Dialer, Issuing, Router, listen};
+use shardvol_site::CatalogClient;
 use sqlx::Connection;
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};

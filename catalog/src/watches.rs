@@ -6,8 +6,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use shardvol_wire::catalog::WATCH_TIME;
-use shardvol_wire::{ClientId, Gfid, VolumeId};
+use shardvol_format::catalog::WATCH_TIME;
+use shardvol_format::{ClientId, Gfid, VolumeId};
 use tokio::time::Instant;
 
 /// The time to spare covers clocks that run at different rates, and the kernel's coarse one.

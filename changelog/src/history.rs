@@ -7,9 +7,9 @@
 use std::collections::HashMap;
 use std::ops::Range;
 
-use shardvol_wire::brick::{Change, ChangeList, Head, MAX_SHARD_BLOCKS};
-use shardvol_wire::catalog::Retention;
-use shardvol_wire::{Generation, Version};
+use shardvol_format::brick::{Change, ChangeList, Head, MAX_SHARD_BLOCKS};
+use shardvol_format::catalog::Retention;
+use shardvol_format::{Generation, Version};
 
 use crate::numbering::Numbering;
 use crate::{Entry, Header, Part, Span};

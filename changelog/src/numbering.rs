@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
-use shardvol_wire::Version;
+use shardvol_format::Version;
 
 /// The steps of each run, by its first version.
 pub(crate) struct Numbering(BTreeMap<Version, RangeInclusive<usize>>);
@@ -43,7 +43,7 @@ impl Numbering {
 
 #[cfg(test)]
 mod tests {
-    use shardvol_wire::Generation;
+    use shardvol_format::Generation;
 
     use super::*;
 

@@ -6,7 +6,7 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-use shardvol_wire::{ShardId, decode, encode};
+use shardvol_format::{ShardId, decode, encode};
 use sqlx::migrate::{MigrateError, Migration, MigrationType, Migrator};
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous};
 use sqlx::{ConnectOptions, Connection, SqlStr, SqliteConnection};
@@ -200,7 +200,7 @@ async fn forget(connection: &mut SqliteConnection, shard: ShardId) -> sqlx::Resu
 
 #[cfg(test)]
 mod tests {
-    use shardvol_wire::{Generation, Gfid, ShardIndex};
+    use shardvol_format::{Generation, Gfid, ShardIndex};
 
     use super::*;
     use crate::Header;

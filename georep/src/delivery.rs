@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use shardvol_catalog::{Cursor, Difference};
-use shardvol_wire::brick::{BrickError, Source};
-use shardvol_wire::catalog::*;
-use shardvol_wire::{BrickId, CutId, ShardId, Version, decode, encode};
+use shardvol_format::brick::{BrickError, Source};
+use shardvol_format::catalog::*;
+use shardvol_format::{BrickId, CutId, ShardId, Version, decode, encode};
 use tokio::sync::Semaphore;
 
 use crate::SessionError;

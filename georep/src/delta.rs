@@ -15,7 +15,7 @@ const SAMPLE: usize = 3 * MATCH;
 
 /// Runs a signature, a diff or a rebuild off the thread that serves the network.
 pub(crate) async fn compute<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Option<T> {
-    shardvol_wire::environment::blocking(|| std::io::Result::Ok(work())).await.ok()
+    shardvol_task::blocking(|| std::io::Result::Ok(work())).await.ok()
 }
 
 pub(crate) fn sign(basis: &[u8]) -> Bytes {

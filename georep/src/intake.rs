@@ -5,11 +5,13 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+use shardvol_crypt::Codec;
+use shardvol_format::brick::MAX_CALL_BLOCKS;
+use shardvol_format::catalog::{Have, Intake, Offer, StageShard, Stretch};
+use shardvol_format::{Allocation, BLOCK, Extent};
+use shardvol_net::Channel;
 use shardvol_shard::internal::{ClientError, Pipeline, Source, Stream};
-use shardvol_wire::brick::MAX_CALL_BLOCKS;
-use shardvol_wire::catalog::{CatalogClient, Have, Intake, Offer, StageShard, Stretch};
-use shardvol_wire::keys::Codec;
-use shardvol_wire::{Allocation, BLOCK, Channel, Extent};
+use shardvol_site::CatalogClient;
 use tokio::time::Instant;
 
 use crate::SessionError;

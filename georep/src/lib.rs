@@ -26,9 +26,10 @@ use std::sync::Arc;
 pub use error::SessionError;
 use shardvol_brick::Bricks;
 use shardvol_catalog::{Catalog, Leader};
+use shardvol_format::Authority;
 pub use shardvol_format::sent::georep::admin;
 use shardvol_format::sent::georep::protocol;
-use shardvol_wire::{Authority, Router};
+use shardvol_net::Router;
 
 use crate::link::Links;
 use crate::receiver::Receiver;

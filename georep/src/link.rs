@@ -11,10 +11,11 @@ use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use parking_lot::Mutex;
 use shardvol_catalog::Catalog;
+use shardvol_format::catalog::{CatalogError, Operation};
 use shardvol_format::sent::georep::worker::Tunnel;
-use shardvol_wire::catalog::{CatalogError, Operation};
-use shardvol_wire::releases::{AskOtherSite, GetSiteRelease, SiteRelease};
-use shardvol_wire::{Call, Channel, Dialer, Network, Role, Router, RpcError, SessionId, decode};
+use shardvol_format::sent::releases::{AskOtherSite, GetSiteRelease, SiteRelease};
+use shardvol_format::{Call, Network, Role, RpcError, SessionId, decode};
+use shardvol_net::{Channel, Dialer, Router};
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, timeout};
 

@@ -1,7 +1,8 @@
 //! Compresses messages for the link, where that helps.
 
 pub(crate) use shardvol_format::sent::georep::protocol::Packed;
-use shardvol_wire::{MAX_MESSAGE, Message, RpcError, decode, encode};
+use shardvol_format::{Message, RpcError, decode, encode};
+use shardvol_net::MAX_MESSAGE;
 
 use crate::delta::compute;
 

@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use shardvol_catalog::Catalog;
-use shardvol_wire::catalog::{AddSession, CatalogError, GetVolume, Peer, Remote, RemoveSession, Session};
-use shardvol_wire::{Authority, Issuing, Network, Role, SessionId, VolumeId};
+use shardvol_format::catalog::{AddSession, CatalogError, GetVolume, Peer, Remote, RemoveSession, Session};
+use shardvol_format::{Authority, Network, Role, SessionId, VolumeId};
+use shardvol_net::Issuing;
 
 use crate::admin::CreateSession;
 use crate::error::Outcome;

@@ -6,11 +6,13 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use shardvol_catalog::Catalog;
+use shardvol_format::catalog::*;
+use shardvol_format::options::SHARD_SIZES;
+use shardvol_format::sent::releases::GetSiteRelease;
+use shardvol_format::{Authority, Role, SessionId, VolumeId};
+use shardvol_net::{Channel, Issuing, Router};
 use shardvol_shard::internal::{Pipeline, Replicas};
-use shardvol_wire::catalog::*;
-use shardvol_wire::options::SHARD_SIZES;
-use shardvol_wire::releases::GetSiteRelease;
-use shardvol_wire::{Authority, Channel, Issuing, Role, Router, SessionId, VolumeId};
+use shardvol_site::CatalogClient;
 
 use crate::error::Outcome;
 use crate::packing::Packing;
@@ -100,7 +102,7 @@ impl Receiver {
         let (volume, kept) = self.client().with_patience(STILLING).propose(add).await.map_err(SessionError::There)?;
         let links = self.0.catalog.site().borrow().links();
         let own =
-            self.client().call(&shardvol_wire::catalog::GetVolume { volume }).await.map_err(SessionError::There)?;
+            self.client().call(&shardvol_format::catalog::GetVolume { volume }).await.map_err(SessionError::There)?;
         Ok(Paired {
             encryption: own.encryption,
             volume,

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use shardvol_wire::catalog::{CatalogError, Demote, Handing, Session, SetHanding, Standing, TakeOver};
+use shardvol_format::catalog::{CatalogError, Demote, Handing, Session, SetHanding, Standing, TakeOver};
 use tokio::time::{Instant, sleep};
 
 use crate::SessionError;

@@ -10,9 +10,9 @@ use std::time::Duration;
 use futures::FutureExt;
 use parking_lot::Mutex;
 use shardvol_catalog::{Leader, Site};
+use shardvol_format::catalog::*;
+use shardvol_format::{BLOCK, BrickId, CutId, SessionId, Timestamp, VolumeId};
 use shardvol_shard::internal::Replicas;
-use shardvol_wire::catalog::*;
-use shardvol_wire::{BLOCK, BrickId, CutId, SessionId, Timestamp, VolumeId};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, sleep_until};
 

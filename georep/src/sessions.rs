@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use shardvol_catalog::{Catalog, Leader};
+use shardvol_format::catalog::{CatalogError, Session, SessionState};
+use shardvol_format::{Authority, Role, SessionId};
+use shardvol_net::Router;
 use shardvol_shard::internal::Replicas;
-use shardvol_wire::catalog::{CatalogError, Session, SessionState};
-use shardvol_wire::{Authority, Role, Router, SessionId};
 use tokio::time::timeout;
 
 use crate::admin::*;

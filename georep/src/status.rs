@@ -2,9 +2,9 @@
 
 use futures::{StreamExt, stream};
 use shardvol_catalog::{Cursor, NOW};
-use shardvol_wire::brick::Source;
-use shardvol_wire::catalog::{CatalogError, Handing, Part, Session, SessionState};
-use shardvol_wire::{BLOCK, CutId};
+use shardvol_format::brick::Source;
+use shardvol_format::catalog::{CatalogError, Handing, Part, Session, SessionState};
+use shardvol_format::{BLOCK, CutId};
 
 use crate::admin::{Backlog, SessionStatus};
 use crate::delivery::{Changed, sort};

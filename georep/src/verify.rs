@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 
 use futures::{StreamExt, TryStreamExt, stream};
+use shardvol_format::brick::BrickError;
+use shardvol_format::catalog::{CatalogError, Part, Row, Shard, Want};
+use shardvol_format::{BLOCK, CutId, ShardId, SnapshotId, decode};
 use shardvol_shard::internal::Source;
-use shardvol_wire::brick::BrickError;
-use shardvol_wire::catalog::{CatalogError, Part, Row, Shard, Want};
-use shardvol_wire::{BLOCK, CutId, ShardId, SnapshotId, decode};
 
 use crate::admin::{Finding, Flaw, Verified, Verify};
 use crate::error::Outcome;

@@ -6,10 +6,11 @@
 use std::ops::Range;
 
 use shardvol_brick::Bricks;
+use shardvol_format::brick::{BrickError, Change, Source, batch_ranges};
+use shardvol_format::catalog::Have;
 pub(crate) use shardvol_format::sent::georep::worker::{HashShard, Job, Pace, Report};
-use shardvol_wire::brick::{BrickError, Change, Source, batch_ranges};
-use shardvol_wire::catalog::Have;
-use shardvol_wire::{Allocation, BLOCK, BrickId, Channel, Extent, Role, Router, Version, encode};
+use shardvol_format::{Allocation, BLOCK, BrickId, Extent, Role, Version, encode};
+use shardvol_net::{Channel, Router};
 
 use crate::SessionError;
 use crate::delta::{self, compute};
@@ -187,7 +188,7 @@ impl Transfer<'_> {
 
 #[cfg(test)]
 mod tests {
-    use shardvol_wire::Generation;
+    use shardvol_format::Generation;
 
     use super::*;
 

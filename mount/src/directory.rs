@@ -6,9 +6,9 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
 use fuser::ReplyDirectory;
+use shardvol_format::Gfid;
+use shardvol_format::catalog::{Child, FsError, Kind};
 use shardvol_shard::internal::{Client, ClientError};
-use shardvol_wire::Gfid;
-use shardvol_wire::catalog::{Child, FsError, Kind};
 
 use crate::inodes::{Numbering, file_type};
 

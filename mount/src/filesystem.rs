@@ -15,9 +15,9 @@ use fuser::{
 };
 use futures::FutureExt;
 use rustix::fs::{FallocateFlags, FileType, OFlags, XattrFlags};
+use shardvol_format::catalog::{AttributeChange, Kind, Lock, LockKind, MAX_FILE_SIZE, MAX_NAME, NewInode, Renaming};
+use shardvol_format::{BLOCK, Timestamp};
 use shardvol_shard::internal::LockRequest;
-use shardvol_wire::catalog::{AttributeChange, Kind, Lock, LockKind, MAX_FILE_SIZE, MAX_NAME, NewInode, Renaming};
-use shardvol_wire::{BLOCK, Timestamp};
 
 use crate::directory::Listing;
 use crate::operations::{Answer, Name, Operations, Shown, Write};

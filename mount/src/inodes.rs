@@ -4,8 +4,8 @@ use std::collections::HashMap;
 
 use fuser::{Errno, FileAttr, FileType, INodeNo};
 use parking_lot::Mutex;
-use shardvol_wire::catalog::{Inode, Kind};
-use shardvol_wire::{BLOCK, Gfid};
+use shardvol_format::catalog::{Inode, Kind};
+use shardvol_format::{BLOCK, Gfid};
 
 /// What programs take as the best size for a read or a write.
 const IO_SIZE: u32 = 128 << 10;

@@ -18,8 +18,8 @@ use std::time::Duration;
 
 use fuser::{Config, MountOption, Session, SessionACL};
 use rustix::mount::{UnmountFlags, unmount};
+use shardvol_format::Gfid;
 use shardvol_shard::internal::Client;
-use shardvol_wire::Gfid;
 use tokio::sync::oneshot;
 
 use crate::filesystem::Adapter;

@@ -8,7 +8,7 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use shardvol_wire::Gfid;
+use shardvol_format::Gfid;
 use tokio::time::Instant;
 
 /// Long enough for the calls that a program makes on one file.

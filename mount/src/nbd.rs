@@ -10,9 +10,9 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use shardvol_format::Gfid;
+use shardvol_format::catalog::LockKind;
 use shardvol_shard::internal::{Client, ClientError, Handle, LockRequest};
-use shardvol_wire::Gfid;
-use shardvol_wire::catalog::LockKind;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::Semaphore;
 

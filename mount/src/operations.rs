@@ -11,11 +11,11 @@ use std::time::Duration;
 use fuser::{Errno, FileAttr, FileHandle, INodeNo};
 use futures::future::OptionFuture;
 use parking_lot::Mutex;
-use shardvol_shard::internal::{Client, ClientError};
-use shardvol_wire::Gfid;
-use shardvol_wire::catalog::{
+use shardvol_format::Gfid;
+use shardvol_format::catalog::{
     ACCESS_ACL, AttributeChange, CatalogError, FsError, Inode, Measure, NewInode, Place, Renaming, SET_GID,
 };
+use shardvol_shard::internal::{Client, ClientError};
 
 use self::files::OpenFile;
 pub(crate) use self::files::Write;

@@ -12,8 +12,8 @@ use fuser::{INodeNo, Notifier};
 use futures::FutureExt;
 use futures::future::{BoxFuture, Shared};
 use parking_lot::Mutex;
+use shardvol_format::Gfid;
 use shardvol_shard::internal::Cache;
-use shardvol_wire::Gfid;
 use tokio::sync::Notify;
 
 use crate::inodes::Numbering;

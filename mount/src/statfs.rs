@@ -1,8 +1,8 @@
 //! The figures of `df`: the bricks' room, or a directory's quotas.
 
-use shardvol_wire::BLOCK;
-use shardvol_wire::brick::Space;
-use shardvol_wire::catalog::{Measure, Quota};
+use shardvol_format::BLOCK;
+use shardvol_format::brick::Space;
+use shardvol_format::catalog::{Measure, Quota};
 
 /// In blocks, or in inodes. `df` shows what is not `free` as used.
 pub(crate) struct Figures {

@@ -1,8 +1,8 @@
 //! The xattrs that Gluster's tools read. They are made up from the inode, and are neither listed
 //! nor writable, so that `cp -a` does not try to copy them.
 
-use shardvol_wire::Gfid;
-use shardvol_wire::catalog::{ACCESS_ACL, DEFAULT_ACL, Inode, Kind};
+use shardvol_format::Gfid;
+use shardvol_format::catalog::{ACCESS_ACL, DEFAULT_ACL, Inode, Kind};
 
 use crate::inodes::blocks;
 

@@ -16,9 +16,9 @@ use std::time::SystemTime;
 
 use parking_lot::Mutex;
 use rustix::process::{getegid, geteuid};
-use shardvol_wire::Gfid;
-use shardvol_wire::catalog::{FsError, Inode, Kind, NewInode, Place, Renaming};
-use shardvol_wire::config::site_client;
+use shardvol_format::Gfid;
+use shardvol_format::catalog::{FsError, Inode, Kind, NewInode, Place, Renaming};
+use shardvol_site::site_client;
 
 pub use self::appender::Appender;
 pub use self::consistency::{Durability, Freshness};

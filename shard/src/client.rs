@@ -24,10 +24,11 @@ mod write;
 use std::sync::{Arc, OnceLock};
 
 use futures::future::{self, BoxFuture};
-use shardvol_wire::brick::Space;
-use shardvol_wire::catalog::{Attach, CatalogClient, Detach, GetVolume, Operation, Volume};
-use shardvol_wire::environment::process_name;
-use shardvol_wire::{Call, ClientId, Gfid, VolumeId};
+use shardvol_format::brick::Space;
+use shardvol_format::catalog::{Attach, Detach, GetVolume, Operation, Volume};
+use shardvol_format::{Call, ClientId, Gfid, VolumeId};
+use shardvol_site::CatalogClient;
+use shardvol_task::process_name;
 use tokio::sync::{Notify, Semaphore, watch};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
@@ -95,7 +96,7 @@ impl Core {
         self.catalog.with_patience(self.replicas().options().ping_timeout).on_behalf_of(self.standing.borrow().client)
     }
 
-    async fn ask<C: Call<Error = shardvol_wire::catalog::CatalogError>>(&self, call: C) -> Outcome<C::Reply> {
+    async fn ask<C: Call<Error = shardvol_format::catalog::CatalogError>>(&self, call: C) -> Outcome<C::Reply> {
         Ok(self.catalog().call(&call).await?)
     }
 
@@ -168,7 +169,7 @@ impl Client {
         let _there_is_one_caller = self.core.cache.set(Box::new(cache));
     }
 
-    pub fn options(&self) -> shardvol_wire::options::Options {
+    pub fn options(&self) -> shardvol_format::options::Options {
         self.core.replicas().options()
     }
 

@@ -16,11 +16,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
-use shardvol_wire::brick::BrickError;
-use shardvol_wire::catalog::{Closed, Opened};
-use shardvol_wire::keys::Codec;
-use shardvol_wire::options::Options;
-use shardvol_wire::{Allocation, BLOCK, BrickId, Extent, Generation};
+use shardvol_crypt::Codec;
+use shardvol_format::brick::BrickError;
+use shardvol_format::catalog::{Closed, Opened};
+use shardvol_format::options::Options;
+use shardvol_format::{Allocation, BLOCK, BrickId, Extent, Generation};
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout, timeout_at};

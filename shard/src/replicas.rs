@@ -12,11 +12,12 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use shardvol_erasure::Reader;
-pub use shardvol_wire::brick::Source;
-use shardvol_wire::brick::{BrickError, ChangeList, Changes, MapBlocks, Ping, Pong, Read, Receipt, Repair};
-use shardvol_wire::catalog::{Volume, read_order};
-use shardvol_wire::options::Options;
-use shardvol_wire::{Allocation, BrickId, Call, Channel, Dialer, Extent, RpcError, Version};
+pub use shardvol_format::brick::Source;
+use shardvol_format::brick::{BrickError, ChangeList, Changes, MapBlocks, Ping, Pong, Read, Receipt, Repair};
+use shardvol_format::catalog::{Volume, read_order};
+use shardvol_format::options::Options;
+use shardvol_format::{Allocation, BrickId, Call, Extent, RpcError, Version};
+use shardvol_net::{Channel, Dialer};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 

@@ -8,9 +8,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use futures::{StreamExt, TryStreamExt, stream};
+use shardvol_format::catalog::{Inode, Kind};
+use shardvol_format::{Gfid, Timestamp};
 use shardvol_shard::Volume;
-use shardvol_wire::catalog::{Inode, Kind};
-use shardvol_wire::{Gfid, Timestamp};
 use tokio::task::spawn_blocking;
 
 use super::url::{Url, printable};

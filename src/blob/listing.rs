@@ -7,10 +7,10 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use futures::{StreamExt, TryStreamExt, stream};
 use serde_json::{Value, json};
+use shardvol_format::catalog::{FsError, Inode, Kind};
+use shardvol_format::{BLOCK, Gfid};
 use shardvol_shard::Volume;
 use shardvol_shard::internal::Entry;
-use shardvol_wire::catalog::{FsError, Inode, Kind};
-use shardvol_wire::{BLOCK, Gfid};
 
 use super::end::resolve;
 use super::grammar::ReadOptions;

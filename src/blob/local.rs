@@ -9,9 +9,9 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use rustix::fs::{FileType, SeekFrom, seek};
 use rustix::io::Errno;
+use shardvol_format::catalog::Kind;
+use shardvol_format::is_zeros;
 use shardvol_shard::Volume;
-use shardvol_wire::catalog::Kind;
-use shardvol_wire::is_zeros;
 use tokio::task::spawn_blocking;
 
 use super::end::Item;

@@ -1,7 +1,7 @@
 //! `rm`. Every URL is checked, and the question answered, before anything is removed.
 
 use anyhow::{Context, Result, ensure};
-use shardvol_wire::catalog::Kind;
+use shardvol_format::catalog::Kind;
 
 use super::end::End;
 use super::url::Url;

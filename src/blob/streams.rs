@@ -5,8 +5,8 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use indicatif::ProgressBar;
+use shardvol_format::catalog::Kind;
 use shardvol_shard::{Appender, Volume};
-use shardvol_wire::catalog::Kind;
 use tokio::io::AsyncWrite;
 use tokio::sync::mpsc;
 

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use futures::{StreamExt, TryStreamExt, stream};
 use indicatif::ProgressBar;
-use shardvol_wire::catalog::Kind;
+use shardvol_format::catalog::Kind;
 
 use super::end::{End, Item};
 use super::grammar::{ReadOptions, WriteOptions};

@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 
-use shardvol_wire::{Token, TokenError, settings};
+use shardvol_format::{Token, TokenError, settings};
 
 pub fn mend(arguments: impl Iterator<Item = OsString>) -> Vec<OsString> {
     let mut arguments: Vec<_> = arguments.collect();

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
-use shardvol_wire::catalog::Node;
+use shardvol_format::catalog::Node;
 
 use super::children::{Children, shardvol};
 use super::ports::Ports;

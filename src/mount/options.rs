@@ -155,7 +155,7 @@ impl Request {
             "direct-io-mode" if value.eq_ignore_ascii_case("auto") => self.settings.direct_io = None,
             "direct-io-mode" => {
                 self.settings.direct_io = Some(
-                    shardvol_wire::options::parse_bool(value)
+                    shardvol_format::options::parse_bool(value)
                         .ok_or_else(|| wrong(&"it takes enable, disable or auto"))?,
                 )
             }

@@ -6,9 +6,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use rustix::process::Pid;
+use shardvol_config::{read_toml, write_toml};
+use shardvol_format::catalog::Node;
 use shardvol_format::stored::files::NodeFile;
-use shardvol_wire::catalog::Node;
-use shardvol_wire::config::{read_toml, write_toml};
 
 #[derive(Clone)]
 pub struct NodeFolder(PathBuf);

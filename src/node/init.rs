@@ -5,9 +5,13 @@ use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 
 use anyhow::{Context, Result, bail, ensure};
 use shardvol_catalog::Member;
-use shardvol_wire::catalog::{CatalogClient, Join, Node};
-use shardvol_wire::config::{InFolder, SiteFile, parse_address};
-use shardvol_wire::{Authority, Dialer, Issuing, Network, NodeId, RequestId, Role, Token, files};
+use shardvol_config::{InFolder, files};
+use shardvol_format::address::parse_address;
+use shardvol_format::catalog::{Join, Node};
+use shardvol_format::stored::files::SiteFile;
+use shardvol_format::{Authority, Network, NodeId, RequestId, Role, Token};
+use shardvol_net::{Dialer, Issuing};
+use shardvol_site::CatalogClient;
 
 use super::folder::NodeFolder;
 use crate::cli::read_token;

@@ -4,9 +4,12 @@
 
 use anyhow::{Context, Result, ensure};
 use shardvol_catalog::record_mend;
-use shardvol_wire::catalog::{Admission, CatalogClient, Join, MakeToken};
-use shardvol_wire::config::{InFolder, SiteFile, load_authority};
-use shardvol_wire::{Authority, Credentials, Dialer, Issuing, Network, RequestId, Role, Token};
+use shardvol_config::{InFolder, load_authority};
+use shardvol_format::catalog::{Admission, Join, MakeToken};
+use shardvol_format::stored::files::SiteFile;
+use shardvol_format::{Authority, Credentials, Network, RequestId, Role, Token};
+use shardvol_net::{Dialer, Issuing};
+use shardvol_site::CatalogClient;
 
 use super::folder::NodeFolder;
 

@@ -12,9 +12,11 @@ use futures::future;
 use rustix::process::geteuid;
 use shardvol_brick::{Brick, rescue};
 use shardvol_catalog::rescue::{Remains, successor};
-use shardvol_wire::catalog::{self, CatalogError, Identify, Node};
-use shardvol_wire::config::{InFolder, SiteFile};
-use shardvol_wire::{Authority, Credentials, Dialer, Issuing, Network, Role, RpcError, Timestamp, files};
+use shardvol_config::{InFolder, files};
+use shardvol_format::catalog::{self, CatalogError, Identify, Node};
+use shardvol_format::stored::files::SiteFile;
+use shardvol_format::{Authority, Credentials, Network, Role, RpcError, Timestamp};
+use shardvol_net::{Dialer, Issuing};
 
 use super::folder::NodeFolder;
 use crate::cli::Globals;

@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use shardvol_catalog::Leader;
-use shardvol_wire::Timestamp;
-use shardvol_wire::catalog::{RunSchedule, Schedule, Snapshot, Volume, stamped};
+use shardvol_format::Timestamp;
+use shardvol_format::catalog::{RunSchedule, Schedule, Snapshot, Volume, stamped};
 
 use crate::output::explain;
 

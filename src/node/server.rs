@@ -5,11 +5,13 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use anyhow::{Context, Result, bail};
 use shardvol_brick::{Brick, Bricks};
 use shardvol_catalog::{Catalog, Member, Site, StartError};
+use shardvol_config::{ConfigError, InFolder};
+use shardvol_crypt::Keyring;
+use shardvol_format::Network;
+use shardvol_format::catalog::Node;
+use shardvol_format::stored::files::SiteFile;
 use shardvol_georep::Replication;
-use shardvol_wire::catalog::Node;
-use shardvol_wire::config::{ConfigError, InFolder, SiteFile, resolve};
-use shardvol_wire::keys::Keyring;
-use shardvol_wire::{Dialer, Network, Router, listen};
+use shardvol_net::{Dialer, Router, listen, resolve};
 
 use super::folder::NodeFolder;
 use super::watching::Watching;
@@ -72,7 +74,7 @@ pub async fn serve(folder: &NodeFolder, watching: Watching, keys: Option<Keyring
             shardvol_janitor::tend(leader.clone(), dialer.clone())
         );
     };
-    let open_brick = |brick: shardvol_wire::catalog::Brick| Brick::open(brick.id, brick.path);
+    let open_brick = |brick: shardvol_format::catalog::Brick| Brick::open(brick.id, brick.path);
     tokio::spawn(shardvol_janitor::keep_bricks(catalog.clone(), bricks, open_brick));
     tokio::select! {
         () = catalog.while_leading(lead) => {}

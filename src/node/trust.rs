@@ -7,9 +7,11 @@ use std::time::Duration;
 use anyhow::Result;
 use shardvol_brick::Bricks;
 use shardvol_catalog::{Catalog, Site};
-use shardvol_wire::catalog::{ChangeTrust, HolderState, Node, TrustChange};
-use shardvol_wire::config::{InFolder, save_renewed, short_address};
-use shardvol_wire::{Access, Authority, Credentials, Gate, HolderId, Issuing, Network, Pass, Timestamp};
+use shardvol_config::{InFolder, save_renewed};
+use shardvol_format::address::short_address;
+use shardvol_format::catalog::{ChangeTrust, HolderState, Node, TrustChange};
+use shardvol_format::{Access, Authority, Credentials, HolderId, Network, Pass, Timestamp};
+use shardvol_net::{Gate, Issuing};
 use tokio::time::timeout;
 
 use super::folder::NodeFolder;

@@ -6,9 +6,10 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use shardvol_brick::Bricks;
 use shardvol_catalog::Catalog;
+use shardvol_format::Network;
+use shardvol_format::address::parse_address;
 use shardvol_monitor::Monitor;
-use shardvol_wire::config::{parse_address, resolve};
-use shardvol_wire::{Network, Router};
+use shardvol_net::{Router, resolve};
 use tokio::net::TcpListener;
 
 use crate::output;

@@ -5,7 +5,7 @@ use std::io;
 
 use quick_xml::Writer;
 use quick_xml::events::{BytesEnd, BytesStart, BytesText, Event};
-use shardvol_wire::catalog::CatalogError;
+use shardvol_format::catalog::CatalogError;
 
 const DECLARATION: &str = r#"<?xml version="1.0" encoding="UTF-8" standalone="yes"?>"#;
 /// Gluster's error numbers: for any failure, and for `volume info` of a volume that does not exist.

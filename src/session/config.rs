@@ -1,9 +1,8 @@
 //! A session's `config`.
 
 use anyhow::{Context, Result};
-use shardvol_wire::OpVersion;
-use shardvol_wire::catalog::ConfigureSession;
-use shardvol_wire::settings;
+use shardvol_format::catalog::ConfigureSession;
+use shardvol_format::{OpVersion, settings};
 
 use super::End;
 use crate::cli::Globals;

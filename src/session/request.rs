@@ -1,9 +1,9 @@
 //! The words of `volume geo-replication`.
 
+use shardvol_format::Network;
+use shardvol_format::address::parse_address;
+use shardvol_format::catalog::Remote;
 use shardvol_georep::admin::Selection;
-use shardvol_wire::Network;
-use shardvol_wire::catalog::Remote;
-use shardvol_wire::config::parse_address;
 
 use crate::cli::{Usage, keyword, unknown};
 

@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
+use shardvol_format::catalog::{CatalogError, Promote};
 use shardvol_georep::SessionError;
 use shardvol_georep::admin::{BeginSwitchover, FailBack, FailedBack, FindSessions, HasSwitchedOver, Selection};
-use shardvol_wire::catalog::{CatalogError, Promote};
 
 use super::{End, Obstacle};
 use crate::cli::Globals;

@@ -3,10 +3,10 @@
 use anyhow::Result;
 use indicatif::HumanBytes;
 use serde_json::{Value, json};
+use shardvol_format::address::short_address;
+use shardvol_format::catalog::{CatalogError, GetSite, Node};
+use shardvol_format::{Network, NodeId, Timestamp, VolumeId};
 use shardvol_georep::admin::{FindSessions, ListSessions, Selection, SessionStatus};
-use shardvol_wire::catalog::{CatalogError, GetSite, Node};
-use shardvol_wire::config::short_address;
-use shardvol_wire::{Network, NodeId, Timestamp, VolumeId};
 
 use crate::cli::Globals;
 use crate::output::{self, xml::Element};

@@ -3,9 +3,9 @@
 use anyhow::{Context, Result, ensure};
 use indicatif::{HumanBytes, ProgressBar, ProgressFinish};
 use serde_json::json;
+use shardvol_format::SnapshotId;
+use shardvol_format::catalog::Part;
 use shardvol_georep::admin::{Finding, Flaw, Verified, Verify};
-use shardvol_wire::SnapshotId;
-use shardvol_wire::catalog::Part;
 
 use super::{End, wait};
 use crate::cli::Globals;
@@ -62,7 +62,7 @@ async fn compare(End { site, session, .. }: &End, snapshot: SnapshotId, repair: 
 
 fn describe(Finding { gfid, part, path, flaw }: &Finding) -> String {
     let path: String = path.iter().map(|name| format!("/{}", name.escape_ascii())).collect();
-    let file = if path.is_empty() && *gfid != shardvol_wire::Gfid::ROOT { format!("<gfid:{gfid}>") } else { path };
+    let file = if path.is_empty() && *gfid != shardvol_format::Gfid::ROOT { format!("<gfid:{gfid}>") } else { path };
     let what = match part {
         Part::Inode => format!("{file}: the inode"),
         Part::Entry(name) => format!("{file}/{}: the name", name.escape_ascii()),

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use clap::Subcommand;
-use shardvol_wire::settings::parse_duration;
+use shardvol_format::settings::parse_duration;
 
 #[derive(Subcommand)]
 pub enum SnapshotCommand {

@@ -2,7 +2,8 @@
 
 use anyhow::{Context, Result};
 use serde_json::json;
-use shardvol_wire::catalog::{CatalogClient, Schedule, SetSchedule};
+use shardvol_format::catalog::{Schedule, SetSchedule};
+use shardvol_site::CatalogClient;
 
 use super::grammar::ScheduleCommand;
 use crate::cli::Globals;

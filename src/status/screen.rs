@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
+use shardvol_format::sent::releases::{Party, PartyKind, Releases};
 use shardvol_monitor::words::{bytes, count, duration, known, listing, rate, time};
 use shardvol_monitor::{Level, Overview, Problem, SessionReport, VolumeReport};
-use shardvol_wire::releases::{Party, PartyKind, Releases};
 
 use crate::output::{self, plain};
 

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, ensure};
 use indicatif::HumanBytes;
 use serde_json::json;
-use shardvol_wire::catalog::{BrickHealth, GetHealth, Inspect, SetOptions, Volume};
+use shardvol_format::catalog::{BrickHealth, GetHealth, Inspect, SetOptions, Volume};
 
 use super::find;
 use crate::cli::{Globals, Usage, keyword};

@@ -3,10 +3,12 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
-use shardvol_wire::brick::{Claim, Label, Unclaim};
-use shardvol_wire::catalog::{Brick, CatalogClient, CatalogError, GetSite, Node, Redundancy, SiteInfo, Volume};
-use shardvol_wire::config::{parse_address, resolve};
-use shardvol_wire::{BrickId, Code, Network};
+use shardvol_format::address::parse_address;
+use shardvol_format::brick::{Claim, Label, Unclaim};
+use shardvol_format::catalog::{Brick, CatalogError, GetSite, Node, Redundancy, SiteInfo, Volume};
+use shardvol_format::{BrickId, Code, Network};
+use shardvol_net::resolve;
+use shardvol_site::CatalogClient;
 
 use crate::cli::{Usage, unknown};
 

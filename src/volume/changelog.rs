@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
-use shardvol_wire::brick::{FindChangelog, MoveChangelog};
+use shardvol_format::brick::{FindChangelog, MoveChangelog};
 use tokio::time::{Instant, sleep};
 
 use super::bricks::{Words, own_brick, site_and_volume};

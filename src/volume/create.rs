@@ -1,9 +1,9 @@
 //! `volume create` and `reset-brick`. Everything is checked before the first folder is touched.
 
 use anyhow::{Result, bail, ensure};
-use shardvol_wire::VolumeId;
-use shardvol_wire::brick::BrickError;
-use shardvol_wire::catalog::{CreateVolume, GetSite, Redundancy, Volume};
+use shardvol_format::VolumeId;
+use shardvol_format::brick::BrickError;
+use shardvol_format::catalog::{CreateVolume, GetSite, Redundancy, Volume};
 
 use super::bricks::{Words, claim, own_brick, site_and_volume, with_claims};
 use super::spread;

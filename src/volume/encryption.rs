@@ -3,8 +3,11 @@
 use anyhow::{Result, bail};
 use futures::future;
 use serde_json::json;
-use shardvol_wire::catalog::{CatalogClient, CheckKey, SetEncryption, SiteInfo, Volume, WrapKey};
-use shardvol_wire::keys::{Encryption, Keepers, Key, KeyError, Wrapping};
+use shardvol_crypt::Wrapping;
+use shardvol_format::catalog::{CheckKey, SetEncryption, SiteInfo, Volume, WrapKey};
+use shardvol_format::sent::keys::KeyError;
+use shardvol_format::stored::keys::{Encryption, Keepers, Key};
+use shardvol_site::CatalogClient;
 
 use super::bricks::site_and_volume;
 use crate::cli::{Globals, Usage, keyword};

@@ -2,8 +2,8 @@
 
 use anyhow::Result;
 use serde_json::{Value, json};
-use shardvol_wire::brick::Space;
-use shardvol_wire::catalog::{BrickHealth, GetHealth, GetSite, Inspect, Node};
+use shardvol_format::brick::Space;
+use shardvol_format::catalog::{BrickHealth, GetHealth, GetSite, Inspect, Node};
 
 use crate::cli::{Globals, Usage, keyword};
 use crate::output::{self, xml::Element};

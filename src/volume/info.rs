@@ -2,8 +2,8 @@
 
 use anyhow::Result;
 use serde_json::{Value, json};
-use shardvol_wire::Code;
-use shardvol_wire::catalog::{Album, Brick, DEFAULT_POOL, GetSite, Node, Redundancy, Volume};
+use shardvol_format::Code;
+use shardvol_format::catalog::{Album, Brick, DEFAULT_POOL, GetSite, Node, Redundancy, Volume};
 
 use super::NO_VOLUMES;
 use crate::cli::Globals;

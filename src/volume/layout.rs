@@ -1,11 +1,12 @@
 //! `add-brick`, `remove-brick`, `replace-brick` and `rebalance`. They change the layout, and the leader moves the shards.
 
 use anyhow::{Result, bail};
-use shardvol_wire::catalog::{
-    Brick, CatalogClient, CatalogError, ChangeLayout, DEFAULT_POOL, LayoutChange, LayoutError, Redundancy, Retired,
-    SiteInfo, TaskKind, Volume,
+use shardvol_format::catalog::{
+    Brick, CatalogError, ChangeLayout, DEFAULT_POOL, LayoutChange, LayoutError, Redundancy, Retired, SiteInfo,
+    TaskKind, Volume,
 };
-use shardvol_wire::{BrickId, RequestId};
+use shardvol_format::{BrickId, RequestId};
+use shardvol_site::CatalogClient;
 
 use super::bricks::{Words, own_brick, site_and_volume, with_claims};
 use super::spread;

@@ -3,8 +3,9 @@
 use std::io::{self, IsTerminal};
 
 use anyhow::Result;
-use shardvol_wire::OpVersion;
-use shardvol_wire::releases::{RaiseSite, ask_site};
+use shardvol_format::OpVersion;
+use shardvol_format::sent::releases::RaiseSite;
+use shardvol_site::releases::ask_site;
 
 use crate::cli::{Globals, Usage};
 

@@ -3,9 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Result, bail};
-use shardvol_wire::OpVersion;
-use shardvol_wire::catalog::{CatalogError, SetOptions};
-use shardvol_wire::options::{self, GROUPS, Options, full_name, is_needless};
+use shardvol_format::OpVersion;
+use shardvol_format::catalog::{CatalogError, SetOptions};
+use shardvol_format::options::{self, GROUPS, Options, full_name, is_needless};
 
 use super::find;
 use super::op_version::{self, MAX_OP_VERSION, OP_VERSION};

@@ -3,9 +3,10 @@
 use std::path::Path;
 
 use anyhow::{Context, Result};
+use shardvol_format::Gfid;
+use shardvol_format::catalog::Inode;
 use shardvol_shard::internal::Client;
-use shardvol_wire::Gfid;
-use shardvol_wire::catalog::{CatalogClient, Inode};
+use shardvol_site::CatalogClient;
 
 pub async fn with_client<T>(
     site: &CatalogClient,

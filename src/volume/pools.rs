@@ -2,12 +2,12 @@
 
 use anyhow::{Context, Result, bail};
 use serde_json::{Value, json};
-use shardvol_shard::internal::{Client, ClientError};
-use shardvol_wire::Gfid;
-use shardvol_wire::catalog::{
-    BrickHealth, CatalogClient, ChangeLayout, FsError, GetHealth, GetPolicy, LayoutChange, ListPolicies, Policy,
-    SetPolicy, Volume,
+use shardvol_format::Gfid;
+use shardvol_format::catalog::{
+    BrickHealth, ChangeLayout, FsError, GetHealth, GetPolicy, LayoutChange, ListPolicies, Policy, SetPolicy, Volume,
 };
+use shardvol_shard::internal::{Client, ClientError};
+use shardvol_site::CatalogClient;
 
 use super::bricks::{Words, own_brick, site_and_volume};
 use super::health::condition;
@@ -96,7 +96,7 @@ fn as_table(volume: &Volume, policies: &[(String, Policy)]) -> String {
 
 /// The size and the free room of a pool, for data with its own redundancy, as far as its bricks are online.
 fn room(volume: &Volume, pool: &str, health: &[BrickHealth]) -> Option<(u64, u64)> {
-    let room = |set: &[shardvol_wire::catalog::Brick]| {
+    let room = |set: &[shardvol_format::catalog::Brick]| {
         let own = health.iter().filter(|it| set.iter().any(|brick| brick.id == it.brick.id));
         let spaces = own.filter_map(|it| condition(it).ok()).map(|space| (space.total, space.free));
         let (total, free) = spaces.reduce(|a, b| (a.0.min(b.0), a.1.min(b.1)))?;

@@ -6,12 +6,11 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use indicatif::{ProgressBar, ProgressFinish};
+use shardvol_format::Gfid;
+use shardvol_format::catalog::{AdvanceCensus, Kind, Limit, Measure, QuotaError, SetLimit, SwitchQuotas, Volume};
+use shardvol_format::options::parse_size;
 use shardvol_shard::internal::Client;
-use shardvol_wire::Gfid;
-use shardvol_wire::catalog::{
-    AdvanceCensus, CatalogClient, Kind, Limit, Measure, QuotaError, SetLimit, SwitchQuotas, Volume,
-};
-use shardvol_wire::options::parse_size;
+use shardvol_site::CatalogClient;
 
 use super::find;
 use super::paths::{resolve, with_client};

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Result, bail};
-use shardvol_wire::catalog::{Brick, Volume};
+use shardvol_format::catalog::{Brick, Volume};
 
 /// By the address of each node that has one.
 type Domains = BTreeMap<String, String>;

@@ -5,9 +5,10 @@ use std::collections::BTreeMap;
 use anyhow::{Result, bail};
 use futures::future;
 use serde_json::{Value, json};
-use shardvol_wire::Network;
-use shardvol_wire::catalog::{BrickHealth, CatalogClient, CatalogError, GetHealth, GetSite, ListClients, Node, Volume};
-use shardvol_wire::config::short_address;
+use shardvol_format::Network;
+use shardvol_format::address::short_address;
+use shardvol_format::catalog::{BrickHealth, CatalogError, GetHealth, GetSite, ListClients, Node, Volume};
+use shardvol_site::CatalogClient;
 
 use super::NO_VOLUMES;
 use super::grammar::View;

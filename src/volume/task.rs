@@ -2,8 +2,9 @@
 
 use anyhow::Result;
 use serde_json::{Value, json};
-use shardvol_wire::catalog::{CatalogClient, GetTask, Task, TaskKind, TaskState, Volume};
-use shardvol_wire::{NodeId, Timestamp};
+use shardvol_format::catalog::{GetTask, Task, TaskKind, TaskState, Volume};
+use shardvol_format::{NodeId, Timestamp};
+use shardvol_site::CatalogClient;
 
 use crate::cli::Globals;
 use crate::output::{self, xml::Element};

@@ -10,7 +10,7 @@ use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use shardvol_format::sent::catalog::checks::{CatalogHealth, GetCatalogHealth};
-use shardvol_wire::config::site_client;
+use shardvol_site::site_client;
 
 use crate::harness::*;
 

@@ -4,8 +4,8 @@ use std::fs;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 
-use shardvol_wire::keys::SEAL;
-use shardvol_wire::{BLOCK, Blocks};
+use shardvol_crypt::SEAL;
+use shardvol_format::{BLOCK, Blocks};
 
 use crate::harness::*;
 

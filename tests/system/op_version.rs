@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use rustix::process::Signal;
 use serde_json::{Value, json};
-use shardvol_wire::OpVersion;
-use shardvol_wire::config::site_client;
-use shardvol_wire::releases::RaiseSite;
+use shardvol_format::OpVersion;
+use shardvol_format::sent::releases::RaiseSite;
+use shardvol_site::site_client;
 
 use crate::harness::*;
 

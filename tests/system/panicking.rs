@@ -16,7 +16,7 @@ use std::process::{Command, Stdio};
 
 use shardvol_mount::{Mount, Settings};
 use shardvol_shard::internal::Client;
-use shardvol_wire::config::site_client;
+use shardvol_site::site_client;
 
 use crate::harness::*;
 

@@ -8,9 +8,9 @@ use std::time::{Duration, Instant};
 
 use rustix::fs::{FallocateFlags, copy_file_range, fallocate, statvfs};
 use rustix::io::Errno;
-use shardvol_wire::brick::Ping;
-use shardvol_wire::catalog::GetSite;
-use shardvol_wire::config::site_client;
+use shardvol_format::brick::Ping;
+use shardvol_format::catalog::GetSite;
+use shardvol_site::site_client;
 
 use crate::harness::*;
 

@@ -6,11 +6,14 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use shardvol_wire::Rekeying;
-use shardvol_wire::brick::{Append, BrickError, CatchUp, Claim, Commit, Label, Ping, Read};
-use shardvol_wire::catalog::*;
-use shardvol_wire::config::{InFolder, site_client};
-use shardvol_wire::*;
+use shardvol_config::InFolder;
+use shardvol_format::brick::{Append, BrickError, CatchUp, Claim, Commit, Label, Ping, Read};
+use shardvol_format::catalog::*;
+use shardvol_format::*;
+use shardvol_net::Dialer;
+use shardvol_net::Rekeying;
+use shardvol_site::CatalogClient;
+use shardvol_site::site_client;
 
 use crate::harness::*;
 
@@ -105,7 +108,7 @@ async fn a_client_that_ignores_its_rights_is_refused_by_the_catalog_and_the_bric
     let lift = SetLimit { volume, directory: Gfid::ROOT, measure: Measure::Bytes, limit: None };
     assert_eq!(writer.propose(lift).await.err(), Some(denied.clone().into()));
     assert_eq!(reader.call(&ClaimRoom { file: leased, blocks: 1, writes: 1 }).await.err(), read_only);
-    assert_eq!(writer.call(&TakeTurn { volume: other.id, flow: pace::Flow::Bytes }).await.err(), not_granted);
+    assert_eq!(writer.call(&TakeTurn { volume: other.id, flow: sent::pace::Flow::Bytes }).await.err(), not_granted);
     assert_eq!(admin.propose(NewGeneration {}).await.err(), Some(denied.clone().into()), "it is for nodes");
 
     let (writer, reader, denied) = (writer.dialer(), reader.dialer(), Some(BrickError::Rpc(denied)));

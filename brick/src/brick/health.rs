@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use shardvol_wire::brick::BrickError;
-use shardvol_wire::{ShardId, Version};
+use shardvol_format::brick::BrickError;
+use shardvol_format::{ShardId, Version};
 use tokio::time::Instant;
 
 use super::Brick;

@@ -3,8 +3,8 @@
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use shardvol_wire::ShardId;
-use shardvol_wire::brick::{BrickError, Space};
+use shardvol_format::ShardId;
+use shardvol_format::brick::{BrickError, Space};
 use tokio::time::{Instant, sleep};
 
 use super::Brick;

@@ -9,9 +9,10 @@ use std::os::unix::fs::{DirBuilderExt, symlink};
 use std::path::{Path, PathBuf};
 
 use shardvol_changelog::Changelog;
-use shardvol_wire::brick::BrickError;
-use shardvol_wire::environment::blocking;
-use shardvol_wire::{BrickId, files};
+use shardvol_config::files;
+use shardvol_format::BrickId;
+use shardvol_format::brick::BrickError;
+use shardvol_task::blocking;
 
 use super::{Folder, STATE, label_path};
 

@@ -9,9 +9,10 @@ use std::sync::Arc;
 use rustix::fs::{Advice, FallocateFlags, fadvise, fallocate};
 use rustix::io::ReadWriteFlags;
 use shardvol_changelog::Changelog;
-use shardvol_wire::brick::{BrickError, Space};
-use shardvol_wire::environment::blocking;
-use shardvol_wire::{BrickId, ShardId, files};
+use shardvol_config::files;
+use shardvol_format::brick::{BrickError, Space};
+use shardvol_format::{BrickId, ShardId};
+use shardvol_task::blocking;
 
 use super::{Folder, PIECES, STATE, label_path};
 use crate::medium::{File, Medium, Name};

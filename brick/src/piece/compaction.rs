@@ -12,10 +12,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use shardvol_changelog::{Entry, Header};
-use shardvol_wire::brick::BrickError;
-use shardvol_wire::catalog::Retention;
-use shardvol_wire::environment::{blocking, unhurried};
-use shardvol_wire::{BLOCK, Generation, Version};
+use shardvol_format::brick::BrickError;
+use shardvol_format::catalog::Retention;
+use shardvol_format::{BLOCK, Generation, Version};
+use shardvol_task::{blocking, unhurried};
 use tokio::time::Instant;
 
 use super::format::{self, PREAMBLE, Preamble, Scanned};

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use shardvol_wire::brick::BrickError;
+use shardvol_format::brick::BrickError;
 
 use super::format::{PREAMBLE, Preamble};
 use super::{Piece, State};

@@ -12,8 +12,8 @@ use std::io;
 
 use bytes::{Buf, BufMut};
 use shardvol_changelog::{Entry, Header};
-use shardvol_wire::brick::{BrickError, MAX_CALL_BLOCKS, MAX_SHARD_BLOCKS};
-use shardvol_wire::{Gfid, ShardId, ShardIndex, decode, encode};
+use shardvol_format::brick::{BrickError, MAX_CALL_BLOCKS, MAX_SHARD_BLOCKS};
+use shardvol_format::{Gfid, ShardId, ShardIndex, decode, encode};
 
 use crate::medium::File;
 
@@ -136,8 +136,8 @@ fn known_header(body: &[u8]) -> Option<Header> {
 #[cfg(test)]
 mod tests {
     use shardvol_changelog::{Part, Span};
-    use shardvol_wire::brick::Head;
-    use shardvol_wire::{Generation, Version};
+    use shardvol_format::brick::Head;
+    use shardvol_format::{Generation, Version};
 
     use super::*;
 

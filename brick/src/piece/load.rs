@@ -7,9 +7,9 @@
 use std::sync::Arc;
 
 use shardvol_changelog::{Entry, Header, Part, Span};
-use shardvol_wire::brick::BrickError;
-use shardvol_wire::environment::blocking;
-use shardvol_wire::{Blocks, Content, Extent, ShardId};
+use shardvol_format::brick::BrickError;
+use shardvol_format::{Blocks, Content, Extent, ShardId};
+use shardvol_task::blocking;
 
 use super::format::{self, BadPreamble, PREAMBLE, Preamble, Scanned};
 use super::{Piece, State};

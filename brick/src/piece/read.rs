@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use shardvol_changelog::{Located, Span};
-use shardvol_wire::brick::BrickError;
-use shardvol_wire::{Blocks, Content, Extent, Version};
+use shardvol_format::brick::BrickError;
+use shardvol_format::{Blocks, Content, Extent, Version};
 
 use super::Piece;
 use crate::disk;

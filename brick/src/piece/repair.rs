@@ -6,9 +6,9 @@
 use std::ops::Range;
 
 use shardvol_changelog::Located;
-use shardvol_wire::brick::BrickError;
-use shardvol_wire::environment::blocking;
-use shardvol_wire::{Blocks, Content, Extent, Version};
+use shardvol_format::brick::BrickError;
+use shardvol_format::{Blocks, Content, Extent, Version};
+use shardvol_task::blocking;
 
 use super::Piece;
 use crate::disk;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use shardvol_changelog::{Header, Part, Span};
-use shardvol_wire::brick::Head;
+use shardvol_format::brick::Head;
 
 use super::*;
 use crate::offline::OfflineBrick;

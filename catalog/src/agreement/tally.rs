@@ -4,8 +4,8 @@
 
 use std::collections::BTreeMap;
 
+use shardvol_format::catalog::quorum;
 use shardvol_format::stored::checks::{Digest, Mark};
-use shardvol_wire::catalog::quorum;
 
 #[derive(Default)]
 pub(super) struct Tally(BTreeMap<String, Heard>);

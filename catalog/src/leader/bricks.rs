@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use shardvol_wire::catalog::{BrickHealth, Pulse, SetCondition};
-use shardvol_wire::{BrickId, Gfid, ShardId, VolumeId};
+use shardvol_format::catalog::{BrickHealth, Pulse, SetCondition};
+use shardvol_format::{BrickId, Gfid, ShardId, VolumeId};
 use tokio::time::sleep;
 
 use super::Leader;

@@ -1,8 +1,8 @@
 //! Lets clients cache names and attributes, and holds a change's reply back until they have dropped
 //! what it outdates. A client that does not answer is waited for until its watch has run out.
 
-use shardvol_wire::catalog::{Found, GetStat, Kind, Lookup, Order, Stat};
-use shardvol_wire::{ClientId, Gfid, VolumeId};
+use shardvol_format::catalog::{Found, GetStat, Kind, Lookup, Order, Stat};
+use shardvol_format::{ClientId, Gfid, VolumeId};
 use tokio::time::Instant;
 
 use super::Leader;

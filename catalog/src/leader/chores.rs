@@ -4,8 +4,8 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use shardvol_wire::catalog::{AddChecksums, Advance, DeleteSnapshot, Destroy, Order, Prune};
-use shardvol_wire::{Gfid, Timestamp, VolumeId};
+use shardvol_format::catalog::{AddChecksums, Advance, DeleteSnapshot, Destroy, Order, Prune};
+use shardvol_format::{Gfid, Timestamp, VolumeId};
 use tokio::time::{Instant, sleep};
 
 use super::{Answer, Leader};

@@ -6,8 +6,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use shardvol_wire::catalog::{CatalogError, ClaimRoom, FsError, Measure};
-use shardvol_wire::{BLOCK, Gfid, LeaseId, VolumeId};
+use shardvol_format::catalog::{CatalogError, ClaimRoom, FsError, Measure};
+use shardvol_format::{BLOCK, Gfid, LeaseId, VolumeId};
 use tokio::time::Instant;
 
 use super::Leader;

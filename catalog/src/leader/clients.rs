@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use shardvol_wire::catalog::{CatalogError, Detach, LEASE_TIME, Order, Orders, Poll};
-use shardvol_wire::releases::{Party, PartyKind, Release};
-use shardvol_wire::{ClientId, VolumeId};
+use shardvol_format::catalog::{CatalogError, Detach, LEASE_TIME, Order, Orders, Poll};
+use shardvol_format::sent::releases::{Party, PartyKind, Release};
+use shardvol_format::{ClientId, VolumeId};
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
 

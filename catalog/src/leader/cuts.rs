@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use shardvol_wire::catalog::{BeginCut, CatalogError, CompleteCut, Cut, DropCut, Leased, Order, Purpose, UseShown};
-use shardvol_wire::{ClientId, CutId, Gfid, LeaseId, VolumeId};
+use shardvol_format::catalog::{BeginCut, CatalogError, CompleteCut, Cut, DropCut, Leased, Order, Purpose, UseShown};
+use shardvol_format::{ClientId, CutId, Gfid, LeaseId, VolumeId};
 use tokio::sync::{Mutex, watch};
 use tokio::time::Instant;
 

@@ -7,10 +7,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use shardvol_wire::catalog::{
+use shardvol_format::catalog::{
     Abandon, Acquire, CatalogError, FindLock, Grant, Leased, Lock, Order, Publish, Stage, Standing, TakeLease,
 };
-use shardvol_wire::{ClientId, Gfid, LeaseId, VolumeId};
+use shardvol_format::{ClientId, Gfid, LeaseId, VolumeId};
 use tokio::time::{Instant, timeout_at};
 
 use super::Leader;

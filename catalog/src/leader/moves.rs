@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use shardvol_wire::catalog::{Part, Task};
-use shardvol_wire::{Gfid, ShardId, VolumeId};
+use shardvol_format::catalog::{Part, Task};
+use shardvol_format::{Gfid, ShardId, VolumeId};
 
 use super::Leader;
 use crate::state::{Outcome, Stray, Warmth};

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use shardvol_wire::catalog::{CatalogError, Order, Progress};
-use shardvol_wire::{ClientId, CutId, Gfid};
+use shardvol_format::catalog::{CatalogError, Order, Progress};
+use shardvol_format::{ClientId, CutId, Gfid};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, timeout_at};
 
@@ -38,7 +38,7 @@ pub(super) struct Question {
 impl Leader {
     pub(super) fn ask(&self, clients: &[ClientId], order: impl Fn(u64) -> Order) -> Question {
         // Random, so that an answer to an earlier leader fits no question of this one.
-        let number = shardvol_wire::environment::random();
+        let number = shardvol_format::environment::random();
         let (sender, answers) = mpsc::channel(2 * clients.len() + 1);
         self.0.questions.lock().0.insert(number, sender);
         clients.iter().for_each(|client| _ = self.order(*client, order(number)));

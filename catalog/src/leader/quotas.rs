@@ -3,9 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use shardvol_wire::catalog::{AdvanceCensus, CountAgain, Order, TakeTurn, WATCH_TIME};
-use shardvol_wire::pace::Turn;
-use shardvol_wire::{Gfid, VolumeId};
+use shardvol_format::catalog::{AdvanceCensus, CountAgain, Order, TakeTurn, WATCH_TIME};
+use shardvol_format::sent::pace::Turn;
+use shardvol_format::{Gfid, VolumeId};
 use tokio::time::Instant;
 
 use super::Leader;

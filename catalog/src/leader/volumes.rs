@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use shardvol_wire::catalog::*;
-use shardvol_wire::{ClientId, CutId, LeaseId, RequestId, VolumeId};
+use shardvol_format::catalog::*;
+use shardvol_format::{ClientId, CutId, LeaseId, RequestId, VolumeId};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::Leader;

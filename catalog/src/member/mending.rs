@@ -7,12 +7,13 @@ use std::fmt;
 use std::path::Path;
 
 use openraft::{LogId, LogIdOptionExt};
+use shardvol_format::address::short_address;
 use shardvol_format::sent::catalog::checks::FetchCatalog;
 use shardvol_format::stored::checks::Promised;
 use shardvol_format::stored::raft::Vote;
-use shardvol_wire::config::short_address;
-use shardvol_wire::environment::blocking;
-use shardvol_wire::{Dialer, Network, decode};
+use shardvol_format::{Network, decode};
+use shardvol_net::Dialer;
+use shardvol_task::blocking;
 
 use super::{mends, swap};
 use crate::alarm::Fault;

@@ -2,9 +2,10 @@
 
 use std::path::Path;
 
+use shardvol_config::files;
 use shardvol_format::stored::checks::Mend;
-use shardvol_wire::environment::blocking;
-use shardvol_wire::{Timestamp, decode, encode, files};
+use shardvol_format::{Timestamp, decode, encode};
+use shardvol_task::blocking;
 
 use crate::database::storage;
 use crate::state::Outcome;

@@ -7,8 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use openraft::{LogId, ServerState};
-use shardvol_format::OpVersion;
-use shardvol_wire::NodeId;
+use shardvol_format::{NodeId, OpVersion};
 use tokio::sync::{Notify, watch};
 use tokio::time::sleep;
 

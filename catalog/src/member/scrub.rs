@@ -7,8 +7,8 @@ use std::path::Path;
 use std::time::Duration;
 
 use rustix::fs::{Advice, fadvise};
-use shardvol_wire::Timestamp;
-use shardvol_wire::environment::blocking;
+use shardvol_format::Timestamp;
+use shardvol_task::blocking;
 use tokio::time::{sleep, timeout};
 
 use super::mends;

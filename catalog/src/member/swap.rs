@@ -5,7 +5,7 @@
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use shardvol_wire::files::sync_parent;
+use shardvol_config::files::sync_parent;
 
 use super::mends;
 use crate::raft::{LOG_FILE, SNAPSHOT_FILE, STATE_FILE, promises};

@@ -3,9 +3,9 @@
 //!
 //! Every choice goes by the piece, so clones and snapshots that share one end up sharing it again.
 
+use shardvol_format::catalog::{Brick, Shard, Volume};
 pub(crate) use shardvol_format::stored::state::Shares;
-use shardvol_wire::catalog::{Brick, Shard, Volume};
-use shardvol_wire::{BrickId, Code, Generation, ShardId, ShardIndex};
+use shardvol_format::{BrickId, Code, Generation, ShardId, ShardIndex};
 
 use super::{Rule, choose, in_turn, pick, weight};
 
@@ -116,8 +116,8 @@ pub(crate) fn target<'a>(
 mod tests {
     use std::collections::BTreeSet;
 
-    use shardvol_wire::catalog::{Policy, Pool, Redundancy, Retired};
-    use shardvol_wire::{Gfid, Version};
+    use shardvol_format::catalog::{Policy, Pool, Redundancy, Retired};
+    use shardvol_format::{Gfid, Version};
 
     use super::*;
     use crate::placement::{ids, place, thaw};

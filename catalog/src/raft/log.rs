@@ -10,9 +10,8 @@ use std::sync::Arc;
 
 use openraft::storage::{LogFlushed, RaftLogStorage};
 use openraft::{LogId, LogIdOptionExt, LogState, RaftLogReader, Vote};
-use shardvol_format::OpVersion;
 use shardvol_format::stored::checks::Promised;
-use shardvol_wire::{NodeId, decode, encode};
+use shardvol_format::{NodeId, OpVersion, decode, encode};
 use tokio::sync::{Mutex, watch};
 
 use super::ids::{entry_id, log_id, our_vote, raft_vote};

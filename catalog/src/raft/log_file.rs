@@ -4,9 +4,9 @@ use std::ops::Range;
 use std::path::Path;
 
 use openraft::LogId;
+use shardvol_format::catalog::CatalogError;
 use shardvol_format::stored::checks::Promised;
-use shardvol_wire::catalog::CatalogError;
-use shardvol_wire::{Message, decode, encode};
+use shardvol_format::{Message, decode, encode};
 use sqlx::{Connection, QueryBuilder, Sqlite, SqliteConnection};
 
 use crate::database::{self, storage};

@@ -9,9 +9,8 @@ use openraft::{
     CommittedLeaderId, EntryPayload, LogId, LogIdOptionExt, Membership, RaftLogReader, RaftSnapshotBuilder, Snapshot,
     SnapshotMeta, StoredMembership, Vote,
 };
-use shardvol_format::OpVersion;
-use shardvol_wire::catalog::Node;
-use shardvol_wire::{NodeId, Timestamp};
+use shardvol_format::catalog::Node;
+use shardvol_format::{NodeId, OpVersion, Timestamp};
 use tokio::fs::File;
 use tokio::sync::watch;
 

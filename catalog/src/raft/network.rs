@@ -10,9 +10,9 @@ use openraft::raft::{
 };
 use openraft::{RaftNetwork, RaftNetworkFactory};
 use serde::{Deserialize, Serialize};
-use shardvol_format::OpVersion;
-use shardvol_wire::catalog::Node;
-use shardvol_wire::{Call, Dialer, Role, Router, RpcError};
+use shardvol_format::catalog::Node;
+use shardvol_format::{Call, OpVersion, Role, RpcError};
+use shardvol_net::{Dialer, Router};
 use tokio::sync::{Notify, watch};
 
 use super::{Group, Raft, Types};
@@ -35,7 +35,7 @@ struct Versioned {
 type Answer<T, E = openraft::error::Infallible> = Result<T, RaftError<u64, E>>;
 type Sent<T, E = openraft::error::Infallible> = Result<T, RPCError<u64, Node, RaftError<u64, E>>>;
 
-shardvol_wire::calls! { RpcError;
+shardvol_format::calls! { RpcError;
     AppendEntries for For<AppendEntriesRequest<Types>> => Answer<AppendEntriesResponse<u64>>, 10;
     Vote for For<VoteRequest<u64>> => Answer<VoteResponse<u64>>, 10;
     InstallSnapshot for For<InstallSnapshotRequest<Types>> => Answer<InstallSnapshotResponse<u64>, InstallSnapshotError>, 110;

@@ -11,9 +11,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use shardvol_config::files;
 use shardvol_format::stored::checks::Promised;
-use shardvol_wire::environment::blocking;
-use shardvol_wire::{decode, encode, files};
+use shardvol_format::{decode, encode};
+use shardvol_task::blocking;
 
 use crate::database::storage;
 use crate::state::Outcome;
@@ -109,9 +110,8 @@ async fn sync_later(file: Arc<File>, is_due: Arc<AtomicBool>) {
 
 #[cfg(test)]
 mod tests {
-    use shardvol_format::OpVersion;
     use shardvol_format::stored::raft::{EntryId, Vote};
-    use shardvol_wire::NodeId;
+    use shardvol_format::{NodeId, OpVersion};
 
     use super::*;
 

@@ -4,8 +4,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use openraft::{Snapshot, SnapshotMeta};
-use shardvol_wire::catalog::Node;
-use shardvol_wire::files;
+use shardvol_config::files;
+use shardvol_format::catalog::Node;
 use sqlx::{AssertSqlSafe, Connection};
 use tokio::fs::{self, File};
 use tokio::sync::Mutex;

@@ -9,9 +9,12 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use futures::future;
+use shardvol_config::{ConfigError, InFolder, files};
 use shardvol_format::sent::catalog::Supersede;
-use shardvol_wire::config::{ConfigError, InFolder, SiteFile};
-use shardvol_wire::{Credentials, Dialer, Network, Role, Router, files};
+use shardvol_format::stored::files::SiteFile;
+use shardvol_format::{Credentials, Network, Role};
+use shardvol_net::{Dialer, Router};
+use shardvol_site::FolderError;
 use tokio::time::sleep;
 
 use crate::database::storage;
@@ -71,7 +74,7 @@ impl Member {
     pub(crate) async fn keep_superseding(&self) -> Infallible {
         let mut calls = Vec::new();
         for folder in formers(&self.folder) {
-            let load = || -> Result<_, ConfigError> {
+            let load = || -> Result<_, FolderError> {
                 Ok((Dialer::new(Network::Site, &Credentials::load(&folder)?)?, SiteFile::load(&folder)?.nodes))
             };
             match load() {

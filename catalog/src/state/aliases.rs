@@ -3,8 +3,8 @@
 //! A file counts at its *home*, the place in its inode. Under quotas it keeps that for as long as it has the name, and
 //! its other names are listed as *aliases*, so that one can take over.
 
-use shardvol_wire::catalog::{Child, Inode, Part, Place, QuotaPart};
-use shardvol_wire::{Gfid, VolumeId};
+use shardvol_format::catalog::{Child, Inode, Part, Place, QuotaPart};
+use shardvol_format::{Gfid, VolumeId};
 
 use super::tables::{RowKey, TREE};
 use super::{Outcome, State};

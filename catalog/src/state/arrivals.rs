@@ -3,8 +3,8 @@
 //! In order: what arrived for an earlier try, the shard as it is shown, the shard that it is a
 //! clone of, and nothing. A new shard still gets a basis for deltas, by the path of its file.
 
-use shardvol_wire::catalog::*;
-use shardvol_wire::{BLOCK, CutId, Gfid, ShardId, ShardIndex, Version, VolumeId};
+use shardvol_format::catalog::*;
+use shardvol_format::{BLOCK, CutId, Gfid, ShardId, ShardIndex, Version, VolumeId};
 
 use super::tables::{ARRIVALS, ARRIVED, OPEN, WANTED};
 use super::tree::shard_key;

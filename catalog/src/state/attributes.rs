@@ -1,10 +1,10 @@
 //! Commands on an inode's attributes, xattrs and ACLs.
 
-use shardvol_wire::catalog::{
+use shardvol_format::catalog::{
     ACCESS_ACL, DEFAULT_ACL, FsError, Inode, Kind, MAX_NAME, MAX_XATTR, NewInode, Part, Place, SetAttributes, SetXattr,
 };
-use shardvol_wire::options::SHARD_SIZES;
-use shardvol_wire::{BLOCK, Gfid, VolumeId, encode};
+use shardvol_format::options::SHARD_SIZES;
+use shardvol_format::{BLOCK, Gfid, VolumeId, encode};
 
 use super::acl::Acl;
 use super::names::refuse_if;

@@ -1,7 +1,7 @@
 //! Commands on a volume's bricks: their condition, their stamps, and their scrubs.
 
-use shardvol_wire::catalog::{CheckStamp, Inspect, Lacks, RaiseStamp, Scrubbed, SetCondition, Volume};
-use shardvol_wire::{BrickId, VolumeId};
+use shardvol_format::catalog::{CheckStamp, Inspect, Lacks, RaiseStamp, Scrubbed, SetCondition, Volume};
+use shardvol_format::{BrickId, VolumeId};
 
 use super::tables::OPEN;
 use super::{Outcome, State};

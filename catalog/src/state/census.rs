@@ -3,11 +3,11 @@
 //! How far that has got is a row of the tree too. So a restored or promoted volume goes on from where its cut was.
 
 use bytes::Bytes;
-use shardvol_format::stored::rows::{Census, Passed};
-use shardvol_wire::catalog::{
+use shardvol_format::catalog::{
     AdvanceCensus, CatalogError, Child, Kind, Limits, Part, Place, QuotaError, QuotaPart, Row, SwitchQuotas, Usage,
 };
-use shardvol_wire::{CutId, Gfid, VolumeId, decode, encode};
+use shardvol_format::stored::rows::{Census, Passed};
+use shardvol_format::{CutId, Gfid, VolumeId, decode, encode};
 
 use super::tables::{Lineage, RowKey};
 use super::tree::{parse, value_at};
@@ -27,7 +27,7 @@ pub(super) fn is_sound(part: &QuotaPart, value: &[u8], longest_name: usize) -> b
         QuotaPart::Census => decode::<Census>(value).is_ok(),
         QuotaPart::Limits(_) => decode::<Limits>(value).is_ok(),
         QuotaPart::Account => decode::<Account>(value).is_ok(),
-        QuotaPart::Alias(_, name) => shardvol_wire::catalog::check_name(name, longest_name).is_ok(),
+        QuotaPart::Alias(_, name) => shardvol_format::catalog::check_name(name, longest_name).is_ok(),
     }
 }
 

@@ -3,10 +3,10 @@
 //! The first write to a clone has each brick copy the version into the shard's own piece. So a read
 //! never follows a chain, however often a clone is cloned.
 
-use shardvol_wire::catalog::{
+use shardvol_format::catalog::{
     CatalogError, Copied, FsError, Inode, Leased, MAX_FILE_SIZE, Opened, ReplaceShards, Shard, Template,
 };
-use shardvol_wire::{BLOCK, ShardId, ShardIndex, Version};
+use shardvol_format::{BLOCK, ShardId, ShardIndex, Version};
 
 use super::replicas::set_lagging;
 use super::tables::OPEN;

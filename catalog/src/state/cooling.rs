@@ -3,9 +3,9 @@
 //! A volume that codes or has policies notes each shard that changes, and keeps the note until the shard is cold and
 //! where it belongs. So the work grows with what has been written, and any leader can go on with it.
 
+use shardvol_format::catalog::{Finalize, Part, Shard};
 pub use shardvol_format::stored::rows::Warmth;
-use shardvol_wire::catalog::{Finalize, Part, Shard};
-use shardvol_wire::{Gfid, ShardId, VolumeId};
+use shardvol_format::{Gfid, ShardId, VolumeId};
 
 use super::tables::{Lineage, TREE, WARM};
 use super::tree::{NOW, PAGE, parse, value_at};

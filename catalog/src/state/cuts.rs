@@ -1,7 +1,9 @@
 //! Commands that take cuts, for sessions and for snapshots.
 
-use shardvol_wire::catalog::{BeginCut, CatalogError, CompleteCut, Cut, DropCut, Purpose, Session, Snapshot, UseShown};
-use shardvol_wire::{CutId, VolumeId};
+use shardvol_format::catalog::{
+    BeginCut, CatalogError, CompleteCut, Cut, DropCut, Purpose, Session, Snapshot, UseShown,
+};
+use shardvol_format::{CutId, VolumeId};
 
 use super::{Outcome, State};
 

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use shardvol_format::stored::checks::{Digest, Mark};
-use shardvol_wire::{VolumeId, encode};
+use shardvol_format::{VolumeId, encode};
 
 use super::{Outcome, Site, VolumeState};
 

@@ -1,8 +1,9 @@
 //! Commands on a volume's wrapped key. The key within never changes once anything may have been written under it.
 
-use shardvol_wire::catalog::{CatalogError, Part, SetEncryption};
-use shardvol_wire::keys::{Encryption, KeyError};
-use shardvol_wire::{Gfid, VolumeId};
+use shardvol_format::catalog::{CatalogError, Part, SetEncryption};
+use shardvol_format::sent::keys::KeyError;
+use shardvol_format::stored::keys::Encryption;
+use shardvol_format::{Gfid, VolumeId};
 
 use super::tables::{RowKey, TREE};
 use super::{Outcome, State};

@@ -1,7 +1,7 @@
 //! Commands that change a volume's bricks. They move no shard, and no brick is forgotten while a row names it.
 
-use shardvol_wire::catalog::*;
-use shardvol_wire::{BrickId, RequestId, VolumeId};
+use shardvol_format::catalog::*;
+use shardvol_format::{BrickId, RequestId, VolumeId};
 
 use super::pools::check_policies;
 use super::tables::DROPPED;

@@ -1,7 +1,7 @@
 //! Advisory locks. They are logged, so they outlast a change of leader, and end with their client.
 
-use shardvol_wire::catalog::{CatalogError, FsError, Lock, SetLock};
-use shardvol_wire::{ClientId, Gfid, VolumeId};
+use shardvol_format::catalog::{CatalogError, FsError, Lock, SetLock};
+use shardvol_format::{ClientId, Gfid, VolumeId};
 
 use super::tables::LOCKS;
 use super::{Outcome, State};

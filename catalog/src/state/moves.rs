@@ -5,8 +5,8 @@
 
 use std::collections::BTreeSet;
 
-use shardvol_wire::catalog::*;
-use shardvol_wire::{BLOCK, BrickId, CutId, Gfid, ShardId, Version, VolumeId, encode};
+use shardvol_format::catalog::*;
+use shardvol_format::{BLOCK, BrickId, CutId, Gfid, ShardId, Version, VolumeId, encode};
 
 use super::tables::{ARRIVED, Lineage, OPEN, TREE, USES};
 use super::tree::{NOW, PAGE, parse, shard_key, value_at};

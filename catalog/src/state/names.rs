@@ -4,11 +4,11 @@
 
 use std::collections::BTreeSet;
 
-use shardvol_wire::catalog::{
+use shardvol_format::catalog::{
     CatalogError, Child, Create, Destroy, FsError, Inode, Kind, Link, MAX_LINKS, MAX_NAME, MAX_TARGET, Part, Place,
     QuotaPart, Remove, Rename, Renaming, SET_GID, check_name,
 };
-use shardvol_wire::{Gfid, VolumeId};
+use shardvol_format::{Gfid, VolumeId};
 
 use super::tables::{RowKey, TREE};
 use super::{Outcome, State};

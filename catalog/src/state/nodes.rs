@@ -1,8 +1,8 @@
 //! Commands on the site's nodes. Raft's membership follows them.
 
-use shardvol_wire::Network;
-use shardvol_wire::catalog::{AddNode, CatalogError, LabelNode, LayoutError, RemoveNode, is_name};
-use shardvol_wire::config::short_address;
+use shardvol_format::Network;
+use shardvol_format::address::short_address;
+use shardvol_format::catalog::{AddNode, CatalogError, LabelNode, LayoutError, RemoveNode, is_name};
 
 use super::{Outcome, State};
 

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use shardvol_wire::catalog::{Command, Detach, Node, Part, RemoveSession, SessionState, SetSessionState};
-use shardvol_wire::{CutId, Generation, Gfid, Timestamp, VolumeId};
+use shardvol_format::catalog::{Command, Detach, Node, Part, RemoveSession, SessionState, SetSessionState};
+use shardvol_format::{CutId, Generation, Gfid, Timestamp, VolumeId};
 
 use super::tables::{GENERATION, OPEN, TREE};
 use super::tree::{parse, value_at};

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use shardvol_format::OpVersion;
-use shardvol_wire::catalog::{AddChecksums, RaiseOpVersion};
+use shardvol_format::catalog::{AddChecksums, RaiseOpVersion};
 
 use super::tables::OP_VERSION;
 use super::{Outcome, PAGE, State};

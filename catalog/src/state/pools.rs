@@ -4,8 +4,8 @@
 
 use std::collections::BTreeSet;
 
-use shardvol_wire::catalog::*;
-use shardvol_wire::{BrickId, Gfid, VolumeId};
+use shardvol_format::catalog::*;
+use shardvol_format::{BrickId, Gfid, VolumeId};
 
 use super::names::refuse_if;
 use super::reads::MAX_DEPTH;

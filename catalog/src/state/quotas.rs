@@ -3,8 +3,8 @@
 //! Only those are checked that add a name or a clone. What a writer reports has been accepted already, and so has all
 //! that a session brings.
 
-use shardvol_wire::catalog::*;
-use shardvol_wire::{BLOCK, Gfid, VolumeId, encode};
+use shardvol_format::catalog::*;
+use shardvol_format::{BLOCK, Gfid, VolumeId, encode};
 
 use super::names::refuse_if;
 use super::tables::{RowKey, TREE};

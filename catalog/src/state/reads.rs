@@ -1,7 +1,7 @@
 //! What clients and the leader ask of the tree.
 
-use shardvol_wire::catalog::{Child, FsError, Glance, Inode, Kind, Part, QuotaPart, SHARD_PAGE, Shard};
-use shardvol_wire::{CutId, Gfid, ShardIndex, VolumeId};
+use shardvol_format::catalog::{Child, FsError, Glance, Inode, Kind, Part, QuotaPart, SHARD_PAGE, Shard};
+use shardvol_format::{CutId, Gfid, ShardIndex, VolumeId};
 
 use super::tables::{RESERVED, TREE};
 use super::tree::{PAGE, parse};

@@ -3,9 +3,9 @@
 
 use std::collections::BTreeSet;
 
+use shardvol_format::catalog::{Bookmark, CatalogError, Healed, Holding, Lacks, Laggard, MoveReplica, Part, Shard};
 pub(super) use shardvol_format::stored::rows::set_lagging;
-use shardvol_wire::catalog::{Bookmark, CatalogError, Healed, Holding, Lacks, Laggard, MoveReplica, Part, Shard};
-use shardvol_wire::{BrickId, CutId, Gfid, ShardId, Version, VolumeId, encode};
+use shardvol_format::{BrickId, CutId, Gfid, ShardId, Version, VolumeId, encode};
 
 use super::tables::{LAGGING, LOANS, Lineage, OPEN, OpenShardState, TREE};
 use super::tree::{NOW, PAGE, parse, shard_key, value_at};

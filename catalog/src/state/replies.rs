@@ -7,7 +7,7 @@ use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
 
 use bytes::Bytes;
-use shardvol_wire::{RequestId, Timestamp};
+use shardvol_format::{RequestId, Timestamp};
 
 use super::tables::{REPLIES, SECONDS};
 use super::{Outcome, Site};

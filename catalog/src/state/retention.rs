@@ -1,7 +1,7 @@
 //! What each brick must keep, and what it may drop.
 
-use shardvol_wire::catalog::{Collected, Retention, Shard};
-use shardvol_wire::{BrickId, Generation, ShardId, Version, VolumeId};
+use shardvol_format::catalog::{Collected, Retention, Shard};
+use shardvol_format::{BrickId, Generation, ShardId, Version, VolumeId};
 
 use super::tables::{ARRIVED, DROPPED, OPEN};
 use super::tree::{PAGE, parse, shard_key, value_at};

@@ -5,9 +5,9 @@
 
 use std::time::Duration;
 
+use shardvol_format::catalog::*;
 use shardvol_format::stored::state::Inbound;
-use shardvol_wire::catalog::*;
-use shardvol_wire::{SessionId, Timestamp, VolumeId};
+use shardvol_format::{SessionId, Timestamp, VolumeId};
 
 use super::tables::WANTED;
 use super::{Outcome, PAGE, State, Work};

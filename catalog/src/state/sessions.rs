@@ -1,7 +1,7 @@
 //! Commands on a session's record: making it, configuring it, and moving it from cut to cut.
 
-use shardvol_wire::catalog::*;
-use shardvol_wire::{CutId, Gfid, SessionId, VolumeId, settings};
+use shardvol_format::catalog::*;
+use shardvol_format::{CutId, Gfid, SessionId, VolumeId, settings};
 
 use super::tables::{ARRIVALS, WANTED};
 use super::{Outcome, State};

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
+use shardvol_format::catalog::*;
 use shardvol_format::stored::state::SNAPSHOT_SIGNS;
-use shardvol_wire::catalog::*;
-use shardvol_wire::{SessionId, VolumeId};
+use shardvol_format::{SessionId, VolumeId};
 
 use super::{Outcome, State};
 

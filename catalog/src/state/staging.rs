@@ -2,13 +2,13 @@
 //!
 //! Staged values are written in the volume's epoch, and readers look at the cut before it.
 
-use shardvol_format::stored::state::Inbound;
-use shardvol_wire::catalog::{
+use shardvol_format::catalog::{
     BeginStage, CatalogError, Child, Cut, FsError, Inode, Part, Publish, Resume, Row, Shard, Stage, StageRows,
     Standing, Want,
 };
-use shardvol_wire::options::SHARD_SIZES;
-use shardvol_wire::{Gfid, SessionId, ShardId, VolumeId, decode};
+use shardvol_format::options::SHARD_SIZES;
+use shardvol_format::stored::state::Inbound;
+use shardvol_format::{Gfid, SessionId, ShardId, VolumeId, decode};
 
 use super::tables::{BORN, OPEN};
 use super::tree::{NOW, PAGE, shard_key};
@@ -20,10 +20,10 @@ fn is_sound(row: &Row, longest_name: usize) -> bool {
     let Some(value) = &row.value else { return (row.gfid, &row.part) != (Gfid::ROOT, &Part::Inode) };
     match &row.part {
         Part::Inode => decode::<Inode>(value).is_ok_and(|inode| {
-            inode.kind != shardvol_wire::catalog::Kind::File || SHARD_SIZES.contains(&inode.shard_size)
+            inode.kind != shardvol_format::catalog::Kind::File || SHARD_SIZES.contains(&inode.shard_size)
         }),
         Part::Entry(name) => {
-            shardvol_wire::catalog::check_name(name, longest_name).is_ok() && decode::<Child>(value).is_ok()
+            shardvol_format::catalog::check_name(name, longest_name).is_ok() && decode::<Child>(value).is_ok()
         }
         Part::Xattr(_) => decode::<Vec<u8>>(value).is_ok(),
         Part::Orphan(_) => true,
@@ -143,7 +143,7 @@ impl State {
     pub(super) async fn stage_rows(&mut self, StageRows { stage, rows }: StageRows) -> Outcome {
         let volume = self.staging(stage)?;
         for row in rows {
-            if !is_sound(&row, self.site.volume(volume)?.volume.room_for(shardvol_wire::catalog::MAX_NAME)) {
+            if !is_sound(&row, self.site.volume(volume)?.volume.room_for(shardvol_format::catalog::MAX_NAME)) {
                 return Err(FsError::Invalid.into());
             }
             self.set_row(&(volume, row.gfid, row.part), row.value).await?;

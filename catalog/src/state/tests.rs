@@ -3,9 +3,9 @@
 mod quotas;
 mod replies;
 
-use shardvol_wire::Issuing;
-use shardvol_wire::catalog::*;
-use shardvol_wire::*;
+use shardvol_format::catalog::*;
+use shardvol_format::*;
+use shardvol_net::Issuing;
 
 use super::*;
 use crate::store::StateFile;

@@ -4,9 +4,9 @@
 //! look-up per row, and what changed between two cuts is one range of an index.
 
 use bytes::Bytes;
+use shardvol_format::catalog::{Inode, Part, Prune, QuotaPart, Row, Shard};
 pub use shardvol_format::stored::state::{Cursor, NOW};
-use shardvol_wire::catalog::{Inode, Part, Prune, QuotaPart, Row, Shard};
-use shardvol_wire::{CutId, Gfid, Message, ShardId, VolumeId, decode, encode};
+use shardvol_format::{CutId, Gfid, Message, ShardId, VolumeId, decode, encode};
 
 use super::tables::{BORN, BirthKey, COVERING, Lineage, RESERVED, RowKey, TREE};
 use super::{Outcome, State};
@@ -194,7 +194,7 @@ impl State {
     ) -> Outcome<(Vec<Difference>, Option<Cursor>)> {
         let retained: Vec<_> = self.site.volume(volume)?.retained().chain([NOW]).collect();
         if !(retained.contains(&from) && retained.contains(&to)) {
-            return Err(shardvol_wire::catalog::CatalogError::Superseded);
+            return Err(shardvol_format::catalog::CatalogError::Superseded);
         }
         let span =
             BORN.under(&volume).after(Some(&cursor.key(volume))).before(&(volume, CutId(to.0.saturating_add(1))));

@@ -4,11 +4,11 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use shardvol_format::stored::state::{Invitation, Trust};
-use shardvol_wire::catalog::{
+use shardvol_format::catalog::{
     Admission, CatalogError, ChangeTrust, Holder, HolderState, TrustChange, TrustError, is_name,
 };
-use shardvol_wire::{HolderId, InvitationId, Pass};
+use shardvol_format::stored::state::{Invitation, Trust};
+use shardvol_format::{HolderId, InvitationId, Pass};
 
 use super::{Outcome, State};
 

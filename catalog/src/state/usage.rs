@@ -6,9 +6,9 @@
 use std::collections::BTreeSet;
 
 use bytes::Bytes;
+use shardvol_format::catalog::{CountAgain, Inode, Kind, Part, QuotaPart, Usage};
 pub(super) use shardvol_format::stored::rows::Account;
-use shardvol_wire::catalog::{CountAgain, Inode, Kind, Part, QuotaPart, Usage};
-use shardvol_wire::{Gfid, VolumeId, encode};
+use shardvol_format::{Gfid, VolumeId, encode};
 
 use super::quotas::limits_key;
 use super::tables::RowKey;

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use shardvol_wire::catalog::{
+use shardvol_format::catalog::{
     Attach, CatalogError, CreateVolume, Detach, FsError, Kind, Leased, NewInode, Part, Place, SetOptions, StartVolume,
     StopVolume, Volume,
 };
-use shardvol_wire::{CutId, Gfid, VolumeId};
+use shardvol_format::{CutId, Gfid, VolumeId};
 
 use super::tables::WRITERS;
 use super::{Outcome, State, VolumeState};
@@ -63,7 +63,7 @@ impl State {
     pub(super) async fn set_options(&mut self, SetOptions { name, pairs }: SetOptions) -> Outcome {
         let id = self.site.named(&name)?.volume.id;
         // Only what this command sets has a value here.
-        let mut given = shardvol_wire::options::Options::default();
+        let mut given = shardvol_format::options::Options::default();
         for (key, value) in pairs {
             let key = given.set(self.site.op_version, &key, &value)?;
             let reconfigured = &mut self.volume_mut(id)?.volume.reconfigured;

@@ -1,9 +1,9 @@
 //! Changes to a whole volume. They go a page of rows at a time, so that none stalls the log, and
 //! any leader can finish one that another began. No data is copied.
 
+use shardvol_format::catalog::*;
 pub use shardvol_format::stored::state::Work;
-use shardvol_wire::catalog::*;
-use shardvol_wire::{CutId, Gfid, ShardId, VolumeId, encode};
+use shardvol_format::{CutId, Gfid, ShardId, VolumeId, encode};
 
 use super::tables::{ARRIVALS, DROPPED, HOMES, RESERVED, TREE, WANTED};
 use super::tree::parse;

@@ -3,12 +3,12 @@
 //! While a shard is open, its row may name a version that a cut has noted and that is not durable
 //! yet. No client reads it: the lease ends first, and that sets every row to what is durable.
 
-use shardvol_wire::brick::Source;
-use shardvol_wire::catalog::{
+use shardvol_format::brick::Source;
+use shardvol_format::catalog::{
     Abandon, CatalogError, CloseFile, Closed, CreateLeased, FsError, Inode, Kind, Leased, MAX_FILE_SIZE, NewGeneration,
     OpenShard, Opened, Part, Progress, Recover, Report, Shard, TakeLease, Truncate, Written,
 };
-use shardvol_wire::{BLOCK, BrickId, Generation, Gfid, ShardId, ShardIndex, Version, VolumeId, encode};
+use shardvol_format::{BLOCK, BrickId, Generation, Gfid, ShardId, ShardIndex, Version, VolumeId, encode};
 
 use super::tables::{OPEN, OpenShardState, WRITERS, Writer};
 use super::tree::{NOW, shard_key};

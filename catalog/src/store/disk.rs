@@ -115,6 +115,6 @@ fn unchained(slot: &Slot) -> Around {
     Around { before: None, value: slot.clone(), after: None }
 }
 
-fn not_fetched() -> shardvol_wire::catalog::CatalogError {
+fn not_fetched() -> shardvol_format::catalog::CatalogError {
     storage("the state's records are not in the order of their keys")
 }

@@ -51,7 +51,7 @@ impl StateFile {
         Ok(Self { path: path.to_owned(), connection, has_checksums: format >= CHECKED_FORMAT })
     }
 
-    fn failed(&self, cause: impl std::fmt::Display) -> shardvol_wire::catalog::CatalogError {
+    fn failed(&self, cause: impl std::fmt::Display) -> shardvol_format::catalog::CatalogError {
         storage(format!("{}: {cause}", self.path.display()))
     }
 }

@@ -1,8 +1,8 @@
 //! Reads all of a store's records and checks them, for a scrub or for a copy.
 
 use futures::{StreamExt, TryStreamExt, stream};
+use shardvol_format::decode;
 use shardvol_format::stored::checks::{Header, Record};
-use shardvol_wire::decode;
 
 use super::backing::{Backing, Pages};
 use super::chain::{self, END};
@@ -73,5 +73,5 @@ pub async fn verify(backing: Box<dyn Backing>) -> Outcome<u64> {
 /// The same on a thread of its own, which yields to the one that serves the network.
 pub(crate) async fn verify_apart(backing: Box<dyn Backing>) -> Outcome<u64> {
     let runtime = tokio::runtime::Handle::current();
-    shardvol_wire::environment::unhurried(move || Ok(runtime.block_on(verify(backing)))).await.map_err(storage)?
+    shardvol_task::unhurried(move || Ok(runtime.block_on(verify(backing)))).await.map_err(storage)?
 }

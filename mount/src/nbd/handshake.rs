@@ -1,8 +1,8 @@
 //! The options that a client and an export agree on before the first request.
 
 use bytes::{Buf, BufMut};
+use shardvol_format::BLOCK;
 use shardvol_shard::internal::Handle;
-use shardvol_wire::BLOCK;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::{Connection, Export, MAX_PAYLOAD, NbdError};

@@ -23,7 +23,7 @@ fn read<T: PemObject>(folder: &Path, name: &str) -> io::Result<Vec<T>> {
 
 impl Tls {
     pub fn load(folder: &Path) -> io::Result<Self> {
-        let (provider, mut roots) = (shardvol_wire::provider(), RootCertStore::empty());
+        let (provider, mut roots) = (shardvol_net::provider(), RootCertStore::empty());
         for authority in read::<CertificateDer>(folder, "ca-cert.pem")? {
             roots.add(authority).map_err(io::Error::other)?;
         }

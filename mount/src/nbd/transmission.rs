@@ -180,7 +180,7 @@ impl Request {
             Err(Failure(errno, _)) if !is_structured => simple(errno.raw_os_error(), Vec::new()),
             Ok(Done::Nothing) if !is_structured || self.command != command::READ => simple(0, Vec::new()),
             Ok(Done::Nothing) => last_chunk(0, &[], Vec::new()),
-            Ok(Done::Data(data)) if self.flags & flag::DONT_FRAGMENT == 0 && shardvol_wire::is_zeros(&data) => {
+            Ok(Done::Data(data)) if self.flags & flag::DONT_FRAGMENT == 0 && shardvol_format::is_zeros(&data) => {
                 last_chunk(chunk::HOLE, &[offset, &self.length.to_be_bytes()], Vec::new())
             }
             Ok(Done::Data(data)) => last_chunk(chunk::DATA, &[offset], data),

@@ -11,9 +11,9 @@ use std::sync::atomic::Ordering;
 use fuser::{Errno, FileHandle, FopenFlags, INodeNo, LockOwner, WriteFlags};
 use parking_lot::Mutex;
 use rustix::fs::{FallocateFlags, OFlags};
+use shardvol_format::Gfid;
+use shardvol_format::catalog::{AttributeChange, FsError, Inode, NewInode, SET_GID, SET_UID};
 use shardvol_shard::internal::{Cache, Handle};
-use shardvol_wire::Gfid;
-use shardvol_wire::catalog::{AttributeChange, FsError, Inode, NewInode, SET_GID, SET_UID};
 
 use super::{Answer, Name, Operations, Shown, stale};
 

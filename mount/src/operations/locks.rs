@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fuser::{Errno, FileHandle, LockOwner};
+use shardvol_format::Gfid;
 use shardvol_shard::internal::LockRequest;
-use shardvol_wire::Gfid;
 use tokio::time::{sleep, timeout};
 
 use super::{Answer, OpenFile, Operations};

@@ -3,7 +3,7 @@
 use std::io;
 use std::path::Path;
 
-use shardvol_wire::catalog::{Kind, NewInode};
+use shardvol_format::catalog::{Kind, NewInode};
 use tokio::io::{AsyncRead, AsyncWrite};
 
 use super::{File, Volume, new_inode};

@@ -5,9 +5,9 @@
 use std::io;
 use std::path::Path;
 
-use shardvol_wire::catalog::{AttributeChange, FsError, Inode, Kind, NewInode, Place, Renaming};
-use shardvol_wire::environment::random;
-use shardvol_wire::is_zeros;
+use shardvol_format::catalog::{AttributeChange, FsError, Inode, Kind, NewInode, Place, Renaming};
+use shardvol_format::environment::random;
+use shardvol_format::is_zeros;
 use tokio::io::{AsyncRead, AsyncReadExt};
 
 use super::{File, Volume, new_inode};

@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use futures::{StreamExt, stream};
-use shardvol_wire::catalog::{FsError, Kind, NewInode, Place};
+use shardvol_format::catalog::{FsError, Kind, NewInode, Place};
 
 use super::{Volume, new_inode};
 use crate::error::Outcome;

@@ -7,12 +7,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::OptionFuture;
-use shardvol_wire::catalog::{
-    Attach, CatalogClient, CatalogError, Detach, LEASE_TIME, Order, Orders, Poll, StillOpen, WATCH_TIME,
-};
-use shardvol_wire::environment::process_name;
-use shardvol_wire::releases::{PollAs, Release, if_known};
-use shardvol_wire::{ClientId, Gfid, RpcError};
+use shardvol_format::catalog::{Attach, CatalogError, Detach, LEASE_TIME, Order, Orders, Poll, StillOpen, WATCH_TIME};
+use shardvol_format::sent::releases::{PollAs, Release};
+use shardvol_format::{ClientId, Gfid, RpcError};
+use shardvol_site::CatalogClient;
+use shardvol_site::releases::if_known;
+use shardvol_task::process_name;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::Core;

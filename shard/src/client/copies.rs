@@ -7,8 +7,8 @@ use std::ops::Range;
 use std::time::Duration;
 
 use futures::future;
-use shardvol_wire::BrickId;
-use shardvol_wire::catalog::{Brick, Shard, quorum};
+use shardvol_format::BrickId;
+use shardvol_format::catalog::{Brick, Shard, quorum};
 use tokio::time::{Instant, sleep};
 
 use super::{Client, Handle};

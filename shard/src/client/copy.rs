@@ -1,7 +1,7 @@
 //! Copies between two files of a volume. Whole shards are cloned, and holes stay holes.
 
-use shardvol_wire::ShardIndex;
-use shardvol_wire::catalog::{CatalogError, Inode, ReplaceShards, Template};
+use shardvol_format::ShardIndex;
+use shardvol_format::catalog::{CatalogError, Inode, ReplaceShards, Template};
 
 use super::handle::{Handle, MAX_CALL};
 use crate::error::{ClientError, Outcome};

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future;
-use shardvol_wire::ClientId;
-use shardvol_wire::catalog::{HasWritten, Paused, Report, Settled};
+use shardvol_format::ClientId;
+use shardvol_format::catalog::{HasWritten, Paused, Report, Settled};
 use tokio::time::sleep;
 
 use super::Core;

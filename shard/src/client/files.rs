@@ -8,7 +8,7 @@ use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use shardvol_wire::{Gfid, LeaseId};
+use shardvol_format::{Gfid, LeaseId};
 use tokio::time::Instant;
 
 use super::Core;

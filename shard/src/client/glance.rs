@@ -3,8 +3,8 @@
 //! The size and the versions are those of one report or cut. Any brick whose log has reached a
 //! version can serve it, so the bytes are never older than that, and never torn.
 
-use shardvol_wire::ShardId;
-use shardvol_wire::catalog::Glance;
+use shardvol_format::ShardId;
+use shardvol_format::catalog::Glance;
 use tokio::time::Instant;
 
 use super::handle::{Handle, read_in_calls};

@@ -5,8 +5,8 @@
 
 use std::ops::Range;
 
-use shardvol_wire::Gfid;
-use shardvol_wire::catalog::{FsError, Inode, MAX_FILE_SIZE};
+use shardvol_format::Gfid;
+use shardvol_format::catalog::{FsError, Inode, MAX_FILE_SIZE};
 
 use super::Client;
 use super::files::Use;

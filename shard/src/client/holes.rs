@@ -4,9 +4,9 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use futures::future;
-use shardvol_wire::brick::Space;
-use shardvol_wire::catalog::{Brick, CatalogError, GetReserved, Inode, NextShard, ReplaceShards, SHARD_PAGE};
-use shardvol_wire::{Allocation, BLOCK, Extent, ShardId, ShardIndex};
+use shardvol_format::brick::Space;
+use shardvol_format::catalog::{Brick, CatalogError, GetReserved, Inode, NextShard, ReplaceShards, SHARD_PAGE};
+use shardvol_format::{Allocation, BLOCK, Extent, ShardId, ShardIndex};
 use tokio::time::Instant;
 
 use super::Core;

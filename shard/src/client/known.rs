@@ -5,8 +5,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use shardvol_wire::Gfid;
-use shardvol_wire::catalog::{Found, Place, Stat, WATCH_TIME};
+use shardvol_format::Gfid;
+use shardvol_format::catalog::{Found, Place, Stat, WATCH_TIME};
 use tokio::time::Instant;
 
 /// About 30 MiB. No more than `WATCH_TIME` of answers are kept in any case.
@@ -156,13 +156,13 @@ impl Known {
 
 #[cfg(test)]
 mod tests {
-    use shardvol_wire::catalog::{Inode, Kind};
+    use shardvol_format::catalog::{Inode, Kind};
 
     use super::*;
 
     #[tokio::test(start_paused = true)]
     async fn an_answer_is_dropped_if_it_was_overtaken_and_runs_out_otherwise() {
-        let now = shardvol_wire::Timestamp::now();
+        let now = shardvol_format::Timestamp::now();
         let inode = Inode {
             kind: Kind::Directory,
             mode: 0o755,

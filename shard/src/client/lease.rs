@@ -6,11 +6,11 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use futures::future::{self, OptionFuture};
-use shardvol_wire::catalog::{
+use shardvol_format::catalog::{
     Abandon, Acquire, CatalogError, CloseFile, Create, CreateLeased, Grant, Inode, Leased, ListShards, Release,
     SHARD_PAGE, Shard,
 };
-use shardvol_wire::{Allocation, ClientId, Gfid, ShardIndex};
+use shardvol_format::{Allocation, ClientId, Gfid, ShardIndex};
 use tokio::time::timeout;
 
 use super::Core;

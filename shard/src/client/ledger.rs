@@ -6,8 +6,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use shardvol_wire::catalog::{Inode, Leased, Progress, Written};
-use shardvol_wire::{ClientId, Extent, Gfid, LeaseId, ShardIndex, Timestamp, Version};
+use shardvol_format::catalog::{Inode, Leased, Progress, Written};
+use shardvol_format::{ClientId, Extent, Gfid, LeaseId, ShardIndex, Timestamp, Version};
 
 use super::files::File;
 use super::lease::Lease;

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use shardvol_wire::ClientId;
-use shardvol_wire::catalog::{CatalogError, FindLock, Lock, LockKind, SetLock};
+use shardvol_format::ClientId;
+use shardvol_format::catalog::{CatalogError, FindLock, Lock, LockKind, SetLock};
 use tokio::time::sleep;
 
 use super::handle::Handle;

@@ -3,11 +3,11 @@
 
 use std::time::Duration;
 
-use shardvol_wire::catalog::{
+use shardvol_format::catalog::{
     AttributeChange, Child, Create, FsError, GetStat, GetXattr, Inode, Link, ListDirectory, ListXattrs, Lookup,
     NewInode, Operation, Place, Remove, Rename, Renaming, SetAttributes, SetXattr, Stat,
 };
-use shardvol_wire::{Gfid, Timestamp};
+use shardvol_format::{Gfid, Timestamp};
 
 use super::{Client, Core, Handle};
 use crate::error::Outcome;

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use shardvol_wire::catalog::{CatalogError, Closed, MAX_FILE_SIZE, OpenShard, Opened};
-use shardvol_wire::{ShardIndex, Version};
+use shardvol_format::catalog::{CatalogError, Closed, MAX_FILE_SIZE, OpenShard, Opened};
+use shardvol_format::{ShardIndex, Version};
 use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 

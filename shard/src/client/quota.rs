@@ -3,8 +3,8 @@
 //! Only a write that gives its file more blocks has to ask the catalog, and the answer covers those that follow.
 
 use futures::future;
-use shardvol_wire::Gfid;
-use shardvol_wire::catalog::{ALLOWANCE_TIME, ClaimRoom, FsError, GetQuotas, Inode, MAX_FILE_SIZE, Quota};
+use shardvol_format::Gfid;
+use shardvol_format::catalog::{ALLOWANCE_TIME, ClaimRoom, FsError, GetQuotas, Inode, MAX_FILE_SIZE, Quota};
 use tokio::time::Instant;
 
 use super::lease::Lease;

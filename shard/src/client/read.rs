@@ -8,8 +8,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future;
-use shardvol_wire::keys::Codec;
-use shardvol_wire::{BLOCK, Extent, ShardId, ShardIndex};
+use shardvol_crypt::Codec;
+use shardvol_format::{BLOCK, Extent, ShardId, ShardIndex};
 use tokio::time::{Instant, sleep};
 
 use super::Core;

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use futures::FutureExt;
 use futures::future::{BoxFuture, Shared};
 use parking_lot::Mutex;
-use shardvol_wire::{BLOCK, Extent, ShardId, Version};
+use shardvol_format::{BLOCK, Extent, ShardId, Version};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio_util::task::AbortOnDropHandle;
 

@@ -1,11 +1,14 @@
 //! What a client of an encrypted volume does to all that it tells the catalog and hears from it. For any other volume,
 //! it is nothing.
 
-use shardvol_wire::ShardIndex;
-use shardvol_wire::catalog::{
-    CatalogClient, FetchKey, FsError, Inode, MAX_NAME, MAX_TARGET, MAX_XATTR, NewInode, Place, Volume, check_name,
+use shardvol_crypt::{Codec, Hiding};
+use shardvol_format::ShardIndex;
+use shardvol_format::catalog::{
+    FetchKey, FsError, Inode, MAX_NAME, MAX_TARGET, MAX_XATTR, NewInode, Place, Volume, check_name,
 };
-use shardvol_wire::keys::{Codec, Hiding, Keepers, Key, KeyError};
+use shardvol_format::sent::keys::KeyError;
+use shardvol_format::stored::keys::{Keepers, Key};
+use shardvol_site::CatalogClient;
 
 use crate::error::Outcome;
 

@@ -6,9 +6,10 @@ use std::future::ready;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use shardvol_wire::catalog::TakeTurn;
-use shardvol_wire::options::Options;
-use shardvol_wire::pace::{Flow, Pacer, Rates, Turn};
+use shardvol_format::catalog::TakeTurn;
+use shardvol_format::options::Options;
+use shardvol_format::sent::pace::{Flow, Rates, Turn};
+use shardvol_task::Pacer;
 use tokio::time::{Instant, sleep};
 
 use super::Core;

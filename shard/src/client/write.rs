@@ -3,8 +3,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use shardvol_wire::catalog::{CatalogError, Closed, FsError, MAX_FILE_SIZE, Truncate};
-use shardvol_wire::{BLOCK, Extent, ShardIndex};
+use shardvol_format::catalog::{CatalogError, Closed, FsError, MAX_FILE_SIZE, Truncate};
+use shardvol_format::{BLOCK, Extent, ShardIndex};
 
 use super::Core;
 use super::files::File;

@@ -4,9 +4,10 @@
 use std::time::Duration;
 
 use futures::future;
-use shardvol_wire::brick::{BrickError, CatchUp, Recode};
-use shardvol_wire::catalog::{CatalogClient, Copied, Laggard, Opened, quorum};
-use shardvol_wire::{Allocation, BLOCK, BrickId, Version};
+use shardvol_format::brick::{BrickError, CatchUp, Recode};
+use shardvol_format::catalog::{Copied, Laggard, Opened, quorum};
+use shardvol_format::{Allocation, BLOCK, BrickId, Version};
+use shardvol_site::CatalogClient;
 use tokio::time::{Instant, sleep};
 
 use super::{Pipeline, Stream};

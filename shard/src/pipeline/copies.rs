@@ -2,7 +2,7 @@
 //!
 //! Unlike `multi-write-confirms`, such a number is never lowered to fit the bricks that are up.
 
-use shardvol_wire::BrickId;
+use shardvol_format::BrickId;
 
 use super::Stream;
 use super::outbox::Outbox;

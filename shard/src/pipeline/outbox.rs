@@ -6,9 +6,9 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::ops::Range;
 
-use shardvol_wire::brick::{BrickError, CatchUp, Record, Run};
-use shardvol_wire::catalog::{Closed, Laggard, Opened, quorum};
-use shardvol_wire::{BLOCK, BrickId, Extent, ShardId, Version};
+use shardvol_format::brick::{BrickError, CatchUp, Record, Run};
+use shardvol_format::catalog::{Closed, Laggard, Opened, quorum};
+use shardvol_format::{BLOCK, BrickId, Extent, ShardId, Version};
 
 use super::copies::Demand;
 use crate::error::ClientError;

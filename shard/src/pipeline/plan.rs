@@ -1,7 +1,7 @@
 //! Multi-write: which bricks the client sends a block to, and whom each passes it on to. It does
 //! no I/O. Bricks go by their rank here, from 0 for the best.
 
-use shardvol_wire::options::MultiWrite;
+use shardvol_format::options::MultiWrite;
 
 /// One copy of a block that leaves the client.
 #[derive(Debug, PartialEq, Eq)]

@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use shardvol_wire::brick::Run;
-use shardvol_wire::{BrickId, Generation};
+use shardvol_format::brick::Run;
+use shardvol_format::{BrickId, Generation};
 
 use super::outbox::{Down, Outbox, weight};
 

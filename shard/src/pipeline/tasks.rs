@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use shardvol_wire::brick::{Append, Appended, BrickError, Commit, Run};
-use shardvol_wire::{BrickId, Duty, Generation, Relay};
+use shardvol_format::brick::{Append, Appended, BrickError, Commit, Run};
+use shardvol_format::{BrickId, Duty, Generation, Relay};
 use tokio::time::{MissedTickBehavior, interval, sleep};
 
 use super::Shared;

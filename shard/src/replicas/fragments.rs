@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use futures::future::BoxFuture;
 use shardvol_erasure::Fetch;
-use shardvol_wire::brick::{BrickError, Read, Repair, Source};
-use shardvol_wire::{BrickId, Extent};
+use shardvol_format::brick::{BrickError, Read, Repair, Source};
+use shardvol_format::{BrickId, Extent};
 
 use super::Replicas;
 

@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 use serde_json::{Value, json};
+use shardvol_format::Gfid;
+use shardvol_format::catalog::{FsError, IsCounting, Kind, ListQuotas, Measure, Quota};
 use shardvol_shard::internal::{Client, ClientError};
-use shardvol_wire::Gfid;
-use shardvol_wire::catalog::{CatalogClient, FsError, IsCounting, Kind, ListQuotas, Measure, Quota};
+use shardvol_site::CatalogClient;
 
 use crate::cli::Globals;
 use crate::output::{self, or_na};

@@ -6,11 +6,12 @@ use std::fs;
 use data_encoding::HEXLOWER;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use shardvol_format::catalog::{Command, Operation};
 use shardvol_format::stored::tables::{ALL_TABLES, Key, Table};
+use shardvol_format::{Authority, Call, Credentials, InvitationId, Pass, Role, SessionId, Token, encode};
 use shardvol_format::{Method, OpVersion};
+use shardvol_net::Issuing;
 use shardvol_releases::{Types, all_made_up, folders, made_up, samples};
-use shardvol_wire::catalog::{Command, Operation};
-use shardvol_wire::{Authority, Call, Credentials, InvitationId, Issuing, Pass, Role, SessionId, Token, encode};
 
 /// Declares a test for each file of samples. The function of the file's name gives its types.
 macro_rules! files {
@@ -78,7 +79,7 @@ macro_rules! each {
 }
 
 fn commands() -> Types {
-    use shardvol_wire::catalog::*;
+    use shardvol_format::catalog::*;
     let mut types = Types::default();
     types.add::<Command>("command");
     each! { reply(types):
@@ -96,7 +97,7 @@ fn commands() -> Types {
 }
 
 fn catalog() -> Types {
-    use shardvol_wire::catalog::*;
+    use shardvol_format::catalog::*;
     let mut types = Types::default();
     each! { call(types):
         Propose, GetSite, GetVolume, Probe, ListClients, Identify, Lookup, GetStat, ListDirectory, GetXattr,
@@ -109,7 +110,7 @@ fn catalog() -> Types {
 }
 
 fn brick() -> Types {
-    use shardvol_wire::brick::*;
+    use shardvol_format::brick::*;
     let mut types = Types::default();
     each! { call(types):
         Append, Commit, Fence, Read, Changes, CatchUp, Ping, Claim, Unclaim, Repair, MapBlocks, Recode, MoveChangelog,
@@ -191,7 +192,7 @@ fn records() -> Types {
     let mut types = Types::default();
     types.add::<shardvol_changelog::Header>("piece header");
     types.add::<Vec<shardvol_changelog::Entry>>("changelog entries");
-    types.add::<shardvol_wire::brick::ChangeList>("fragment manifest");
+    types.add::<shardvol_format::brick::ChangeList>("fragment manifest");
     types
 }
 

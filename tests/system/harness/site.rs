@@ -216,7 +216,7 @@ impl Site {
     /// Raises it once nobody holds that up, and waits until each node has scrubbed a catalog that has all its checksums.
     pub fn raise_op_version(&self) {
         let today = |words: &str| self.command_with(SHARDVOL, words).output().unwrap();
-        let raise = format!("volume set all cluster.op-version {}", shardvol_wire::OpVersion::LATEST);
+        let raise = format!("volume set all cluster.op-version {}", shardvol_format::OpVersion::LATEST);
         eventually("the op-version is raised", || today(&raise).status.success());
         eventually("all catalogs are checked", || {
             let nodes: Vec<Value> = serde_json::from_slice(&today("pool list --json").stdout).unwrap();

@@ -1,6 +1,6 @@
 //! An outbox, through the answers that bricks can give.
 
-use shardvol_wire::{Generation, Gfid, ShardId, ShardIndex};
+use shardvol_format::{Generation, Gfid, ShardId, ShardIndex};
 
 use super::*;
 

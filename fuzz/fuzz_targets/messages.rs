@@ -1,5 +1,0 @@
-//! Fuzzes the message decoder.
-
-#![no_main]
-
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| shardvol_wire::fuzz::messages(bytes));
