@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use bytes::Bytes;
-use shardvol_changelog::{Header, Part, Span};
+use shardvol_changelog::{Header, Span, StepPart};
 use shardvol_format::brick::{BrickError, CatchUp, Change, ChangeList, Changes, Head, Read, Repair, batch_ranges};
 use shardvol_format::catalog::MAX_REPLICAS;
 use shardvol_format::{BLOCK, Blocks, BrickId, Content, Extent, ShardId, Version};
@@ -91,7 +91,7 @@ impl Brick {
         fetch: impl Fn(Vec<Range<u32>>) -> F,
     ) -> Result<(), BrickError> {
         let (piece, head) = (self.piece(shard), Head { version: to, end: list.end });
-        let part = |span, last| Header::Part(Part { head, parent: from, span, last });
+        let part = |span, last| Header::Part(StepPart { head, parent: from, span, last });
         let (holes, data): (Vec<Change>, Vec<Change>) = list.changes.into_iter().partition(|change| change.hole);
         if data.iter().map(|change| (change.blocks.len() * BLOCK) as u64).sum::<u64>() > self.space().await?.free {
             return Err(BrickError::NoSpace);

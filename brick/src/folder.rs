@@ -12,7 +12,7 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Component, Path, PathBuf};
 
 use shardvol_config::{files, read_toml, write_toml};
-use shardvol_format::brick::{BrickError, Label, Space};
+use shardvol_format::brick::{BrickError, Ownership, Space};
 use shardvol_format::{BrickId, ShardId};
 
 pub(crate) const STATE: &str = ".shardvol";
@@ -59,7 +59,7 @@ impl Folder {
         Ok(Space { total: total - reserve, free: free.saturating_sub(reserve) })
     }
 
-    pub fn label(&self) -> Result<Label, BrickError> {
+    pub fn label(&self) -> Result<Ownership, BrickError> {
         if !label_path(&self.0).try_exists()? {
             return Err(
                 self.unfit("it has no label; mount its disk, or give it an empty one with `volume reset-brick`")
@@ -97,7 +97,7 @@ impl Folder {
         }
     }
 
-    pub fn claim(&self, label: &Label) -> Result<(), BrickError> {
+    pub fn claim(&self, label: &Ownership) -> Result<(), BrickError> {
         self.check_unclaimed()?;
         let lay_out = || -> io::Result<()> {
             fs::create_dir_all(&self.0)?;

@@ -7,10 +7,10 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use shardvol_changelog::{Changelog, Entry, Header, History, Indexed, Located, Part, Span};
+use shardvol_changelog::{Changelog, Entry, Header, History, Indexed, Located, Span, StepPart};
 use shardvol_config::{ConfigError, read_toml};
 use shardvol_crypt::Codec;
-use shardvol_format::brick::{BrickError, Head, Label, MAX_SHARD_BLOCKS};
+use shardvol_format::brick::{BrickError, Head, MAX_SHARD_BLOCKS, Ownership};
 use shardvol_format::{BLOCK, Blocks, Content, Extent, Generation, ShardId, Version};
 use tokio::sync::OnceCell;
 
@@ -23,7 +23,7 @@ use crate::rescue::{FLOOR, LABEL};
 /// A brick's folder, or the one in which it has kept its pieces at a rescue.
 pub struct OfflineBrick {
     folder: Folder,
-    pub label: Option<Label>,
+    pub label: Option<Ownership>,
     pieces: BTreeSet<ShardId>,
     /// Those that were discarded as damaged.
     damaged: BTreeSet<ShardId>,
@@ -170,7 +170,7 @@ impl Replica {
     }
 
     fn add(&mut self, entry: Entry, is_sound: bool, floor: Option<Generation>) {
-        let Header::Part(Part { head, .. }) = entry.header else { return };
+        let Header::Part(StepPart { head, .. }) = entry.header else { return };
         if floor.is_none_or(|floor| head.version.generation < floor) {
             self.history.add(entry);
             if is_sound && self.history.holds(head.version) {

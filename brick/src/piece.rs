@@ -14,7 +14,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use shardvol_changelog::{Admission, Entry, Header, History, Part, Span, Update};
+use shardvol_changelog::{Admission, Entry, Header, History, Span, StepPart, Update};
 use shardvol_format::brick::{BrickError, ChangeList, Head, Run};
 use shardvol_format::environment::{self};
 use shardvol_format::{Generation, ShardId, Version};
@@ -77,7 +77,7 @@ impl State {
 
     fn remember(&mut self, entry: Entry) {
         self.history.add(entry);
-        if let Header::Part(Part { head, .. }) = entry.header
+        if let Header::Part(StepPart { head, .. }) = entry.header
             && self.history.holds(head.version)
         {
             self.newest = self.newest.max(head.version);
@@ -159,7 +159,7 @@ impl Piece {
                 Admission::Duplicate => {}
                 Admission::Append => {
                     let (head, span) = (Head { version, end: record.end }, Span::of(&record.extent, version));
-                    new.push((Header::Part(Part { head, parent, span, last: true }), record.extent.bytes()));
+                    new.push((Header::Part(StepPart { head, parent, span, last: true }), record.extent.bytes()));
                 }
             }
             parent = version;

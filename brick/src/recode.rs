@@ -5,7 +5,7 @@
 use std::ops::Range;
 
 use futures::{StreamExt, stream};
-use shardvol_changelog::{Header, Part, Span};
+use shardvol_changelog::{Header, Span, StepPart};
 use shardvol_erasure::{Reader, Stripe, difference, manifest, within};
 use shardvol_format::brick::{BrickError, Head, Recode, Repair, Source};
 use shardvol_format::{Extent, Fragment, Version};
@@ -46,7 +46,7 @@ impl Bricks {
     async fn make_fragment(&self, brick: &Brick, fragment: Fragment, from: Version, source: &Source) -> Outcome {
         let (name, list) = (source.shard.part(fragment), self.changes_in(source, Version::EMPTY).await?);
         let (piece, head) = (brick.piece(name), Head { version: source.version, end: list.end });
-        let part = |span, last| Header::Part(Part { head, parent: from, span, last });
+        let part = |span, last| Header::Part(StepPart { head, parent: from, span, last });
         let write = async |place: Range<u32>, new: Vec<Extent>| {
             let old = brick.read(name, from, std::slice::from_ref(&place)).await?;
             let changed = difference(&old, &new, &place);

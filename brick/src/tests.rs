@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use proptest::prelude::*;
-use shardvol_format::brick::{BrickError, Label, Record, Run};
+use shardvol_format::brick::{BrickError, Ownership, Record, Run};
 use shardvol_format::catalog::Retention;
 use shardvol_format::{BLOCK, BrickId, Extent, Generation, Gfid, ShardId, ShardIndex, Version, VolumeId};
 use tokio::time::Instant;
@@ -55,7 +55,7 @@ fn dropping(retention: Retention) -> Testimony {
 impl Fixture {
     async fn new() -> Self {
         let root = tempfile::tempdir().unwrap();
-        let label = Label { brick: BrickId(1), volume: VolumeId::random(), volume_name: "v".to_owned() };
+        let label = Ownership { brick: BrickId(1), volume: VolumeId::random(), volume_name: "v".to_owned() };
         Folder::new(root.path()).claim(&label).unwrap();
         Self { brick: Brick::open(BrickId(1), root.path()).await.unwrap(), root }
     }

@@ -12,7 +12,7 @@ use shardvol_format::catalog::Retention;
 use shardvol_format::{Generation, Version};
 
 use crate::numbering::Numbering;
-use crate::{Entry, Header, Part, Span};
+use crate::{Entry, Header, Span, StepPart};
 
 /// One for the writer, one for a session that follows it, and one to spare.
 const VIEWS: usize = 3;
@@ -181,7 +181,7 @@ impl History {
             }
             let (head, parent, count) = (self.steps[step].head, self.steps[ancestor].head.version, spans.len());
             entries.extend(spans.into_iter().enumerate().map(|(at, Located { span, position })| Entry {
-                header: Header::Part(Part { head, parent, span, last: at + 1 == count }),
+                header: Header::Part(StepPart { head, parent, span, last: at + 1 == count }),
                 position,
             }));
         }
@@ -244,7 +244,7 @@ mod tests {
 
     fn part(parent: Version, version: Version, blocks: Range<u32>, last: bool) -> Entry {
         let span = Span { writer: version, first: blocks.start, count: blocks.len() as u32, seal: Some(0) };
-        Entry { header: Header::Part(Part { head: Head { version, end: 0 }, parent, span, last }), position: 0 }
+        Entry { header: Header::Part(StepPart { head: Head { version, end: 0 }, parent, span, last }), position: 0 }
     }
 
     fn history(entries: impl IntoIterator<Item = Entry>) -> History {

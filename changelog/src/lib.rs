@@ -7,5 +7,5 @@ mod numbering;
 mod store;
 
 pub use history::{Admission, History, Located};
-pub use shardvol_format::stored::changelog::{Entry, Header, Part, Span};
+pub use shardvol_format::stored::changelog::{Entry, Header, Span, StepPart};
 pub use store::{Changelog, ChangelogError, Indexed, Update};

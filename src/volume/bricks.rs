@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use shardvol_format::address::parse_address;
-use shardvol_format::brick::{Claim, Label, Unclaim};
+use shardvol_format::brick::{Claim, Ownership, Unclaim};
 use shardvol_format::catalog::{Brick, CatalogError, GetSite, Node, Redundancy, SiteInfo, Volume};
 use shardvol_format::{BrickId, Code, Network};
 use shardvol_net::resolve;
@@ -130,7 +130,7 @@ pub fn own_brick<'a>(volume: &'a Volume, named: &Brick) -> Result<&'a Brick> {
 /// Labels the folders, and learns their capacities.
 pub async fn claim(site: &CatalogClient, volume: &Volume, bricks: &mut [Brick], dry_run: bool) -> Result<()> {
     for brick in bricks {
-        let label = Label { brick: brick.id, volume: volume.id, volume_name: volume.name.clone() };
+        let label = Ownership { brick: brick.id, volume: volume.id, volume_name: volume.name.clone() };
         let space = site.dialer().call(&brick.node, &Claim { path: brick.path.clone(), label, dry_run }).await;
         brick.capacity = space.with_context(|| format!("brick {brick}"))?.total;
     }

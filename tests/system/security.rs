@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use shardvol_config::InFolder;
-use shardvol_format::brick::{Append, BrickError, CatchUp, Claim, Commit, Label, Ping, Read};
+use shardvol_format::brick::{Append, BrickError, CatchUp, Claim, Commit, Ownership, Ping, Read};
 use shardvol_format::catalog::*;
 use shardvol_format::*;
 use shardvol_net::Dialer;
@@ -124,7 +124,7 @@ async fn a_client_that_ignores_its_rights_is_refused_by_the_catalog_and_the_bric
     assert_eq!(writer.call(address, &Read { brick: foreign, shard, version, ranges: Vec::new() }).await.err(), denied);
     let fetch = CatchUp { brick, shard, from: version, to: version, sources: vec![foreign], lender: None };
     assert_eq!(writer.call(address, &fetch).await.err(), denied, "fetched");
-    let label = Label { brick: BrickId(1), volume, volume_name: "vol".to_owned() };
+    let label = Ownership { brick: BrickId(1), volume, volume_name: "vol".to_owned() };
     let claim = Claim { path: site.path("claimed").display().to_string(), label, dry_run: false };
     assert_eq!(writer.call(address, &claim).await.err(), denied);
 

@@ -135,7 +135,7 @@ fn known_header(body: &[u8]) -> Option<Header> {
 
 #[cfg(test)]
 mod tests {
-    use shardvol_changelog::{Part, Span};
+    use shardvol_changelog::{Span, StepPart};
     use shardvol_format::brick::Head;
     use shardvol_format::{Generation, Version};
 
@@ -143,7 +143,7 @@ mod tests {
 
     fn write(version: Version, parent: Version, first: u32, end: u32) -> Header {
         let span = Span { writer: version, first, count: 1, seal: Some(0) };
-        Header::Part(Part { head: Head { version, end }, parent, span, last: true })
+        Header::Part(StepPart { head: Head { version, end }, parent, span, last: true })
     }
 
     #[test]

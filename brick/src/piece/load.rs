@@ -6,7 +6,7 @@
 
 use std::sync::Arc;
 
-use shardvol_changelog::{Entry, Header, Part, Span};
+use shardvol_changelog::{Entry, Header, Span, StepPart};
 use shardvol_format::brick::BrickError;
 use shardvol_format::{Blocks, Content, Extent, ShardId};
 use shardvol_task::blocking;
@@ -118,7 +118,7 @@ pub(crate) fn next_record(
         Scanned::Unknown => return Err(format::unknown_record(preamble.shard)),
     };
     // A bad block among the sealed ones is rot, not a tear: it fails the reads that need it.
-    if let Header::Part(Part { span: Span { first, seal: Some(seal), .. }, .. }) = header
+    if let Header::Part(StepPart { span: Span { first, seal: Some(seal), .. }, .. }) = header
         && start >= preamble.sealed
     {
         let mut bytes = vec![0; header.body_length() as usize];

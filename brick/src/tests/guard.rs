@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use shardvol_changelog::{Header, Part, Span};
+use shardvol_changelog::{Header, Span, StepPart};
 use shardvol_format::brick::Head;
 
 use super::*;
@@ -67,7 +67,7 @@ async fn a_piece_that_is_behind_sheds_what_failed_catch_ups_have_left() {
     let fixture = Fixture::at_rest().await;
     let (size, extent) = (fixture.size(), Extent::data(0, &[7; BLOCKS as usize * BLOCK]));
     let head = Head { version: version(74), end: 0 };
-    let part = Part { head, parent: version(10), span: Span::of(&extent, head.version), last: false };
+    let part = StepPart { head, parent: version(10), span: Span::of(&extent, head.version), last: false };
     fixture.brick.piece(SHARD).append_parts(&[(Header::Part(part), extent.bytes()); 30]).await.unwrap();
     fixture.tidy(agreed(keeping(&[10, 74]))).await;
     assert!(fixture.size() < size + BLOCK as u64);

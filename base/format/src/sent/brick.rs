@@ -9,7 +9,7 @@ use crate::sent::allocation::Allocation;
 use crate::sent::relay::{Duty, Relay};
 use crate::sent::rpc::RpcError;
 use crate::stored::blocks::{BLOCK, Extent};
-use crate::stored::brick::{Head, Label};
+use crate::stored::brick::{Head, Ownership};
 use crate::stored::catalog::Shard;
 use crate::stored::code::Code;
 use crate::{BrickId, Generation, ShardId, Version};
@@ -271,7 +271,7 @@ pub struct Space {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Claim {
     pub path: String,
-    pub label: Label,
+    pub label: Ownership,
     /// Only check that it would work.
     pub dry_run: bool,
 }

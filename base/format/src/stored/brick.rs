@@ -13,7 +13,7 @@ pub struct Head {
 
 /// `brick.toml`: whose a brick folder is.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Label {
+pub struct Ownership {
     pub brick: BrickId,
     pub volume: VolumeId,
     pub volume_name: String,

@@ -12,7 +12,7 @@ use crate::{Generation, Version};
 pub enum Header {
     /// Writers of older generations are refused from here on.
     Fence(Generation),
-    Part(Part),
+    Part(StepPart),
 }
 
 /// Part of the step from the version `parent` to `head`.
@@ -20,7 +20,7 @@ pub enum Header {
 /// A write is a step of one part. Catching up and compaction make steps of many, which skip the
 /// versions in between. A step counts only once its last part is there.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Part {
+pub struct StepPart {
     pub head: Head,
     pub parent: Version,
     pub span: Span,

@@ -1,4 +1,4 @@
-//! The settings files of a node and of a client. That of a brick holds its [`Label`](super::brick::Label).
+//! The settings files of a node and of a client. That of a brick holds its [`Ownership`](super::brick::Ownership).
 
 use serde::{Deserialize, Deserializer, Serialize, de};
 
