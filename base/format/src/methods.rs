@@ -158,6 +158,9 @@ methods! {
     611: FetchCatalog,
     612: GetCatalogHealth,
     613: CountReplies,
+
+    // Nodes
+    620: ListJobs,
 }
 
 /// Each request implements this for its number, so two of one name in different modules do not compile.

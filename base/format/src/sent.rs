@@ -7,6 +7,7 @@ pub mod brick;
 pub mod catalog;
 pub mod client;
 pub mod georep;
+pub mod jobs;
 pub mod keys;
 pub mod monitor;
 pub mod options;
