@@ -7,6 +7,7 @@ use shardvol_format::catalog::{CatalogError, NewGeneration, Retention};
 use shardvol_format::{BrickId, Generation, ShardId, VolumeId, decode};
 use shardvol_net::Dialer;
 use shardvol_site::CatalogClient;
+use shardvol_task::Jobs;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -32,6 +33,7 @@ struct Inner {
     shared: Shared,
     consensus: Arc<dyn Consensus>,
     proposer: Proposer,
+    jobs: Jobs,
     term: parking_lot::Mutex<Option<Term>>,
     leader: watch::Sender<Option<Leader>>,
     /// The term that a majority last confirmed, and when it was asked.
@@ -48,8 +50,22 @@ struct Term {
 impl Catalog {
     /// It has no state until `Shared::replace` gives it one.
     pub(crate) fn new(address: String, dialer: Dialer, consensus: Arc<dyn Consensus>) -> Self {
-        let (proposer, (term, leader, confirmed)) = (Proposer::start(consensus.clone()), Default::default());
-        Self(Arc::new(Inner { address, dialer, shared: Shared::new(), consensus, proposer, term, leader, confirmed }))
+        Self(Arc::new(Inner {
+            address,
+            dialer,
+            shared: Shared::new(),
+            proposer: Proposer::start(consensus.clone()),
+            consensus,
+            jobs: Jobs::default(),
+            term: parking_lot::Mutex::default(),
+            leader: watch::Sender::default(),
+            confirmed: tokio::sync::Mutex::default(),
+        }))
+    }
+
+    /// The supervisor of all background jobs of this node.
+    pub fn jobs(&self) -> &Jobs {
+        &self.0.jobs
     }
 
     pub(crate) fn shared(&self) -> &Shared {
@@ -132,7 +148,8 @@ impl Catalog {
                 if !ended.is_cancelled() {
                     tracing::info!(term, "this node leads the catalog");
                     let (shared, proposer) = (self.0.shared.clone(), self.0.proposer.clone());
-                    self.0.leader.send_replace(Some(Leader::start(term, reign, shared, agreement, proposer, ended)));
+                    let leader = Leader::start(term, reign, shared, agreement, proposer, self.jobs().clone(), ended);
+                    self.0.leader.send_replace(Some(leader));
                 }
                 return;
             }

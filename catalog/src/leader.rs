@@ -24,7 +24,7 @@ use shardvol_format::catalog::{Bookmark, CatalogError, Command, Holding, Operati
 use shardvol_format::{
     BrickId, ClientId, CutId, Gfid, Message, OpVersion, RequestId, RpcError, SessionId, ShardId, VolumeId, decode,
 };
-use shardvol_task::Pacer;
+use shardvol_task::{Jobs, Pacer};
 use tokio::sync::{MutexGuard, Notify, watch};
 use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
@@ -60,6 +60,7 @@ struct Term {
     shared: Shared,
     agreement: Agreement,
     proposer: Proposer,
+    jobs: Jobs,
     clients: Mutex<Clients>,
     pulses: Mutex<Pulses>,
     files: Mutex<Files>,
@@ -89,6 +90,7 @@ impl Leader {
         shared: Shared,
         agreement: Agreement,
         proposer: Proposer,
+        jobs: Jobs,
         ended: CancellationToken,
     ) -> Self {
         let clients = Mutex::new(Clients::inherit(&agreement.site()));
@@ -102,6 +104,7 @@ impl Leader {
             shared,
             agreement,
             proposer,
+            jobs,
             clients,
             pulses,
             files,
@@ -132,6 +135,11 @@ impl Leader {
     /// Runs a task until the term ends.
     pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
         tokio::spawn(self.0.ended.clone().run_until_cancelled_owned(work));
+    }
+
+    /// The supervisor of all background jobs of this node.
+    pub fn jobs(&self) -> &Jobs {
+        &self.0.jobs
     }
 
     pub fn site(&self) -> Arc<Site> {
