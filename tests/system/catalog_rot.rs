@@ -293,3 +293,43 @@ fn a_node_mends_each_of_its_keys_and_certificates() {
         assert!(authority() == sound, "{change} in {file}");
     }
 }
+
+/// Has a node's `state.db` say `rotten` wherever it says `sound`.
+fn replace_bytes(state: &Path, sound: &[u8], rotten: &[u8]) {
+    succeeds(command("sqlite3").arg(state).arg("PRAGMA wal_checkpoint(TRUNCATE)"));
+    let bytes = fs::read(state).unwrap();
+    let places = Vec::from_iter((0..bytes.len()).filter(|at| bytes[*at..].starts_with(sound)));
+    assert!(!places.is_empty());
+    places.into_iter().for_each(|at| write_at(state, at, rotten));
+}
+
+#[test]
+fn rot_from_before_the_raise_is_mended_by_the_raise() {
+    // The first puts two keys out of order, which the node sees by itself. The second only differs from the others.
+    for (sound, rotten) in [("user.tag150", "user.tag950"), ("middle value", "middle valve")] {
+        let site = Site::running(&released_program(1), 3).and_volume(1);
+        let mount = site.mount();
+        // Its neighbours keep it from being read along with a row that the node needs.
+        let tags = "touch file; for tag in $(seq 100 200); do setfattr -n user.tag$tag -v value file; done";
+        shell(&mount, &format!("{tags}; setfattr -n user.tag150 -v 'middle value' file"));
+        let contents = shell(&mount, DESCRIBE);
+        site.unmount(&mount);
+        let state = site.nodes[1].folder.join("catalog/state.db");
+        eventually("the node has stored the last xattr", || {
+            let count = "SELECT count(*) FROM records WHERE instr(value, CAST('middle value' AS BLOB))";
+            succeeds(command("sqlite3").args(["-cmd", ".timeout 60000"]).arg(&state).arg(count)) == "1"
+        });
+        (0..3).for_each(|node| site.stop_node(node));
+        replace_bytes(&state, sound.as_bytes(), rotten.as_bytes());
+        (0..3).for_each(|node| site.start_node_with(SHARDVOL, node));
+
+        eventually("the op-version is raised", || {
+            site.command_with(SHARDVOL, "volume set all cluster.op-version 2").output().unwrap().status.success()
+        });
+        let stocked = Stocked { site, contents, pieces: Vec::new() };
+        eventually("the node has mended itself", || stocked.health(1).is_some_and(|health| health.mended.is_some()));
+        stocked.await_scrubbed(1);
+        stocked.site.kill_node(0);
+        stocked.assert_whole(rotten);
+    }
+}

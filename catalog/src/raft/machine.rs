@@ -9,7 +9,7 @@ use openraft::{
     CommittedLeaderId, EntryPayload, LogId, LogIdOptionExt, Membership, RaftLogReader, RaftSnapshotBuilder, Snapshot,
     SnapshotMeta, StoredMembership, Vote,
 };
-use shardvol_format::catalog::Node;
+use shardvol_format::catalog::{Command, Node, RaiseOpVersion};
 use shardvol_format::{NodeId, OpVersion, Timestamp};
 use tokio::fs::File;
 use tokio::sync::watch;
@@ -17,6 +17,7 @@ use tokio::sync::watch;
 use super::snapshot::Snapshots;
 use super::{Applied, Entry, Log, Stored, Types, failed};
 use crate::database::storage;
+use crate::log::Batch;
 use crate::shared::Shared;
 use crate::state::{Outcome, State};
 use crate::store::{StateFile, Store};
@@ -141,6 +142,19 @@ impl Machine {
         Log::create_with(self.path.parent().unwrap_or(&self.path), Vote::new(term, id), None, &[]).await
     }
 
+    /// A raise begins to check the state, and may find rot from before. Only a node with promises can mend that.
+    async fn promise_before_raise(&self, term: u64, batch: &Batch) -> Outcome {
+        let Some(Service { node, log, .. }) = &self.service else { return Ok(()) };
+        for proposal in batch.proposals.iter().filter(|proposal| proposal.term == term) {
+            if let Command::RaiseOpVersion(RaiseOpVersion { to }) = proposal.command
+                && (OpVersion::SECOND..=OpVersion::LATEST).contains(&to)
+            {
+                log.promise_op_version(*node, to).await?;
+            }
+        }
+        Ok(())
+    }
+
     async fn apply_entry(&self, state: &mut State, entry: Entry) -> Outcome<Vec<Outcome<Bytes>>> {
         if state.backlog() > MAX_BACKLOG {
             self.flush_state(state).await?;
@@ -154,6 +168,7 @@ impl Machine {
                 Vec::new()
             }
             EntryPayload::Normal(batch) => {
+                self.promise_before_raise(entry.log_id.leader_id.term, &batch).await?;
                 state.apply_batch(entry.log_id.leader_id.term, entry.log_id.index, batch).await?
             }
         };
