@@ -142,7 +142,7 @@ impl Comparer {
                 self.shared.alarm.raise(Fault::Diverged { index });
                 return agreement.ended.cancel();
             }
-            agreement.dissenters.send_replace(if unconfirmed.is_empty() { Vec::new() } else { tally.dissenters() });
+            agreement.dissenters.send_replace(tally.dissenters(&voters));
 
             for peer in &peers {
                 if let Some(own) = own.filter(|own| !tally.agrees(&peer.address, own.index))

@@ -47,8 +47,11 @@ impl Tally {
         dissents.iter().find(has_majority).map(|mark| mark.index)
     }
 
-    pub fn dissenters(&self) -> Vec<String> {
-        self.0.iter().filter(|(_, heard)| heard.dissent.is_some()).map(|(node, _)| node.clone()).collect()
+    /// The voters that differ from the leader at an entry on which no majority has sided with it.
+    pub fn dissenters(&self, voters: &[&str]) -> Vec<String> {
+        let is_undecided = |dissent: Mark| !self.majority_agrees(voters, dissent.index);
+        let dissenting = voters.iter().filter(|voter| self.heard(voter).dissent.is_some_and(is_undecided));
+        dissenting.map(|voter| voter.to_string()).collect()
     }
 }
 
@@ -92,7 +95,14 @@ mod tests {
 
     #[test]
     fn a_node_that_has_mended_itself_no_longer_dissents() {
-        assert_eq!(tally(&[("b", 7, 1)]).dissenters(), ["b"]);
-        assert!(tally(&[("b", 7, 1), ("b", 8, 0)]).dissenters().is_empty());
+        assert_eq!(tally(&[("b", 7, 1)]).dissenters(VOTERS), ["b"]);
+        assert!(tally(&[("b", 7, 1), ("b", 8, 0)]).dissenters(VOTERS).is_empty());
+    }
+
+    #[test]
+    fn a_node_that_has_been_outvoted_or_has_no_vote_holds_nothing_up() {
+        assert!(tally(&[("b", 7, 1), ("c", 7, 0)]).dissenters(VOTERS).is_empty());
+        assert!(tally(&[("learner", 7, 1)]).dissenters(VOTERS).is_empty());
+        assert_eq!(tally(&[("b", 7, 1), ("c", 6, 0)]).dissenters(VOTERS), ["b"]);
     }
 }
