@@ -4,6 +4,7 @@
 //! entry. A node that differs from a majority raises its own alarm, be it the leader or not. Below op-version 2 there
 //! are no digests, and the leader's word is enough.
 
+mod support;
 mod tally;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -20,6 +21,7 @@ use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
+pub(crate) use self::support::Support;
 use self::tally::Tally;
 use crate::alarm::Fault;
 use crate::log::{Consensus, Peer};
@@ -136,6 +138,7 @@ impl Comparer {
                 |step: &mut Step| step.mark.is_none_or(|mark| tally.majority_agrees(&voters, mark.index));
             while let Some(step) = unconfirmed.pop_front_if(is_confirmed) {
                 agreed = step.mark;
+                agreed.inspect(|agreed| self.shared.support.confirm(*agreed));
                 agreement.confirm(step);
             }
             if let Some(index) = tally.outvoted_at(&voters) {
@@ -174,13 +177,14 @@ impl Comparer {
         if !pause.is_zero() {
             sleep(pause).await;
         }
-        let answer = self.dialer.call(&peer.address, &CompareState { index: own.index, agreed }).await;
+        let answer = self.dialer.call(&peer.address, &CompareState { own, agreed }).await;
         (peer, own, answer.ok().flatten())
     }
 }
 
 /// A node's answer to its leader.
-pub(crate) async fn compare(shared: &Shared, CompareState { index, agreed }: CompareState) -> Option<Digest> {
+pub(crate) async fn compare(shared: &Shared, CompareState { own: leaders, agreed }: CompareState) -> Option<Digest> {
+    let index = leaders.index;
     let mut changes = shared.progress.subscribe();
     let has_applied = |progress: &Progress| progress.marks.back().is_some_and(|last| last.index >= index);
     let _applied_or_late = timeout(APPLY_PATIENCE, changes.wait_for(has_applied)).await.is_ok();
@@ -188,5 +192,7 @@ pub(crate) async fn compare(shared: &Shared, CompareState { index, agreed }: Com
     if let Some(agreed) = agreed.filter(|agreed| progress.mark_at(agreed.index).is_some_and(|own| own != *agreed)) {
         shared.alarm.raise(Fault::Diverged { index: agreed.index });
     }
-    progress.mark_at(index).filter(|_| shared.alarm.fault().is_none()).map(|mark| mark.digest)
+    let own = progress.mark_at(index).filter(|_| shared.alarm.fault().is_none())?;
+    shared.support.compare(own, leaders);
+    Some(own.digest)
 }

@@ -22,7 +22,7 @@ pub(crate) async fn send(
 ) -> Outcome {
     let (view, applied) = if must_lead {
         catalog.leader().await?.state().await.view().await?
-    } else if !catalog.dissenters().is_empty() {
+    } else if !catalog.dissenters().is_empty() || catalog.shared().support.is_disputed() {
         return Err(storage("its state differs from another node's, and no majority has decided"));
     } else {
         catalog.shared().state().await.view().await?

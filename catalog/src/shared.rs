@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use shardvol_format::stored::checks::Mark;
 use tokio::sync::{Mutex, MutexGuard, watch};
 
+use crate::agreement::Support;
 use crate::alarm::Alarm;
 use crate::state::{Site, State};
 use crate::watches::Watches;
@@ -24,6 +25,7 @@ pub(crate) struct Shared {
     pub progress: watch::Sender<Progress>,
     pub watches: Arc<parking_lot::Mutex<Watches>>,
     pub alarm: Alarm,
+    pub support: Support,
 }
 
 /// How far the state has got.
@@ -52,6 +54,7 @@ impl Shared {
             progress: watch::Sender::default(),
             watches: Arc::default(),
             alarm: Alarm::default(),
+            support: Support::default(),
         }
     }
 
@@ -68,6 +71,7 @@ impl Shared {
         new.enter_service(self.watches.clone(), self.alarm.clone());
         *state = new;
         self.alarm.clear();
+        self.support.forget();
         self.progress.send_modify(|progress| progress.marks.clear());
         self.announce(&mut state);
     }

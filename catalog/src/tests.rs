@@ -6,7 +6,7 @@ use openraft::storage::RaftLogStorage;
 use shardvol_format::catalog::{
     AddNode, CatalogError, Command, CreateVolume, GetSite, Node, RaiseOpVersion, SetOptions,
 };
-use shardvol_format::sent::catalog::checks::CatalogHealth;
+use shardvol_format::sent::catalog::checks::{CatalogHealth, FetchCatalog};
 use shardvol_format::{Authority, Network, NodeId, OpVersion, Role, RpcError};
 use shardvol_net::{Dialer, Issuing, Router, listen};
 use shardvol_site::CatalogClient;
@@ -16,7 +16,7 @@ use tokio::time::{sleep, timeout};
 
 use crate::database::open_as_it_is;
 use crate::raft::{Log, SNAPSHOT_FILE, STATE_FILE};
-use crate::{Member, StartError};
+use crate::{Member, Memory, StartError, fetch};
 
 const LOG_LENGTH: u64 = 20;
 const PATIENCE: Duration = Duration::from_secs(120);
@@ -206,4 +206,29 @@ async fn two_nodes_that_differ_answer_nothing_while_no_third_decides() {
     assert!(answer.as_ref().is_err_and(CatalogError::is_transient), "{answer:?}");
     change.abort();
     assert!(!change.await.is_ok_and(|reply| reply.is_ok()));
+}
+
+#[tokio::test]
+async fn neither_of_two_nodes_that_differ_hands_its_state_on() {
+    let nodes = three_nodes().await;
+    nodes[2].member.stop().await.unwrap();
+    nodes[0].plant_divergence().await;
+    let hasty = nodes[0].client().with_patience(Duration::ZERO);
+    tokio::spawn(async move { hasty.propose(set_timeout(7)).await });
+    nodes[0].await_health(|health| !health.dissenters.is_empty()).await;
+
+    for node in &nodes[..2] {
+        let (dialer, address) = (nodes[2].member.catalog.dialer(), &node.member.node.address);
+        let refusal = fetch(dialer, address, FetchCatalog { must_lead: false }, &mut Memory::default()).await;
+        assert!(refusal.unwrap_err().to_string().contains("no majority has decided"));
+
+        node.member.raft().unwrap().trigger().snapshot().await.unwrap();
+        let has_begun = || ["snapshot.new", SNAPSHOT_FILE].iter().any(|name| node.folder.path().join(name).exists());
+        node.await_health(|_| has_begun()).await;
+    }
+    for node in &nodes[..2] {
+        // It waits for the snapshot to be finished or given up.
+        node.member.stop().await.unwrap();
+        assert!(!node.folder.path().join(SNAPSHOT_FILE).exists());
+    }
 }

@@ -10,6 +10,7 @@ use openraft::{LogId, ServerState};
 use shardvol_format::{NodeId, OpVersion};
 use tokio::sync::{Notify, watch};
 use tokio::time::sleep;
+use tokio_util::sync::CancellationToken;
 
 use super::{StartError, mends};
 use crate::Catalog;
@@ -29,6 +30,7 @@ pub(super) struct Running {
     /// Told when another node has not taken the end of this one's snapshot.
     pub snapshot_failed: Arc<Notify>,
     covered: watch::Receiver<Option<LogId<u64>>>,
+    halted: CancellationToken,
 }
 
 impl Running {
@@ -76,16 +78,18 @@ impl Running {
         let (covers, covered) = watch::channel(state.applied.last);
         catalog.shared().replace(state).await;
         let own = Machine::over(folder, catalog.shared().clone());
-        let machine = own.serving(Service { node, log: log.clone(), covered: None });
+        let halted = CancellationToken::new();
+        let service = Service { node, log: log.clone(), covered: None, halted: halted.clone() };
+        let machine = own.serving(service.clone());
         machine.flush().await?;
-        let for_raft = machine.serving(Service { node, log: log.clone(), covered: Some(covers) });
+        let for_raft = machine.serving(Service { covered: Some(covers), ..service });
         let snapshot_failed = Arc::<Notify>::default();
         let peers =
             Peers { dialer: catalog.dialer().clone(), site: catalog.site(), snapshot_failed: snapshot_failed.clone() };
         let raft = Raft::new(node.0, raft::config(log_length), peers, log.purging_only(covered.clone()), for_raft);
         let raft = raft.await.map_err(Box::new)?;
         tokio::spawn(follow_terms(raft.clone(), catalog.clone()));
-        Ok(Self { raft, log, machine, files, snapshot_failed, covered })
+        Ok(Self { raft, log, machine, files, snapshot_failed, covered, halted })
     }
 
     /// Writes the state now and then. It returns only if that fails, or Raft does.
@@ -118,6 +122,7 @@ impl Running {
     /// Ends Raft, and waits until nothing uses the files. The state is not written.
     pub async fn halt(&self) -> Outcome {
         self.raft.shutdown().await.map_err(storage)?;
+        self.halted.cancel();
         let _ends_with_the_last_machine = self.covered.clone().wait_for(|_| false).await.is_ok();
         let _it_may_be_damaged = self.machine.shared.state().await.close().await;
         self.log.close().await

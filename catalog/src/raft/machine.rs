@@ -13,6 +13,7 @@ use shardvol_format::catalog::{Command, Node, RaiseOpVersion};
 use shardvol_format::{NodeId, OpVersion, Timestamp};
 use tokio::fs::File;
 use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
 
 use super::snapshot::Snapshots;
 use super::{Applied, Entry, Log, Stored, Types, failed};
@@ -45,6 +46,8 @@ pub(crate) struct Service {
     /// How far the log may be purged. Only the machines in openraft's hands have it, so it closes when the last of their
     /// tasks has ended, which is a while after a failure or a shutdown.
     pub covered: Option<watch::Sender<Option<LogId<u64>>>>,
+    /// Cancelled once Raft has been shut down.
+    pub halted: CancellationToken,
 }
 
 impl Machine {
@@ -97,6 +100,19 @@ impl Machine {
         if let Some(Service { covered: Some(covered), .. }) = &self.service {
             covered.send_modify(|covered| *covered = up_to.max(*covered));
         }
+    }
+
+    /// Waits until other nodes bear out all that has been applied.
+    async fn await_support(&self) -> Outcome {
+        let latest = self.shared.progress.borrow().marks.back().copied();
+        let (Some(latest), Some(Service { log, halted, .. })) = (latest, &self.service) else { return Ok(()) };
+        let is_purged = log.clone().get_log_state().await.map_err(storage)?.last_purged_log_id.is_some();
+        if is_purged && !self.snapshots.exists().await? {
+            // As after a mend. openraft then does not start until it has one, so nobody could be asked.
+            return Ok(());
+        }
+        let supported = halted.run_until_cancelled(self.shared.support.reach(latest)).await;
+        supported.ok_or_else(|| storage("it stopped before another node had confirmed its snapshot"))
     }
 
     /// Applies all entries that follow the state, committed or not, up to the first that cannot be read. Returns the
@@ -229,7 +245,9 @@ impl RaftStateMachine<Types> for Machine {
 impl RaftSnapshotBuilder<Types> for Machine {
     async fn build_snapshot(&mut self) -> Stored<Snapshot<Types>> {
         self.flush().await.map_err(failed)?;
-        self.snapshots.build(&self.path).await.map_err(failed)?;
+        let draft = self.snapshots.draft(&self.path).await.map_err(failed)?;
+        self.await_support().await.map_err(failed)?;
+        self.snapshots.adopt(&draft).await.map_err(failed)?;
         let built = self.snapshots.current().await.map_err(failed)?;
         let built = built.ok_or_else(|| failed(storage("the new snapshot has vanished")))?;
         self.allow_purge(built.meta.last_log_id);

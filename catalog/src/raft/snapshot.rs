@@ -78,6 +78,11 @@ impl Snapshots {
 
     /// Copies the state, which may be written meanwhile.
     pub async fn build(&self, state: &Path) -> Outcome {
+        self.adopt(&self.draft(state).await?).await
+    }
+
+    /// The first half of `build`: a copy that is not yet the snapshot.
+    pub async fn draft(&self, state: &Path) -> Outcome<PathBuf> {
         let draft = self.folder.join("snapshot.new");
         let _may_not_exist = fs::remove_file(&draft).await;
         let mut source = open_as_it_is(state).await?;
@@ -90,7 +95,7 @@ impl Snapshots {
         let number = AssertSqlSafe(format!("PRAGMA user_version = {}", rand::random::<i32>()));
         sqlx::query(number).execute(&mut copy).await.map_err(storage)?;
         copy.close().await.map_err(storage)?;
-        self.adopt(&draft).await
+        Ok(draft)
     }
 
     /// An empty file for a snapshot that the leader sends. It has no name, so a transfer that is
@@ -115,7 +120,7 @@ impl Snapshots {
 
     /// Makes a file the current snapshot, unless that one is newer. The log is then purged up to it, so it is read
     /// through first: otherwise rot in the state would take the place of all that could mend it.
-    async fn adopt(&self, draft: &Path) -> Outcome {
+    pub async fn adopt(&self, draft: &Path) -> Outcome {
         walk::verify_apart(Box::new(StateFile::read_only(draft).await?)).await?;
         let (_naming, path) = (self.naming.lock().await, self.path());
         let offered = describe(draft).await?.last_log_id;

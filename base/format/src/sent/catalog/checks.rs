@@ -8,8 +8,9 @@ use crate::Timestamp;
 use crate::stored::checks::{Digest, Mark, Mend, Record};
 
 requests! {
-    /// Asks a node for its digest after the entry at `index`. `agreed` is the latest that a majority has confirmed.
-    CompareState { index: u64, agreed: Option<Mark> } => Option<Digest>, 2;
+    /// Asks a node for its digest after the entry of the leader's `own` mark. `agreed` is the latest that a majority has
+    /// confirmed.
+    CompareState { own: Mark, agreed: Option<Mark> } => Option<Digest>, 2;
     /// Begins an exchange, in which the node sends each [`CatalogPart`] in portions.
     FetchCatalog { must_lead: bool } => Portion, 60;
     /// Asks any node about its own copy.
