@@ -18,6 +18,7 @@ use super::ids::{entry_id, log_id, our_vote, raft_vote};
 use super::log_file::{LogFile, PURGED, VOTE, id_of};
 use super::promises::{self, Durable, Found, Promises};
 use super::{Entry, Stored, Types, failed};
+use crate::alarm::Fault;
 use crate::database::storage;
 use crate::state::Outcome;
 
@@ -180,7 +181,8 @@ impl Log {
         let promised = files.promise(Durable::Now, |_| ()).await;
         files.promises = None;
         let _it_may_be_damaged = files.log.close().await;
-        promised
+        // ZFS and btrfs need room even to overwrite. The note that stays is only too modest, as after a power cut.
+        promised.or_else(|error| if Fault::of(&error).is_shortage() { Ok(()) } else { Err(error) })
     }
 
     /// All entries after the one at `index`, as they are stored. It fails if some have been purged.
