@@ -15,7 +15,8 @@ use shardvol_format::{Credentials, CutId, Generation, Gfid, ShardIndex, Timestam
 
 pub use self::succession::successor;
 use crate::database::storage;
-use crate::raft::{Log, Machine};
+use crate::raft::promises::{self, Found};
+use crate::raft::{Log, Machine, entry_id};
 use crate::state::Outcome;
 use crate::store::walk;
 use crate::{OpenShardState, Site};
@@ -112,8 +113,14 @@ impl Remains {
             let (records, _) = machine.shared.state().await.view().await?;
             walk::verify(records).await?;
         }
-        let (last_change, has_whole_log) = machine.replay(log).await?;
+        let (last_change, has_replayed_all) = machine.replay(log).await?;
         let mut state = machine.shared.state().await;
+        // A log whose last commits have rotted away looks whole.
+        let acknowledged = match promises::read(folder).await {
+            Ok(Found::Kept { promised, .. }) => promised.last,
+            _ => None,
+        };
+        let has_whole_log = has_replayed_all && state.applied.last.map(entry_id) >= acknowledged;
         let (site, last) = (state.site.clone(), state.applied.last.unwrap_or_default());
         if site.nodes.is_empty() {
             return Err(storage(format!("{} knows of no site", folder.display())));

@@ -15,7 +15,8 @@ use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 
 use crate::database::open_as_it_is;
-use crate::raft::{Log, SNAPSHOT_FILE, STATE_FILE};
+use crate::raft::{LOG_FILE, Log, SNAPSHOT_FILE, STATE_FILE};
+use crate::rescue::Remains;
 use crate::{Member, Memory, StartError, fetch};
 
 const LOG_LENGTH: u64 = 20;
@@ -231,4 +232,22 @@ async fn neither_of_two_nodes_that_differ_hands_its_state_on() {
         node.member.stop().await.unwrap();
         assert!(!node.folder.path().join(SNAPSHOT_FILE).exists());
     }
+}
+
+#[tokio::test]
+async fn a_rescue_knows_of_acknowledged_entries_that_the_log_has_lost() {
+    let only = Running::found(&Authority::create().unwrap()).await;
+    only.client().propose(set_timeout(7)).await.unwrap();
+    only.member.stop().await.unwrap();
+    let folder = only.folder.path();
+    std::fs::remove_file(folder.join(STATE_FILE)).unwrap();
+    let has_whole_log =
+        async || Remains::read(folder, tempfile::tempdir().unwrap().path()).await.unwrap().has_whole_log;
+    assert!(has_whole_log().await);
+
+    let mut log = open_as_it_is(&folder.join(LOG_FILE)).await.unwrap();
+    let loss = "DELETE FROM entries WHERE position = (SELECT max(position) FROM entries)";
+    assert_eq!(sqlx::query(loss).execute(&mut log).await.unwrap().rows_affected(), 1);
+    log.close().await.unwrap();
+    assert!(!has_whole_log().await);
 }
