@@ -1,13 +1,13 @@
 //! A volume as a FUSE file system, and a file as an NBD export. They only translate:
 //! the rules are the client's and the catalog's.
 
+mod coherence;
 mod directory;
 mod filesystem;
 mod inodes;
-mod names;
 pub mod nbd;
+mod notices;
 mod operations;
-mod pages;
 mod process;
 mod statfs;
 mod xattrs;
@@ -22,10 +22,11 @@ use shardvol_format::Gfid;
 use shardvol_shard::internal::Client;
 use tokio::sync::oneshot;
 
+use crate::coherence::Coherence;
 use crate::filesystem::Adapter;
 use crate::inodes::Numbering;
+use crate::notices::Notices;
 use crate::operations::Operations;
-use crate::pages::Pages;
 
 /// How a volume is mounted.
 pub struct Settings {
@@ -101,11 +102,13 @@ impl Mount {
             MountOption::DefaultPermissions,
         ];
         config.mount_options.extend(settings.kernel_flags(is_root));
-        let (path, pages) = (path.canonicalize()?, Pages::new(Numbering { root: settings.root }));
+        let path = path.canonicalize()?;
+        let notices = Notices::new(Numbering { root: settings.root });
+        let coherence = Coherence::new(notices.clone());
         let session =
-            Session::new(Adapter::new(Operations::new(client.clone(), settings, pages.clone())), &path, &config)?;
-        pages.connect(session.notifier());
-        client.set_cache(pages);
+            Session::new(Adapter::new(Operations::new(client.clone(), settings, coherence.clone())), &path, &config)?;
+        notices.connect(session.notifier());
+        client.set_cache(coherence);
         let (end, ended) = oneshot::channel();
         std::thread::Builder::new().name("fuse".to_owned()).spawn(move || end.send(session.run()))?;
         Ok(Self { path, ended })

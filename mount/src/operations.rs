@@ -9,7 +9,6 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use fuser::{Errno, FileAttr, FileHandle, INodeNo};
-use futures::future::OptionFuture;
 use parking_lot::Mutex;
 use shardvol_format::Gfid;
 use shardvol_format::catalog::{
@@ -19,10 +18,9 @@ use shardvol_shard::internal::{Client, ClientError};
 
 use self::files::OpenFile;
 pub(crate) use self::files::Write;
+use crate::coherence::{Coherence, names};
 use crate::directory::Listing;
 use crate::inodes::{Inodes, Numbering, attributes};
-use crate::names;
-use crate::pages::Pages;
 use crate::process::speaks_for_group;
 use crate::statfs::Figures;
 use crate::{Settings, xattrs};
@@ -77,7 +75,7 @@ pub(crate) struct Operations {
     pub client: Client,
     pub settings: Settings,
     pub inodes: Inodes,
-    pub pages: Pages,
+    pub coherence: Coherence,
     /// The open file through which each owner last set a lock.
     lockers: Mutex<BTreeMap<(Gfid, u64), FileHandle>>,
     /// How often this mount has given a file capabilities.
@@ -97,13 +95,13 @@ pub(crate) struct Shown {
 }
 
 impl Operations {
-    pub fn new(client: Client, settings: Settings, pages: Pages) -> Self {
+    pub fn new(client: Client, settings: Settings, coherence: Coherence) -> Self {
         let (inodes, lockers) = (Inodes::new(Numbering { root: settings.root }), Mutex::default());
         Self {
             client,
             settings,
             inodes,
-            pages,
+            coherence,
             lockers,
             grants: AtomicU64::new(0),
             files: Handles::new(),
@@ -115,11 +113,9 @@ impl Operations {
         Ok(Place { parent: self.inodes.gfid(parent)?, name })
     }
 
-    /// Reads and path walks check the attributes first, so those get no life while pages or names may be out of date.
     fn show(&self, gfid: Gfid, inode: &Inode, may_keep: bool) -> Shown {
         let life = self.client.cache_life(gfid).min(self.settings.attribute_timeout);
-        let is_doubted = self.pages.dropping(gfid).is_some() || self.pages.names().doubted_until(gfid).is_some();
-        let life = if may_keep && !is_doubted { life } else { Duration::ZERO };
+        let life = if may_keep && self.coherence.may_keep_attributes(gfid) { life } else { Duration::ZERO };
         Shown { attributes: attributes(self.inodes.numbering.of(gfid), inode), life, name_life: Duration::ZERO }
     }
 
@@ -130,23 +126,26 @@ impl Operations {
         let (shown, life) = (self.entry((gfid, inode))?, self.settings.entry_timeout.min(names::LIFE));
         let may_keep = !life.is_zero()
             && self.client.volume().primary.is_none()
-            && self.pages.names().lend(at.parent)
+            && self.coherence.with_names(|names, now| names.lend(at.parent, now))
             && self.client.name_life(&at, gfid) >= names::SPAN;
         Ok(Shown { name_life: if may_keep { life } else { Duration::ZERO }, ..shown })
     }
 
     /// The kernel moves a name with the life that it has left, so its new directory must be watched as its old one was.
     pub async fn rename(&self, from: Name, to: Name, how: Renaming) -> Answer {
-        let (from, to, names) = (self.place(from)?, self.place(to)?, self.pages.names());
+        let (from, to) = (self.place(from)?, self.place(to)?);
         let moved = self.client.rename(from.clone(), to.clone(), how).await?;
         let ways = [(&from, &to)].into_iter().chain((how == Renaming::Exchange).then_some((&to, &from)));
         for ((old, new), gfid) in ways.zip(moved).filter(|_| from.parent != to.parent) {
-            let Some(may_lend) = names.carry_over(old.parent, new.parent) else { continue };
-            if !(may_lend
+            let carried = self.coherence.with_names(|names, now| names.carry_over(old.parent, new.parent, now));
+            let Some(may_lend) = carried else { continue };
+            let is_watched = may_lend
                 && self.client.lookup(new.clone()).await.is_ok()
-                && self.client.name_life(new, gfid) >= names::SPAN)
-            {
-                [old.parent, new.parent].into_iter().for_each(|directory| names.note_changed(directory));
+                && self.client.name_life(new, gfid) >= names::SPAN;
+            if !is_watched {
+                for directory in [old.parent, new.parent] {
+                    self.coherence.with_names(|names, now| names.note_changed(directory, now));
+                }
             }
         }
         Ok(())
@@ -169,10 +168,9 @@ impl Operations {
     }
 
     pub async fn stat(&self, number: INodeNo) -> Answer<Shown> {
-        OptionFuture::from(self.pages.names().doubted_until(self.inodes.gfid(number)?).map(tokio::time::sleep_until))
-            .await;
+        self.coherence.await_true_names(self.inodes.gfid(number)?).await;
         let (gfid, inode) = self.inode(number).await?;
-        OptionFuture::from(self.pages.dropping(gfid)).await;
+        self.coherence.await_true_pages(gfid).await;
         Ok(self.show(gfid, &inode, true))
     }
 

@@ -16,6 +16,7 @@ use shardvol_format::catalog::{AttributeChange, FsError, Inode, NewInode, SET_GI
 use shardvol_shard::internal::{Cache, Handle};
 
 use super::{Answer, Name, Operations, Shown, stale};
+use crate::coherence::{Access, ReadUnder};
 
 const GROUP_EXECUTE: u16 = 0o010;
 pub(super) const CAPABILITIES: &[u8] = b"security.capability";
@@ -23,7 +24,7 @@ const SEEK_DATA: i32 = 3;
 
 pub(crate) struct OpenFile {
     pub handle: Handle,
-    writes: bool,
+    access: Access,
     is_direct: bool,
     /// The mount's `grants` when it was last known to have no capabilities. A write must not wait for the catalog.
     unprivileged: Mutex<Option<u64>>,
@@ -45,16 +46,16 @@ fn writes(flags: OFlags) -> bool {
 
 impl Operations {
     fn keep(&self, handle: Handle, unprivileged: Option<u64>, flags: OFlags) -> (FileHandle, FopenFlags) {
-        let writes = writes(flags);
-        let is_direct = self.settings.direct_io.unwrap_or(writes || flags.contains(OFlags::DIRECT));
+        let access = if writes(flags) { Access::Write } else { Access::Read };
+        let is_direct = self.settings.direct_io.unwrap_or(access == Access::Write || flags.contains(OFlags::DIRECT));
         let mut reply = FopenFlags::empty();
         reply.set(FopenFlags::FOPEN_DIRECT_IO, is_direct);
-        reply.set(FopenFlags::FOPEN_KEEP_CACHE, self.pages.open(handle.gfid(), writes));
+        reply.set(FopenFlags::FOPEN_KEEP_CACHE, self.coherence.open(handle.gfid(), access));
 
         (
             self.files.add(OpenFile {
                 handle,
-                writes,
+                access,
                 is_direct,
                 unprivileged: unprivileged.into(),
                 writers: Mutex::default(),
@@ -94,7 +95,8 @@ impl Operations {
         reader: Option<LockOwner>,
     ) -> Answer<Vec<u8>> {
         let (file, range) = (self.files.get(handle)?, offset..offset.saturating_add(length.into()));
-        let may_change = reader.is_none() && self.pages.admit(file.handle.gfid(), range).await;
+        let may_change =
+            reader.is_none() && self.coherence.admit(file.handle.gfid(), range).await == ReadUnder::WriteLease;
         Ok(file.handle.read_under(offset, length as usize, may_change && !self.client.volume().is_read_only()).await?)
     }
 
@@ -114,14 +116,15 @@ impl Operations {
         // The kernel's idea of the end may be older than another client's append.
         let at = (is_mapped || !flags.contains(OFlags::APPEND)).then_some(offset);
         let range = offset..at.map_or(u64::MAX, |at| at.saturating_add(data.len() as u64));
-        let cleared = if file.is_direct && !is_mapped { self.pages.clear_for(gfid, range).await } else { None };
+        let cleared = if file.is_direct && !is_mapped { self.coherence.clear_for(gfid, range).await } else { None };
         file.handle.write_as(at, &data, is_mapped).await?;
         drop(cleared);
         if !file.is_direct {
-            self.pages.note_written(gfid);
+            self.coherence.note_written(gfid);
         }
         // No `close` follows a mapping's pages. On Linux the value of O_SYNC includes the bit of O_DSYNC.
-        if if is_mapped { !self.pages.is_emptying(gfid) } else { flags.intersects(OFlags::SYNC) } {
+        let must_sync = if is_mapped { !self.coherence.is_emptying(gfid) } else { flags.intersects(OFlags::SYNC) };
+        if must_sync {
             file.handle.sync().await?;
         } else if flags.contains(OFlags::DIRECT) && self.client.options().strict_o_direct {
             file.handle.confirm().await?;
@@ -145,7 +148,7 @@ impl Operations {
             self.client
                 .set_attributes(gfid, AttributeChange { mode: Some(mode & !dropped), ..Default::default() })
                 .await?;
-            self.pages.forget(vec![gfid]).await;
+            self.coherence.forget(vec![gfid]).await;
         }
         Ok(())
     }
@@ -208,7 +211,7 @@ impl Operations {
     /// Returns what is left to do once the kernel has its answer.
     pub fn release(&self, handle: FileHandle) -> Option<impl Future<Output = ()> + use<>> {
         let file = self.files.remove(handle)?;
-        self.pages.close(file.handle.gfid(), file.writes);
+        self.coherence.close(file.handle.gfid(), file.access);
         let owners = self.take_lockers(file.handle.gfid(), handle);
         (!owners.is_empty()).then_some(async move {
             for owner in owners {
