@@ -17,7 +17,9 @@ use futures::FutureExt;
 use rustix::fs::{FallocateFlags, FileType, OFlags, XattrFlags};
 use shardvol_format::catalog::{AttributeChange, Kind, Lock, LockKind, MAX_FILE_SIZE, MAX_NAME, NewInode, Renaming};
 use shardvol_format::{BLOCK, Timestamp};
+use shardvol_net::timing::{REQUESTS, Stopwatch};
 use shardvol_shard::internal::LockRequest;
+use tracing::{Instrument, Span};
 
 use crate::directory::Listing;
 use crate::operations::{Answer, Name, Operations, Shown, Write};
@@ -32,18 +34,23 @@ pub(crate) struct Adapter {
     runtime: tokio::runtime::Handle,
 }
 
-/// Runs `$work` by the adapter's method `$run`, and answers with `$success` or the errno.
+/// Runs `$work` by the adapter's method `$run`, and answers with `$success` or the errno. The log knows the request
+/// as `$op`, on the file with this inode number.
 macro_rules! answer {
     ($adapter:ident, $($rest:tt)*) => { answer!($adapter.spawn, $($rest)*) };
-    ($adapter:ident.$run:ident, $reply:ident, |$operations:ident| $work:expr, $success:expr) => {{
+    ($adapter:ident.$run:ident, $op:literal, $number:ident, $reply:ident, |$operations:ident| $work:expr, $success:expr) => {{
         let $operations = $adapter.operations.clone();
-        $adapter.$run(async move {
+        let span = $adapter.span($op, $number);
+        let stopwatch = Stopwatch::start(&span);
+        let request = async move {
             let outcome: Answer<_> = async { Ok($work) }.await;
             match outcome {
                 Ok(value) => $success($reply, value),
                 Err(failure) => $reply.error(failure.0),
             }
-        });
+            drop(stopwatch);
+        };
+        $adapter.$run(request.instrument(span));
     }};
 }
 
@@ -107,6 +114,11 @@ impl Adapter {
         Self { operations: Arc::new(operations), runtime: tokio::runtime::Handle::current() }
     }
 
+    fn span(&self, op: &str, number: INodeNo) -> Span {
+        let file = || self.operations.inodes.gfid(number).ok().map(tracing::field::display);
+        tracing::debug_span!(target: REQUESTS, "request", %op, inode = number.0, file = file())
+    }
+
     fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
         self.runtime.spawn(work);
     }
@@ -144,7 +156,7 @@ impl Filesystem for Adapter {
 
     fn lookup(&self, _: &Request, parent: INodeNo, child: &OsStr, reply: ReplyEntry) {
         let name = name(parent, child);
-        answer!(self.try_here, reply, |fs| fs.look_up(name).await?, entry);
+        answer!(self.try_here, "lookup", parent, reply, |fs| fs.look_up(name).await?, entry);
     }
 
     fn forget(&self, _: &Request, number: INodeNo, count: u64) {
@@ -152,7 +164,7 @@ impl Filesystem for Adapter {
     }
 
     fn getattr(&self, _: &Request, number: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        answer!(self.try_here, reply, |fs| fs.stat(number).await?, attr);
+        answer!(self.try_here, "getattr", number, reply, |fs| fs.stat(number).await?, attr);
     }
 
     fn setattr(
@@ -177,11 +189,11 @@ impl Filesystem for Adapter {
         // A truncation sets the mtime by itself.
         let mtime = mtime.filter(|mtime| size.is_none() || *mtime != TimeOrNow::Now).map(time);
         let change = AttributeChange { mode: mode.map(|mode| mode as u16), uid, gid, atime: atime.map(time), mtime };
-        answer!(self, reply, |fs| fs.change(number, handle, size, change).await?, attr);
+        answer!(self, "setattr", number, reply, |fs| fs.change(number, handle, size, change).await?, attr);
     }
 
     fn readlink(&self, _: &Request, number: INodeNo, reply: ReplyData) {
-        answer!(self, reply, |fs| fs.inode(number).await?.1.target, data);
+        answer!(self, "readlink", number, reply, |fs| fs.inode(number).await?.1.target, data);
     }
 
     fn mknod(
@@ -204,7 +216,7 @@ impl Filesystem for Adapter {
             _ => return reply.error(Errno::EINVAL),
         };
         let (name, new) = (name(parent, child), NewInode { device, ..new_inode(kind, mode, umask, owner) });
-        answer!(self, reply, |fs| fs.make(name, new).await?, entry);
+        answer!(self, "mknod", parent, reply, |fs| fs.make(name, new).await?, entry);
     }
 
     fn mkdir(
@@ -218,13 +230,22 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let name = name(parent, child);
-        answer!(self, reply, |fs| fs.make(name, new_inode(Kind::Directory, mode, umask, owner)).await?, entry);
+        answer!(
+            self,
+            "mkdir",
+            parent,
+            reply,
+            |fs| fs.make(name, new_inode(Kind::Directory, mode, umask, owner)).await?,
+            entry
+        );
     }
 
     fn symlink(&self, _: &Request, parent: INodeNo, child: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
         let (name, target) = (name(parent, child), target.as_os_str().as_bytes().to_vec());
         answer!(
             self,
+            "symlink",
+            parent,
             reply,
             |fs| fs.make(name, NewInode { target, ..new_inode(Kind::Symlink, 0o777, 0, owner) }).await?,
             entry
@@ -233,17 +254,17 @@ impl Filesystem for Adapter {
 
     fn link(&self, _: &Request, number: INodeNo, parent: INodeNo, child: &OsStr, reply: ReplyEntry) {
         let name = name(parent, child);
-        answer!(self, reply, |fs| fs.link(name, number).await?, entry);
+        answer!(self, "link", number, reply, |fs| fs.link(name, number).await?, entry);
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, child: &OsStr, reply: ReplyEmpty) {
         let name = name(parent, child);
-        answer!(self, reply, |fs| fs.client.remove(fs.place(name)?, false).await?, done);
+        answer!(self, "unlink", parent, reply, |fs| fs.client.remove(fs.place(name)?, false).await?, done);
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, child: &OsStr, reply: ReplyEmpty) {
         let name = name(parent, child);
-        answer!(self, reply, |fs| fs.client.remove(fs.place(name)?, true).await?, done);
+        answer!(self, "rmdir", parent, reply, |fs| fs.client.remove(fs.place(name)?, true).await?, done);
     }
 
     fn rename(
@@ -264,12 +285,12 @@ impl Filesystem for Adapter {
             _ => return reply.error(Errno::EINVAL),
         };
         let (from, to) = (name(parent, child), name(new_parent, new_child));
-        answer!(self, reply, |fs| fs.rename(from, to, how).await?, done);
+        answer!(self, "rename", parent, reply, |fs| fs.rename(from, to, how).await?, done);
     }
 
     fn open(&self, _: &Request, number: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let opened = |reply: ReplyOpen, (handle, flags)| reply.opened(handle, flags);
-        answer!(self, reply, |fs| fs.open(number, open_flags(flags.0)).await?, opened);
+        answer!(self, "open", number, reply, |fs| fs.open(number, open_flags(flags.0)).await?, opened);
     }
 
     fn create(
@@ -285,7 +306,7 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let (name, new) = (name(parent, child), new_inode(Kind::File, mode, umask, owner));
-        answer!(self, reply, |fs| fs.create(name, new, open_flags(flags)).await?, created);
+        answer!(self, "create", parent, reply, |fs| fs.create(name, new, open_flags(flags)).await?, created);
     }
 
     fn tmpfile(
@@ -305,7 +326,7 @@ impl Filesystem for Adapter {
     fn read(
         &self,
         _: &Request,
-        _: INodeNo,
+        number: INodeNo,
         handle: FileHandle,
         offset: u64,
         length: u32,
@@ -313,13 +334,13 @@ impl Filesystem for Adapter {
         reader: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        answer!(self, reply, |fs| fs.read(handle, offset, length, reader).await?, data);
+        answer!(self, "read", number, reply, |fs| fs.read(handle, offset, length, reader).await?, data);
     }
 
     fn write(
         &self,
         _: &Request,
-        _: INodeNo,
+        number: INodeNo,
         handle: FileHandle,
         offset: u64,
         bytes: &[u8],
@@ -331,13 +352,13 @@ impl Filesystem for Adapter {
         let (length, write) =
             (bytes.len() as u32, Write { offset, data: bytes.to_vec(), how, flags: open_flags(flags.0), writer });
         let written = move |reply: ReplyWrite, ()| reply.written(length);
-        answer!(self, reply, |fs| fs.write(handle, write).await?, written);
+        answer!(self, "write", number, reply, |fs| fs.write(handle, write).await?, written);
     }
 
     fn fallocate(
         &self,
         _: &Request,
-        _: INodeNo,
+        number: INodeNo,
         handle: FileHandle,
         offset: u64,
         length: u64,
@@ -345,17 +366,17 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let (range, mode) = (offset..offset.saturating_add(length), FallocateFlags::from_bits_retain(mode as u32));
-        answer!(self, reply, |fs| fs.allocate(handle, range, mode).await?, done);
+        answer!(self, "fallocate", number, reply, |fs| fs.allocate(handle, range, mode).await?, done);
     }
 
-    fn lseek(&self, _: &Request, _: INodeNo, handle: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
-        answer!(self, reply, |fs| fs.seek(handle, offset, whence).await?, ReplyLseek::offset);
+    fn lseek(&self, _: &Request, number: INodeNo, handle: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+        answer!(self, "lseek", number, reply, |fs| fs.seek(handle, offset, whence).await?, ReplyLseek::offset);
     }
 
     fn copy_file_range(
         &self,
         _: &Request,
-        _: INodeNo,
+        number: INodeNo,
         source: FileHandle,
         from: u64,
         _: INodeNo,
@@ -365,13 +386,20 @@ impl Filesystem for Adapter {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        answer!(self, reply, |fs| fs.copy((source, from), (target, offset), length).await?, ReplyWrite::written);
+        answer!(
+            self,
+            "copy_file_range",
+            number,
+            reply,
+            |fs| fs.copy((source, from), (target, offset), length).await?,
+            ReplyWrite::written
+        );
     }
 
     fn getlk(
         &self,
         _: &Request,
-        _: INodeNo,
+        number: INodeNo,
         handle: FileHandle,
         owner: LockOwner,
         first: u64,
@@ -387,13 +415,20 @@ impl Filesystem for Adapter {
             reply.locked(first, last, LOCK_KINDS.iter().take_while(|other| **other != kind).count() as i32, pid);
         };
         let request = lock_request(owner, first, last, kind, pid);
-        answer!(self, reply, |fs| fs.files.get(handle)?.handle.lock_against(request?, false).await?, found);
+        answer!(
+            self,
+            "getlk",
+            number,
+            reply,
+            |fs| fs.files.get(handle)?.handle.lock_against(request?, false).await?,
+            found
+        );
     }
 
     fn setlk(
         &self,
         caller: &Request,
-        _: INodeNo,
+        number: INodeNo,
         handle: FileHandle,
         owner: LockOwner,
         first: u64,
@@ -404,15 +439,15 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let (request, waiter) = (lock_request(owner, first, last, kind, pid), waits.then(|| caller.pid()));
-        answer!(self, reply, |fs| fs.lock(handle, request?, waiter).await?, done);
+        answer!(self, "setlk", number, reply, |fs| fs.lock(handle, request?, waiter).await?, done);
     }
 
-    fn flush(&self, _: &Request, _: INodeNo, handle: FileHandle, closer: LockOwner, reply: ReplyEmpty) {
-        answer!(self, reply, |fs| fs.flush(handle, closer).await?, done);
+    fn flush(&self, _: &Request, number: INodeNo, handle: FileHandle, closer: LockOwner, reply: ReplyEmpty) {
+        answer!(self, "flush", number, reply, |fs| fs.flush(handle, closer).await?, done);
     }
 
-    fn fsync(&self, _: &Request, _: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
-        answer!(self, reply, |fs| fs.files.get(handle)?.handle.sync().await?, done);
+    fn fsync(&self, _: &Request, number: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
+        answer!(self, "fsync", number, reply, |fs| fs.files.get(handle)?.handle.sync().await?, done);
     }
 
     fn release(
@@ -438,10 +473,12 @@ impl Filesystem for Adapter {
         }
     }
 
-    fn readdir(&self, _: &Request, _: INodeNo, handle: FileHandle, offset: u64, mut reply: ReplyDirectory) {
+    fn readdir(&self, _: &Request, number: INodeNo, handle: FileHandle, offset: u64, mut reply: ReplyDirectory) {
         let listed = |reply: ReplyDirectory, ()| reply.ok();
         answer!(
             self,
+            "readdir",
+            number,
             reply,
             |fs| fs
                 .directories
@@ -469,17 +506,17 @@ impl Filesystem for Adapter {
             let (size, longest) = (BLOCK as u32, MAX_NAME as u32);
             reply.statfs(total, free, available, inodes.total, inodes.available, size, longest, size);
         };
-        answer!(self, reply, |fs| fs.figures(number).await?, counted);
+        answer!(self, "statfs", number, reply, |fs| fs.figures(number).await?, counted);
     }
 
     fn getxattr(&self, _: &Request, number: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
         let name = name.as_bytes().to_vec();
-        answer!(self.try_here, reply, |fs| fs.xattr(number, name).await?, xattr(room));
+        answer!(self.try_here, "getxattr", number, reply, |fs| fs.xattr(number, name).await?, xattr(room));
     }
 
     fn listxattr(&self, request: &Request, number: INodeNo, room: u32, reply: ReplyXattr) {
         let is_root = request.uid() == Some(0);
-        answer!(self, reply, |fs| fs.xattrs(number, is_root).await?, xattr(room));
+        answer!(self, "listxattr", number, reply, |fs| fs.xattrs(number, is_root).await?, xattr(room));
     }
 
     fn setxattr(
@@ -495,11 +532,18 @@ impl Filesystem for Adapter {
         let (name, value, flags) =
             (name.as_bytes().to_vec(), value.to_vec(), XattrFlags::from_bits_retain(flags as u32));
         let (pid, exists) = (request.pid(), (!flags.is_empty()).then_some(flags.contains(XattrFlags::REPLACE)));
-        answer!(self, reply, |fs| fs.set_xattr(pid, number, name, Some(value), exists).await?, done);
+        answer!(
+            self,
+            "setxattr",
+            number,
+            reply,
+            |fs| fs.set_xattr(pid, number, name, Some(value), exists).await?,
+            done
+        );
     }
 
     fn removexattr(&self, _: &Request, number: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = name.as_bytes().to_vec();
-        answer!(self, reply, |fs| fs.set_xattr(0, number, name, None, Some(true)).await?, done);
+        answer!(self, "removexattr", number, reply, |fs| fs.set_xattr(0, number, name, None, Some(true)).await?, done);
     }
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use quinn::{ReadError, RecvStream, SendStream, VarInt};
+use quinn::{Connection, ReadError, RecvStream, SendStream, VarInt};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use shardvol_format::{Call, RpcError};
@@ -14,6 +14,7 @@ use shardvol_format::{decode, shared};
 
 use crate::endpoint::connection_error;
 use crate::rpc::within;
+use crate::timing::{CallId, REQUESTS, Stopwatch, name_of};
 use crate::transport::Frames;
 
 /// Twice the largest read, which is the largest message.
@@ -34,6 +35,9 @@ pub struct Channel {
     address: Arc<str>,
     traffic: u64,
     patience: Duration,
+    id: CallId,
+    /// At the caller's end, from its request on.
+    stopwatch: Option<Box<Stopwatch>>,
 }
 
 enum Stream {
@@ -63,18 +67,29 @@ impl Stream {
 }
 
 impl Channel {
-    pub(crate) fn new((send, receive): (SendStream, RecvStream), address: Arc<str>) -> Self {
-        Self { stream: Stream::Quic(send, receive), arrived: Bytes::new(), address, traffic: 0, patience: PATIENCE }
+    pub(crate) fn new(connection: &Connection, (send, receive): (SendStream, RecvStream), address: Arc<str>) -> Self {
+        let id = CallId::of(connection, send.id());
+        Self::over(Stream::Quic(send, receive), address, id)
     }
 
     pub fn simulated(frames: Box<dyn Frames>, address: &str) -> Self {
-        Self {
-            stream: Stream::Simulated(frames),
-            arrived: Bytes::new(),
-            address: address.into(),
-            traffic: 0,
-            patience: PATIENCE,
-        }
+        Self::over(Stream::Simulated(frames), address.into(), CallId::default())
+    }
+
+    fn over(stream: Stream, address: Arc<str>, id: CallId) -> Self {
+        Self { stream, arrived: Bytes::new(), address, traffic: 0, patience: PATIENCE, id, stopwatch: None }
+    }
+
+    fn start_stopwatch(&mut self, method: &str) {
+        let sent = tracing::field::Empty;
+        let span = tracing::debug_span!(target: REQUESTS, "call", %method, id = %self.id, to = %self.address, sent);
+        self.stopwatch = Stopwatch::start(&span).map(Box::new);
+    }
+
+    /// The span in which the call on this stream is served.
+    pub(crate) fn serving(&self, method: &str) -> tracing::Span {
+        let shards = tracing::field::Empty;
+        tracing::debug_span!(target: REQUESTS, parent: None, "serve", %method, id = %self.id, from = %self.address, shards)
     }
 
     /// Bytes sent and received so far.
@@ -89,7 +104,12 @@ impl Channel {
 
     /// Begins an exchange of several messages.
     pub async fn request<C: Call>(&mut self, call: &C) -> Result<(), RpcError> {
-        self.send_after(&C::METHOD.to_le_bytes(), call).await
+        self.start_stopwatch(name_of::<C>());
+        self.send_after(&C::METHOD.to_le_bytes(), call).await?;
+        if let Some(stopwatch) = &self.stopwatch {
+            stopwatch.note_sent(self.traffic);
+        }
+        Ok(())
     }
 
     /// Makes the one call of a stream.

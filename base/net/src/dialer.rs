@@ -141,7 +141,8 @@ impl Dialer {
             Way::Back(connection) => connection.clone(),
             Way::Simulated(transport) => return Ok(Channel::simulated(transport.open(address), address)),
         };
-        Ok(Channel::new(connection.open_bi().await.map_err(|cause| connection_error(address, &cause))?, address.into()))
+        let streams = connection.open_bi().await.map_err(|cause| connection_error(address, &cause))?;
+        Ok(Channel::new(&connection, streams, address.into()))
     }
 }
 

@@ -10,6 +10,7 @@ mod gate;
 mod identity;
 mod router;
 mod rpc;
+pub mod timing;
 pub mod transport;
 
 pub use channel::{Channel, MAX_MESSAGE};

@@ -11,10 +11,12 @@ use quinn::{Connection, Endpoint, Incoming};
 use rustls::pki_types::CertificateDer;
 use shardvol_format::{Call, Caller, Role, RpcError, SessionId};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tracing::Instrument;
 
 use crate::channel::{DENIED, OVERLOADED, UNKNOWN_METHOD};
 use crate::endpoint::{CROWDED, REFUSED, VERSION, check_version};
 use crate::gate::{Limits, Room};
+use crate::timing::{Stopwatch, name_of};
 use crate::{Channel, Dialer, Gate};
 
 /// With this many handshakes under way, a caller must first show that its address is its own.
@@ -83,7 +85,7 @@ impl Router {
                 }
             })
         });
-        let name = std::any::type_name::<C>().rsplit("::").next().unwrap_or_default();
+        let name = name_of::<C>();
         let earlier = self.routes.insert(C::METHOD, Route { name, allows, handler });
         assert!(earlier.is_none(), "two calls have the method number {}", C::METHOD);
     }
@@ -148,7 +150,7 @@ impl Router {
         let address: Arc<str> = connection.remote_address().to_string().into();
         let serve = async {
             while let Ok(streams) = connection.accept_bi().await {
-                let channel = Channel::new(streams, address.clone());
+                let channel = Channel::new(&connection, streams, address.clone());
                 let Some(call) = room.for_call() else {
                     channel.refuse(OVERLOADED);
                     continue;
@@ -187,7 +189,9 @@ impl Router {
                 let length = channel.next_length(Limits::of(caller.role).message).await;
                 if let Some(_bytes) = room.for_message(*length.as_ref().unwrap_or(&0)) {
                     let observer = self.observer.as_ref().map(|observer| (observer, Instant::now()));
-                    (route.handler)(caller, length, channel).await?;
+                    let span = channel.serving(route.name);
+                    let _stopwatch = Stopwatch::start(&span);
+                    (route.handler)(caller, length, channel).instrument(span).await?;
                     observer.inspect(|(observer, began)| observer(route.name, began.elapsed()));
                     return Ok(());
                 }

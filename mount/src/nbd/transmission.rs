@@ -7,10 +7,12 @@ use std::time::Duration;
 
 use bytes::BufMut;
 use rustix::io::Errno;
+use shardvol_net::timing::{REQUESTS, Stopwatch};
 use shardvol_shard::internal::ClientError;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader, BufWriter};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::time::timeout;
+use tracing::{Instrument, Span};
 
 use super::handshake::{CONTEXT, Terms};
 use super::{Connection, MAX_PAYLOAD, MAX_SHARE, NbdError};
@@ -34,6 +36,10 @@ mod command {
     pub const CACHE: u16 = 5;
     pub const WRITE_ZEROES: u16 = 6;
     pub const BLOCK_STATUS: u16 = 7;
+
+    /// By number.
+    pub const NAMES: [&str; 8] =
+        ["read", "write", "disconnect", "flush", "trim", "cache", "write_zeroes", "block_status"];
 }
 
 mod flag {
@@ -117,6 +123,11 @@ impl Request {
             None => refuse(if writes { Errno::NOSPC } else { Errno::INVAL }, "the request reaches past the end"),
             Some(end) => Ok(self.offset..end),
         }
+    }
+
+    fn span(&self, terms: &Terms) -> Span {
+        let op = command::NAMES.get(usize::from(self.command)).unwrap_or(&"unknown");
+        tracing::debug_span!(target: REQUESTS, "request", %op, offset = self.offset, file = %terms.file.gfid())
     }
 
     fn has_payload(&self) -> bool {
@@ -225,10 +236,14 @@ async fn take_requests(
                 .await?;
         }
         let terms = terms.clone();
-        tokio::spawn(async move {
+        let span = request.span(&terms);
+        let stopwatch = Stopwatch::start(&span);
+        let answer = async move {
             let (header, body) = request.reply(terms.is_structured, request.carry_out(&terms, data).await);
             slot.send((header, body, [own, shared]));
-        });
+            drop(stopwatch);
+        };
+        tokio::spawn(answer.instrument(span));
     }
     Ok(())
 }
