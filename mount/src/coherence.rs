@@ -33,6 +33,12 @@ pub(crate) trait Kernel: Send + Sync {
 
 type Dropping = Shared<BoxFuture<'static, ()>>;
 
+impl pages::Dropping for Dropping {
+    fn is_over(&self) -> bool {
+        self.clone().now_or_never().is_some()
+    }
+}
+
 /// Clones share it.
 #[derive(Clone)]
 pub(crate) struct Coherence(Arc<Inner>);
@@ -123,8 +129,7 @@ impl Coherence {
 
     /// Until it ends, the kernel may have pages that are out of date.
     fn dropping(&self, gfid: Gfid) -> Option<Dropping> {
-        let last = self.0.pages.lock().dropping(gfid).cloned();
-        last.filter(|dropping| dropping.clone().now_or_never().is_none())
+        self.0.pages.lock().dropping(gfid).cloned()
     }
 
     async fn empty(&self, gfid: Gfid, range: Range<u64>) -> Drain {

@@ -34,7 +34,11 @@ pub(super) enum Held {
     TooLong,
 }
 
-/// `D` stands for the dropping of a file's pages, which the driver runs.
+/// The dropping of all of a file's pages, which the driver runs in the background.
+pub(super) trait Dropping {
+    fn is_over(&self) -> bool;
+}
+
 pub(super) struct Pages<D>(HashMap<Gfid, File<D>>);
 
 struct File<D> {
@@ -52,13 +56,24 @@ enum Phase {
     Draining(VecDeque<Range<u64>>),
 }
 
+impl<D: Dropping> File<D> {
+    fn dropping(&self) -> Option<&D> {
+        self.dropping.as_ref().filter(|dropping| !dropping.is_over())
+    }
+
+    /// Until a dropping is over, its pages are still there, and a mapping may have changed them.
+    fn may_have_pages(&self) -> bool {
+        self.has_pages || self.dropping().is_some()
+    }
+}
+
 impl<D> Default for Pages<D> {
     fn default() -> Self {
         Self(HashMap::new())
     }
 }
 
-impl<D> Pages<D> {
+impl<D: Dropping> Pages<D> {
     /// Says whether the kernel may keep the pages that it has. Those from before the first writer were not read under
     /// the write lease.
     pub fn open(&mut self, gfid: Gfid, access: Access) -> bool {
@@ -108,7 +123,7 @@ impl<D> Pages<D> {
     /// just before the write, and later write it back whole.
     pub fn in_the_way_of(&self, gfid: Gfid, write: &Range<u64>) -> Option<Range<u64>> {
         let file = self.0.get(&gfid)?;
-        let may_have_pages = file.has_pages || matches!(file.phase, Phase::Draining(_));
+        let may_have_pages = file.may_have_pages() || matches!(file.phase, Phase::Draining(_));
         let end = write.end.checked_next_multiple_of(PAGE).unwrap_or(u64::MAX);
         may_have_pages.then_some(write.start / PAGE * PAGE..end)
     }
@@ -119,7 +134,7 @@ impl<D> Pages<D> {
         if matches!(file.phase, Phase::Draining(_)) {
             return false;
         }
-        file.phase = Phase::Draining(VecDeque::from_iter(file.has_pages.then(|| range.clone())));
+        file.phase = Phase::Draining(VecDeque::from_iter(file.may_have_pages().then(|| range.clone())));
         true
     }
 
@@ -156,9 +171,9 @@ impl<D> Pages<D> {
         }
     }
 
-    /// What the last `lapse` has started.
+    /// What the last `lapse` has started, unless that is over.
     pub fn dropping(&self, gfid: Gfid) -> Option<&D> {
-        self.0.get(&gfid)?.dropping.as_ref()
+        self.0.get(&gfid)?.dropping()
     }
 }
 
@@ -171,8 +186,20 @@ mod tests {
 
     const FILE: Gfid = Gfid::ROOT;
 
+    #[derive(Debug, PartialEq)]
+    enum Progress {
+        UnderWay,
+        Over,
+    }
+
+    impl Dropping for Progress {
+        fn is_over(&self) -> bool {
+            *self == Self::Over
+        }
+    }
+
     /// A file that has been opened so, and then read.
-    fn cached(opens: &[Access]) -> Pages<()> {
+    fn cached(opens: &[Access]) -> Pages<Progress> {
         let mut pages = Pages::default();
         for access in opens {
             pages.open(FILE, *access);
@@ -228,9 +255,20 @@ mod tests {
         let mut pages = cached(&[Write]);
         assert_eq!(pages.in_the_way_of(FILE, &(PAGE + 1..PAGE + 2)), Some(PAGE..2 * PAGE));
         assert_eq!(pages.in_the_way_of(FILE, &(1..u64::MAX)), Some(ALL));
-        pages.lapse(FILE, || ());
-        assert_eq!((pages.dropping(FILE), pages.in_the_way_of(FILE, &ALL)), (Some(&()), None));
+        pages.lapse(FILE, || Progress::Over);
+        assert_eq!((pages.dropping(FILE), pages.in_the_way_of(FILE, &ALL)), (None, None));
         pages.lapse(FILE, || panic!("there is nothing to drop"));
+    }
+
+    /// A mapping's first read ends the read lease, and takes the write lease. Its page may be changed before it has gone.
+    #[test]
+    fn pages_that_are_still_being_dropped_count_for_a_drain_and_for_a_direct_write() {
+        let mut pages = cached(&[Write]);
+        pages.lapse(FILE, || Progress::UnderWay);
+        assert_eq!(pages.dropping(FILE), Some(&Progress::UnderWay));
+        assert_eq!(pages.in_the_way_of(FILE, &ALL), Some(ALL));
+        assert!(pages.begin_drain(FILE, &ALL));
+        assert_eq!(pages.next_to_drop(FILE), Some(ALL));
     }
 
     proptest! {
