@@ -3,6 +3,7 @@
 //! The history names only bytes that are in the file, and the changelog only those that are
 //! durable. A version is reported as committed only after a sync that began once it was written.
 
+mod arrivals;
 mod compaction;
 mod damage;
 pub(crate) mod format;
@@ -19,9 +20,10 @@ use shardvol_format::brick::{BrickError, ChangeList, Head, Run};
 use shardvol_format::environment::{self};
 use shardvol_format::{Generation, ShardId, Version};
 use shardvol_task::blocking;
-use tokio::sync::{MappedMutexGuard, Mutex, MutexGuard, Notify};
+use tokio::sync::{MappedMutexGuard, Mutex, MutexGuard};
 use tokio::time::{Instant, timeout_at};
 
+use self::arrivals::Arrivals;
 pub use self::compaction::Tidied;
 use self::format::Preamble;
 use crate::disk;
@@ -33,7 +35,7 @@ pub(crate) struct Piece {
     store: Arc<Store>,
     /// Loaded at first use.
     state: Mutex<Option<State>>,
-    grown: Notify,
+    arrivals: Arrivals,
     /// One sync at a time, since the kernel reports a failure to only one caller.
     syncing: Mutex<()>,
     /// Held while a step of several parts is written, and by compaction, which would drop them.
@@ -94,7 +96,7 @@ impl State {
 impl Piece {
     pub fn new(shard: ShardId, store: Arc<Store>) -> Self {
         let (syncing, rewriting) = Default::default();
-        Self { shard, store, state: Mutex::new(None), grown: Notify::new(), syncing, rewriting }
+        Self { shard, store, state: Mutex::new(None), arrivals: Arrivals::default(), syncing, rewriting }
     }
 
     async fn state(&self) -> Result<MappedMutexGuard<'_, State>, BrickError> {
@@ -113,21 +115,23 @@ impl Piece {
         MutexGuard::try_map(state, Option::as_mut).map_err(|_| BrickError::Offline)
     }
 
-    /// Locks the state once `ready` says so, or when `patience` is up.
+    /// Locks the state once `ready` says so, or when `patience` is up. Only `awaited`, a later version or a fence may
+    /// make it say so.
     async fn state_when(
         &self,
+        awaited: Version,
         patience: Duration,
         ready: impl Fn(&History) -> bool,
     ) -> Result<MappedMutexGuard<'_, State>, BrickError> {
         let deadline = Instant::now() + patience;
         loop {
-            let grown = self.grown.notified();
             let state = self.state().await?;
             if ready(&state.history) || Instant::now() >= deadline {
                 return Ok(state);
             }
+            let arrival = self.arrivals.expect(awaited);
             drop(state);
-            let _woken_or_late = timeout_at(deadline, grown).await;
+            let _woken_or_late = timeout_at(deadline, arrival).await;
         }
     }
 
@@ -148,7 +152,8 @@ impl Piece {
     /// Returns the highest version that is durable.
     pub async fn append(&self, run: &Run, patience: Duration) -> Result<Version, BrickError> {
         let Run { shard, generation, after, .. } = *run;
-        let mut state = self.state_when(patience, |history| history.admit(generation, after) != Admission::Gap).await?;
+        let mut state =
+            self.state_when(after, patience, |history| history.admit(generation, after) != Admission::Gap).await?;
         let (mut parent, mut new) = (after, Vec::new());
         for record in &run.records {
             let version = parent.next(generation);
@@ -205,7 +210,10 @@ impl Piece {
         }
         entries.into_iter().for_each(|entry| state.add(entry));
         (state.length, state.last_write) = (end, Instant::now());
-        self.grown.notify_waiters();
+        if records.iter().any(|(header, _)| matches!(header, Header::Fence(_))) {
+            self.arrivals.note_fence();
+        }
+        self.arrivals.note_newest(state.newest);
         Ok(())
     }
 
@@ -233,7 +241,7 @@ impl Piece {
     pub async fn commit(&self, wanted: Version, patience: Duration) -> Result<Version, BrickError> {
         let generation = wanted.generation;
         let arrived = |history: &History| history.fence() > generation || history.head(generation).version >= wanted;
-        let state = self.state_when(patience, arrived).await?;
+        let state = self.state_when(wanted, patience, arrived).await?;
         if state.history.fence() > generation {
             return Err(BrickError::Fenced { shard: self.shard });
         }
