@@ -12,10 +12,12 @@ use shardvol_format::brick::{
     Ping, Pong, Read, Recode, Repair, Space, Unclaim,
 };
 use shardvol_format::{BrickId, Caller, Duty, Right, Role, RpcError, VolumeId};
+use shardvol_net::timing::note_shards;
 use shardvol_net::{Dialer, Router};
 use shardvol_task::blocking;
 use tokio::sync::{Semaphore, oneshot};
 use tokio::time::Instant;
+use tracing::Instrument;
 
 use crate::Brick;
 use crate::folder::Folder;
@@ -98,10 +100,12 @@ impl Bricks {
     pub fn serve(&self, router: &mut Router) {
         let (members, admins) = (Role::is_member, Role::is_admin);
         router.on(members, self, |bricks, by, call: Append| async move {
+            note_shards(call.runs.iter().map(|run| run.shard));
             bricks.note_use(&by);
             bricks.append(bricks.reach(&by, Right::Write, call.brick, &call.relay.replicas)?, call).await
         });
         router.on(members, self, |bricks, by, call: Commit| async move {
+            note_shards(call.shards.iter().map(|(shard, _)| *shard));
             let brick = &bricks.reach(&by, Right::Write, call.brick, &[])?;
             let commits = stream::iter(call.shards).map(|(shard, version)| brick.commit(shard, version));
             let results = commits.buffered(PARALLEL_SYNCS).collect().await;
@@ -111,6 +115,7 @@ impl Bricks {
             bricks.get(call.brick)?.fence(call.shard, call.writer, call.fence).await
         });
         router.on(members, self, |bricks, by, call: Read| async move {
+            note_shards([call.shard]);
             bricks.note_use(&by);
             bricks.reach(&by, Right::Read, call.brick, &[])?.read(call.shard, call.version, &call.ranges).await
         });
@@ -178,10 +183,11 @@ impl Bricks {
             (call.relay.duty != Duty::default()).then(|| self.0.forwarding.clone().try_acquire_many_owned(weight));
         if let Some(Ok(room)) = room {
             let (bricks, call) = (self.clone(), call.clone());
-            tokio::spawn(async move {
+            let forward = async move {
                 bricks.forward(call, confirm).await;
                 drop(room);
-            });
+            };
+            tokio::spawn(forward.in_current_span());
         } else {
             drop(confirm);
         }

@@ -37,6 +37,7 @@ mod quotas;
 mod released_folders;
 mod released_interface;
 mod replication;
+mod request_logs;
 mod runbook;
 mod salvage;
 mod security;
