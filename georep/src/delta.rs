@@ -36,7 +36,7 @@ pub(crate) fn diff(signature: &[u8], data: &[u8]) -> Option<Delta> {
         (commands.len() < data.len() / 10 * 9).then_some(commands)
     };
     let mut samples = data.chunks(data.len().div_ceil(SAMPLES).max(SAMPLE));
-    samples.find_map(|part| shrunk(&part[..part.len().min(SAMPLE)]))?;
+    samples.find_map(|chunk| shrunk(&chunk[..chunk.len().min(SAMPLE)]))?;
     Some(Delta { commands: shrunk(data)?.into(), hash: blake3::hash(data).into() })
 }
 

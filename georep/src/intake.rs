@@ -110,7 +110,7 @@ impl Arrival {
         if blocks.len() > (WINDOW + 2 * MARGIN) as usize {
             return Err(self.disagreement());
         }
-        let mut parts = Vec::new();
+        let mut stretches = Vec::new();
         for Stretch { shard, row, blocks: lying } in &self.basis {
             let (first, end) = (lying.start.max(blocks.start.into()), lying.end.min(blocks.end.into()));
             if first < end {
@@ -118,15 +118,19 @@ impl Arrival {
                 let read = self.pipeline.replicas().read(&Source::of(*shard, row), std::slice::from_ref(&own)).await;
                 // Zeros in place of the base's blocks would pass for them, and not be written.
                 let Ok(extents) = read else { return Ok(Reply::Signature(None)) };
-                parts.extend((!extents.is_empty()).then_some((first as usize - blocks.start as usize, own, extents)));
+                stretches.extend((!extents.is_empty()).then_some((
+                    first as usize - blocks.start as usize,
+                    own,
+                    extents,
+                )));
             }
         }
-        if parts.is_empty() {
+        if stretches.is_empty() {
             return Ok(Reply::Signature(None));
         }
         let signed = compute(move || {
             let mut basis = vec![0; blocks.len() * BLOCK];
-            for (at, own, extents) in parts {
+            for (at, own, extents) in stretches {
                 extents.iter().for_each(|extent| {
                     extent.copy_to(own.start as usize * BLOCK, &mut basis[at * BLOCK..][..own.len() * BLOCK])
                 });
@@ -143,7 +147,7 @@ impl Arrival {
         let had = if self.is_base { self.stream.allocation().clone() } else { Allocation::default() };
         let rebuilt = compute(move || {
             let data = delta::apply(&signed.1, &delta, WINDOW as usize * BLOCK)?;
-            // Blocks that the base has in the same place need not be written again.
+            // Blocks that the base has at the same offset need not be written again.
             let old = signed.1.get(first.checked_sub(signed.0)? as usize * BLOCK..);
             Some((differing(&pipeline, first, &data, old.unwrap_or_default(), &had), data.len() / BLOCK))
         });

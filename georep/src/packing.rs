@@ -8,7 +8,7 @@ use crate::delta::compute;
 
 /// The fastest of the ordinary levels.
 const LEVEL: i32 = 1;
-/// This much is tried at each of a few places, so that data which does not shrink costs little.
+/// This much is tried at each of a few spots, so that data which does not shrink costs little.
 const SAMPLE: usize = 2048;
 const SAMPLES: usize = 4;
 /// Less than this is not worth a trip to another thread.
@@ -18,11 +18,11 @@ fn shrunk(data: &[u8]) -> Option<Vec<u8>> {
     zstd::bulk::compress(data, LEVEL).ok().filter(|small| small.len() < data.len() / 10 * 9)
 }
 
-/// Whether samples of these parts of a message shrink.
-pub(crate) fn is_compressible(parts: &[&[u8]]) -> bool {
-    let places: Vec<_> = parts.iter().flat_map(|part| part.chunks(SAMPLE)).collect();
+/// Whether samples of these slices of a message shrink.
+pub(crate) fn is_compressible(slices: &[&[u8]]) -> bool {
+    let spots: Vec<_> = slices.iter().flat_map(|slice| slice.chunks(SAMPLE)).collect();
     let sample: Vec<_> =
-        places.iter().step_by(places.len().div_ceil(SAMPLES).max(1)).flat_map(|place| *place).copied().collect();
+        spots.iter().step_by(spots.len().div_ceil(SAMPLES).max(1)).flat_map(|spot| *spot).copied().collect();
     sample.len() >= LEAST && shrunk(&sample).is_some()
 }
 
