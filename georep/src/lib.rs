@@ -4,12 +4,27 @@
 //! The node that leads the primary's catalog runs each session. It sends the rows that differ, and
 //! has a worker on a brick of each changed shard send that shard. Any node of the secondary
 //! receives, and one commit there makes the whole cut visible.
+//!
+//! | where | module | its job |
+//! |---|---|---|
+//! | the leader | `machine` | decides what a session does next, with no I/O |
+//! | | `runner` | does that, and has the session's `tickets` and its `meter` |
+//! | | `delivery` | sends one cut |
+//! | | `sessions` | keeps a runner for each session, and serves the calls about them |
+//! | | `pairing`, `roles`, `status`, `verify` | answer those calls |
+//! | each brick | `worker` | sends one shard |
+//! | any node | `receiver`, `intake` | answer the other site, and take one shard in |
+//! | | `link` | finds the ways to the other site |
 
+mod changes;
 mod delivery;
 mod delta;
+mod end;
 mod error;
 mod intake;
 mod link;
+mod machine;
+mod meter;
 mod packing;
 mod pairing;
 mod receiver;
@@ -18,6 +33,7 @@ mod runner;
 mod sessions;
 mod status;
 mod throttle;
+mod tickets;
 mod verify;
 mod worker;
 
@@ -36,7 +52,7 @@ use crate::receiver::Receiver;
 use crate::sessions::Sessions;
 use crate::worker::Workers;
 
-/// One node's part in its site's sessions.
+/// What one node does for its site's sessions.
 pub struct Replication {
     /// What the link port serves.
     pub link: Arc<Router>,

@@ -8,11 +8,11 @@ use shardvol_format::{Authority, Network, Role, SessionId, VolumeId};
 use shardvol_net::Issuing;
 
 use crate::admin::CreateSession;
+use crate::end::End;
 use crate::error::Outcome;
 use crate::packing::Packed;
 use crate::protocol::{Log, PairSites, Paired};
 use crate::receiver::STILLING;
-use crate::runner::Runner;
 
 /// How long the other site gets to hear that a session has been deleted.
 const FAREWELL: Duration = Duration::from_secs(6);
@@ -55,12 +55,10 @@ pub(crate) async fn create(catalog: &Catalog, authority: &Authority, call: Creat
     Ok(added?.1.or(kept))
 }
 
-impl Runner {
-    /// A primary also deletes its secondary's end, if it can. Says whether it did.
-    pub(crate) async fn delete(&self) -> Result<bool, CatalogError> {
-        let is_sending = self.leader.site().session(self.id)?.1.is_sending;
-        self.leader.propose(RemoveSession { session: self.id }).await?;
-        let tell = self.link.propose(RemoveSession { session: self.link.peer });
-        Ok(is_sending && tokio::time::timeout(FAREWELL, tell).await.is_ok_and(|told| told.is_ok()))
-    }
+/// A primary also deletes its secondary's end, if it can. Says whether it did.
+pub(crate) async fn delete(end: &End) -> Result<bool, CatalogError> {
+    let is_sending = end.leader.site().session(end.id)?.1.is_sending;
+    end.leader.propose(RemoveSession { session: end.id }).await?;
+    let tell = end.link.propose(RemoveSession { session: end.link.peer });
+    Ok(is_sending && tokio::time::timeout(FAREWELL, tell).await.is_ok_and(|told| told.is_ok()))
 }

@@ -2,25 +2,20 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use parking_lot::Mutex;
 use shardvol_catalog::{Catalog, Leader};
-use shardvol_format::catalog::{CatalogError, Session, SessionState};
+use shardvol_format::catalog::{CatalogError, Session};
 use shardvol_format::{Authority, Role, SessionId};
 use shardvol_net::Router;
 use shardvol_shard::internal::Replicas;
-use tokio::time::timeout;
 
 use crate::admin::*;
-use crate::error::Outcome;
+use crate::end::End;
 use crate::link::Links;
-use crate::pairing;
 use crate::protocol::{GetDigests, GetStanding, GetStatus, ListDiverged, ListRepairs};
 use crate::runner::Runner;
-
-/// How long one call waits for a ticket.
-const HOLD: Duration = Duration::from_secs(2);
+use crate::{pairing, roles, status, verify};
 
 type Answer<T> = Result<T, CatalogError>;
 
@@ -61,25 +56,13 @@ impl Sessions {
     fn runner_under(&self, leader: &Leader, id: SessionId) -> Answer<Arc<Runner>> {
         let site = leader.site();
         let (volume, mut runners) = (&site.session(id)?.0.volume, self.runners.lock());
-        if let Some(runner) = runners.get(&id).filter(|runner| runner.leader.reign() >= leader.reign()) {
-            runner.replicas.update(volume.clone());
+        if let Some(runner) = runners.get(&id).filter(|runner| runner.end.leader.reign() >= leader.reign()) {
+            runner.end.replicas.update(volume.clone());
             return Ok(runner.clone());
         }
-        let (progress, asked, arrived) = Default::default();
-        let (replicas, link) = (
-            Replicas::new(self.catalog.dialer().clone(), volume.clone()),
-            self.links.get(id).map_err(|_| CatalogError::NoSession)?,
-        );
-        let runner = Arc::new(Runner {
-            id,
-            volume: volume.id,
-            leader: leader.clone(),
-            replicas,
-            link,
-            progress,
-            asked,
-            arrived,
-        });
+        let replicas = Replicas::new(self.catalog.dialer().clone(), volume.clone());
+        let link = self.links.get(id).map_err(|_| CatalogError::NoSession)?;
+        let runner = Arc::new(Runner::new(End { id, volume: volume.id, leader: leader.clone(), replicas, link }));
         leader.spawn(runner.clone().run());
         runners.insert(id, runner.clone());
         Ok(runner)
@@ -95,27 +78,27 @@ impl Sessions {
         router.on(admins, self, |sessions, _, ListSessions(selection)| async move {
             let status = |(_, session): (String, Session)| {
                 let sessions = &sessions;
-                async move { sessions.runner(session.id).await?.status().await }
+                async move { status::of_session(&*sessions.runner(session.id).await?).await }
             };
             futures::future::try_join_all(sessions.find(selection).await?.into_iter().map(status)).await
         });
         router.on(admins, self, |sessions, _, DeleteSession { session }| async move {
-            sessions.runner(session).await?.delete().await
+            pairing::delete(&sessions.runner(session).await?.end).await
         });
         router.on(admins, self, |sessions, _, WaitForSession { session, ticket }| async move {
-            Ok(wait(&*sessions.runner(session).await?, ticket).await)
+            Ok(sessions.runner(session).await?.wait(ticket).await)
         });
         router.on(admins, self, |sessions, _, BeginSwitchover { session, term }| async move {
-            Ok(sessions.runner(session).await?.begin_switchover(term).await)
+            Ok(roles::begin_switchover(&*sessions.runner(session).await?, term).await)
         });
         router.on(admins, self, |sessions, _, HasSwitchedOver { session, term }| async move {
-            Ok(sessions.runner(session).await?.has_switched_over(term).await)
+            Ok(roles::has_switched_over(&*sessions.runner(session).await?, term).await)
         });
-        router.on(admins, self, |sessions, _, FailBack { session, keep_old, dry_run }| async move {
-            Ok(sessions.runner(session).await?.fail_back(keep_old, dry_run).await)
+        router.on(admins, self, |sessions, _, call: FailBack| async move {
+            Ok(roles::fail_back(&sessions.runner(call.session).await?.end, call).await)
         });
         router.on(admins, self, |sessions, _, call: Verify| async move {
-            Ok(sessions.runner(call.session).await?.verify(call).await)
+            Ok(verify::verify(&sessions.runner(call.session).await?.end, call).await)
         });
         self.serve_questions(router);
     }
@@ -126,7 +109,7 @@ impl Sessions {
             sessions.catalog.leader().await?.standing(session).await
         });
         router.on(nodes, self, |sessions, _, GetStatus { session }| async move {
-            sessions.runner(session).await?.own_status().await
+            status::of_this_end(&*sessions.runner(session).await?).await
         });
         router.on(nodes, self, |sessions, _, ListDiverged { session, cursor }| async move {
             let (differences, following) = sessions.catalog.leader().await?.diverged(session, &cursor).await?;
@@ -134,10 +117,10 @@ impl Sessions {
         });
         router.on(nodes, self, |sessions, _, ListRepairs { session, after }| async move {
             let runner = sessions.runner(session).await?;
-            runner.leader.wanted(runner.volume, after).await
+            runner.end.leader.wanted(runner.end.volume, after).await
         });
         router.on(nodes, self, |sessions, _, GetDigests { session, snapshot, after }| async move {
-            Ok(sessions.runner(session).await?.digests(snapshot, after).await)
+            Ok(verify::digests(&sessions.runner(session).await?.end, snapshot, after).await)
         });
     }
 
@@ -170,25 +153,4 @@ impl Sessions {
         }
         Ok(all)
     }
-}
-
-async fn wait(runner: &Runner, ticket: Option<Ticket>) -> Outcome<Waited> {
-    let session = runner.session()?;
-    if !session.is_sending {
-        return Err(CatalogError::IsSecondary { name: runner.replicas.volume().name.clone() }.into());
-    }
-    if session.state != SessionState::Started {
-        return Err(CatalogError::SessionNotStarted.into());
-    }
-    let ticket = ticket.filter(|ticket| ticket.reign == runner.leader.reign()).unwrap_or_else(|| {
-        runner.asked.send_modify(|asked| *asked += 1);
-        Ticket { reign: runner.leader.reign(), number: *runner.asked.borrow() }
-    });
-    let has_arrived =
-        timeout(HOLD, runner.arrived.subscribe().wait_for(|arrived| *arrived >= ticket.number)).await.is_ok();
-    Ok(if has_arrived {
-        Waited::Arrived
-    } else {
-        Waited::Pending { ticket, fault: runner.progress.lock().fault.clone() }
-    })
 }
