@@ -10,12 +10,13 @@ use std::time::Duration;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use parking_lot::Mutex;
-use shardvol_catalog::Catalog;
+use shardvol_catalog::{Catalog, Site};
 use shardvol_format::catalog::{CatalogError, Operation};
 use shardvol_format::sent::georep::worker::Tunnel;
 use shardvol_format::sent::releases::{AskOtherSite, GetSiteRelease, SiteRelease};
 use shardvol_format::{Call, Network, Role, RpcError, SessionId, decode};
 use shardvol_net::{Channel, Dialer, Router};
+use shardvol_task::{Job, Next, Progress, Scope};
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, timeout};
 
@@ -83,19 +84,9 @@ pub(crate) struct Link {
 impl Links {
     pub fn start(catalog: Catalog, router: Arc<Router>) -> Self {
         let links = Self { catalog, router, links: Arc::default() };
-        tokio::spawn(links.clone().follow_sessions());
+        let starting = StartingLinks { links: links.clone(), site: links.catalog.site() };
+        tokio::spawn(links.catalog.jobs().run(starting));
         links
-    }
-
-    async fn follow_sessions(self) {
-        let mut changes = self.catalog.site();
-        loop {
-            let site = changes.borrow_and_update().clone();
-            site.volumes.values().flat_map(|state| state.sessions.keys()).for_each(|id| drop(self.get(*id)));
-            if changes.changed().await.is_err() {
-                return;
-            }
-        }
     }
 
     pub fn get(&self, id: SessionId) -> Outcome<Arc<Link>> {
@@ -108,15 +99,12 @@ impl Links {
         dialer.answer_with(self.router.clone(), Role::Remote(id));
         let link =
             Arc::new(Link { id, peer: peer.session, dialer, routes: watch::Sender::default(), wanted: Notify::new() });
-        tokio::spawn(self.clone().keep_searching(link.clone()));
+        tokio::spawn(self.catalog.jobs().run(Searching { links: self.clone(), link: link.clone() }));
         Ok(links.entry(id).or_insert(link).clone())
     }
 
-    async fn keep_searching(self, link: Arc<Link>) {
-        while let Ok(candidates) = self.candidates(&link) {
-            link.search(candidates).await;
-            let _wanted_or_due = timeout(SEARCH_INTERVAL, link.wanted.notified()).await;
-        }
+    /// Ends the link of a session that is gone, and fails the calls that wait for a way.
+    fn close(&self, link: &Link) {
         self.links.lock().remove(&link.id);
         link.routes
             .send_modify(|routes| (routes.ended, routes.failure) = (u64::MAX, Some(CatalogError::NoSession.into())));
@@ -149,6 +137,63 @@ impl Links {
             // The other site may need all of `patience` for a node of its own.
             Ok(timeout(patience.saturating_mul(3), link.site_release(patience)).await.ok().flatten())
         });
+    }
+}
+
+/// The job that gives each session a link on this node. A site that cannot dial needs it before any call is made here.
+struct StartingLinks {
+    links: Links,
+    site: watch::Receiver<Arc<Site>>,
+}
+
+impl Job for StartingLinks {
+    const NAME: &'static str = "starting-links";
+    type End = ();
+
+    async fn work(&mut self, progress: &Progress) -> Next<()> {
+        let site = self.site.borrow_and_update().clone();
+        for id in site.volumes.values().flat_map(|state| state.sessions.keys()) {
+            if let Err(error) = self.links.get(*id) {
+                progress.held_up(error);
+            }
+        }
+        Next::OnEvent
+    }
+
+    async fn event(&mut self) -> Next<()> {
+        if self.site.changed().await.is_ok() { Next::AtOnce } else { Next::End(()) }
+    }
+}
+
+/// The job that tries the ways to one session's other end, until the session is gone.
+struct Searching {
+    links: Links,
+    link: Arc<Link>,
+}
+
+impl Job for Searching {
+    const NAME: &'static str = "link-search";
+    type End = ();
+
+    fn scope(&self) -> Scope {
+        Scope::Session(self.link.id)
+    }
+
+    async fn work(&mut self, progress: &Progress) -> Next<()> {
+        let Ok(candidates) = self.links.candidates(&self.link) else {
+            self.links.close(&self.link);
+            return Next::End(());
+        };
+        self.link.search(candidates).await;
+        if let Some(obstacle) = self.link.obstacle() {
+            progress.held_up(obstacle);
+        }
+        Next::OnEvent
+    }
+
+    async fn event(&mut self) -> Next<()> {
+        let _wanted_or_due = timeout(SEARCH_INTERVAL, self.link.wanted.notified()).await;
+        Next::AtOnce
     }
 }
 

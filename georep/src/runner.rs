@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use shardvol_catalog::Site;
 use shardvol_format::Timestamp;
 use shardvol_format::catalog::*;
+use shardvol_task::{Job, Next, Progress, Scope};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, sleep_until};
 
@@ -25,6 +26,7 @@ use crate::tickets::Tickets;
 /// How often a session with nothing to send checks that the secondary is as it was.
 const CHECK_INTERVAL: Duration = Duration::from_secs(5);
 
+/// What a session's job shares with the calls about it.
 pub(crate) struct Runner {
     pub end: End,
     machine: Mutex<Machine>,
@@ -32,7 +34,6 @@ pub(crate) struct Runner {
     tickets: Tickets,
 }
 
-/// What the calls about a session ask of its runner.
 impl Runner {
     pub fn new(end: End) -> Self {
         let tickets = Tickets::new(end.leader.reign());
@@ -73,39 +74,70 @@ impl Runner {
     }
 }
 
-/// The driver.
-impl Runner {
-    /// Returns when the session is gone.
-    pub async fn run(self: Arc<Self>) {
-        let mut site = self.end.leader.watch_site();
-        let mut bookmark = None;
-        while let Some((mode, action)) = self.tell(Machine::enter) {
-            let is_over = site.wait_for(|site| mode.is_over(site, self.end.id));
-            tokio::select! {
-                biased;
-                () = is_over.map(drop) => {}
-                () = self.drive(action, &mut bookmark) => {}
-                () = self.listen_at_rest(), if mode == Mode::Resting => {}
-            }
-        }
+/// The job that runs a session until it is gone. A unit of its work is one stay in a [`Mode`].
+pub(crate) struct Running {
+    runner: Arc<Runner>,
+    site: watch::Receiver<Arc<Site>>,
+    /// How far the last delivery got.
+    bookmark: Option<Bookmark>,
+}
+
+impl Running {
+    pub fn new(runner: Arc<Runner>) -> Self {
+        Self { site: runner.end.leader.watch_site(), runner, bookmark: None }
+    }
+}
+
+impl Job for Running {
+    const NAME: &'static str = "session";
+    type End = ();
+
+    fn scope(&self) -> Scope {
+        Scope::Session(self.runner.end.id)
     }
 
+    async fn work(&mut self, progress: &Progress) -> Next<()> {
+        let driver = Driver { runner: &self.runner, progress };
+        let Some((mode, action)) = driver.tell(Machine::enter) else { return Next::End(()) };
+        let is_over = self.site.wait_for(|site| mode.is_over(site, self.runner.end.id));
+        tokio::select! {
+            biased;
+            () = is_over.map(drop) => {}
+            () = driver.drive(action, &mut self.bookmark) => {}
+            () = driver.listen_at_rest(), if mode == Mode::Resting => {}
+        }
+        Next::AtOnce
+    }
+}
+
+/// Does the I/O of one mode.
+struct Driver<'a> {
+    runner: &'a Runner,
+    progress: &'a Progress,
+}
+
+impl Driver<'_> {
     /// Gives the machine an input, with the site and the time as they are now, and passes its notices on.
     fn tell<T>(&self, input: impl FnOnce(&mut Machine, &View) -> T) -> T {
-        let End { id, volume, .. } = self.end;
-        let site = self.end.leader.site();
-        let ticket = self.tickets.last();
+        let End { id, volume, .. } = self.runner.end;
+        let site = self.runner.end.leader.site();
+        let ticket = self.runner.tickets.last();
         let view = View { id, volume, site: &site, ticket, now: Instant::now(), wall_clock: Timestamp::now() };
-        let (output, notices) = {
-            let mut machine = self.machine.lock();
-            (input(&mut machine, &view), machine.take_notices())
-        };
+        let mut machine = self.runner.machine.lock();
+        let output = input(&mut machine, &view);
+        let fault = machine.health().fault().cloned();
+        let notices = machine.take_notices();
+        drop(machine);
+        match fault {
+            Some(fault) => self.progress.held_up(fault),
+            None => self.progress.recovered(),
+        }
         for notice in notices {
             match notice {
                 Notice::Faulty(error) => tracing::warn!(session = %id, %error, "the session is faulty"),
                 Notice::WorksAgain => tracing::info!(session = %id, "the session works again"),
                 Notice::CutArrived { cut, took } => tracing::info!(session = %id, %cut, ?took, "a cut has arrived"),
-                Notice::TicketArrived(number) => self.tickets.arrive(number),
+                Notice::TicketArrived(number) => self.runner.tickets.arrive(number),
             }
         }
         output
@@ -113,7 +145,7 @@ impl Runner {
 
     /// Returns when the mode's work is done.
     async fn drive(&self, mut action: Action, bookmark: &mut Option<Bookmark>) {
-        let mut changes = self.end.leader.watch_site();
+        let mut changes = self.runner.end.leader.watch_site();
         while action != Action::Reenter {
             let event = self.perform(action, &mut changes, bookmark).await.unwrap_or_else(Event::Failed);
             action = self.tell(|machine, view| machine.step(event, view));
@@ -126,10 +158,10 @@ impl Runner {
         changes: &mut watch::Receiver<Arc<Site>>,
         bookmark: &mut Option<Bookmark>,
     ) -> Outcome<Event> {
-        let End { id, volume, ref leader, ref link, .. } = self.end;
+        let End { id, volume, ref leader, ref link, .. } = self.runner.end;
         match action {
             Action::Resume => return Ok(Event::Stands(link.propose(Resume { session: link.peer }).await?)),
-            Action::AskStanding => return Ok(Event::Stands(self.end.peer_standing().await?)),
+            Action::AskStanding => return Ok(Event::Stands(self.runner.end.peer_standing().await?)),
             Action::Deliver { peer, stage } => return Ok(Event::Stands(self.deliver(&peer, stage, bookmark).await?)),
             Action::AimAtSnapshot => return Ok(Event::Aimed(leader.propose(AimAtSnapshot { session: id }).await?)),
             Action::Cut { since } => return Ok(Event::Aimed(leader.cut(volume, Purpose::Session(id), since).await?)),
@@ -142,38 +174,38 @@ impl Runner {
             Action::SetHanding { term, handing } => leader.propose(SetHanding { session: id, term, handing }).await?,
             Action::TakeOver { term } => link.propose(TakeOver { session: link.peer, term }).await?,
             Action::Unpin => leader.propose(Unpin { session: id }).await?,
-            Action::Idle(idle) => self.idle(&idle).await?,
-            Action::Sleep(pause) => sleep(pause).await,
+            Action::Idle(idle) => self.progress.idle(self.idle(&idle)).await?,
+            Action::Sleep(pause) => self.progress.idle(sleep(pause)).await,
             Action::AwaitChange => {
-                if changes.changed().await.is_err() {
+                if self.progress.idle(changes.changed()).await.is_err() {
                     sleep(CHECK_INTERVAL).await;
                 }
             }
-            Action::AwaitMode => std::future::pending().await,
+            Action::AwaitMode => self.progress.idle(std::future::pending()).await,
             Action::Reenter => {}
         }
         Ok(Event::Done)
     }
 
     async fn record(&self, peer: Standing, keep: bool) -> Outcome {
-        let traffic = self.meter.lock().unlogged().clone();
-        self.end.leader.propose(MoveSession { session: self.end.id, peer, keep, traffic }).await?;
-        self.meter.lock().logged();
+        let traffic = self.runner.meter.lock().unlogged().clone();
+        self.runner.end.leader.propose(MoveSession { session: self.runner.end.id, peer, keep, traffic }).await?;
+        self.runner.meter.lock().logged();
         Ok(())
     }
 
     async fn deliver(&self, peer: &Standing, stage: Stage, bookmark: &mut Option<Bookmark>) -> Outcome<Standing> {
         let shard_arrived = || self.tell(Machine::shard_arrived);
-        Delivery::new(&self.end, &self.meter, stage, &shard_arrived).run(peer, bookmark).await
+        Delivery::new(&self.runner.end, &self.runner.meter, stage, &shard_arrived).run(peer, bookmark).await
     }
 
     /// Waits until the volume has changed and the next cut is due, or until there is some other errand.
     async fn idle(&self, idle: &Idle) -> Outcome {
-        let End { id, volume, ref leader, .. } = self.end;
+        let End { id, volume, ref leader, .. } = self.runner.end;
         let mut site = leader.watch_site();
         let changed = async {
             if leader.changed_since(volume, idle.position).now_or_never().is_none() {
-                self.machine.lock().caught_up();
+                self.runner.machine.lock().caught_up();
                 leader.changed_since(volume, idle.position).await;
                 self.tell(Machine::written);
             }
@@ -182,13 +214,13 @@ impl Runner {
         let checks = async {
             loop {
                 sleep(CHECK_INTERVAL).await;
-                idle.check(&self.end.peer_standing().await?)?;
+                idle.check(&self.runner.end.peer_standing().await?)?;
             }
         };
         tokio::select! {
             biased;
             () = changed => Ok(()),
-            () = self.tickets.given_after(idle.ticket) => Ok(()),
+            () = self.runner.tickets.given_after(idle.ticket) => Ok(()),
             () = site.wait_for(|site| idle.has_errand(site, id)).map(drop) => Ok(()),
             failure = checks => failure,
         }
@@ -198,8 +230,8 @@ impl Runner {
     async fn listen_at_rest(&self) {
         loop {
             sleep(CHECK_INTERVAL).await;
-            if self.end.link.obstacle().is_none()
-                && let Ok(peer) = self.end.peer_standing().await
+            if self.runner.end.link.obstacle().is_none()
+                && let Ok(peer) = self.runner.end.peer_standing().await
             {
                 self.tell(|machine, view| machine.heard_at_rest(&peer, view));
             }

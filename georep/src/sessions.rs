@@ -4,17 +4,19 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use shardvol_catalog::{Catalog, Leader};
+use shardvol_catalog::{Catalog, Leader, Site};
 use shardvol_format::catalog::{CatalogError, Session};
 use shardvol_format::{Authority, Role, SessionId};
 use shardvol_net::Router;
 use shardvol_shard::internal::Replicas;
+use shardvol_task::{Job, Next, Progress};
+use tokio::sync::watch;
 
 use crate::admin::*;
 use crate::end::End;
 use crate::link::Links;
 use crate::protocol::{GetDigests, GetStanding, GetStatus, ListDiverged, ListRepairs};
-use crate::runner::Runner;
+use crate::runner::{Runner, Running};
 use crate::{pairing, roles, status, verify};
 
 type Answer<T> = Result<T, CatalogError>;
@@ -35,17 +37,7 @@ impl Sessions {
 
     /// Runs every session until it is cancelled.
     pub async fn run(&self, leader: Leader) {
-        let mut site = leader.watch_site();
-        loop {
-            let now = site.borrow_and_update().clone();
-            self.runners.lock().retain(|id, _| now.session(*id).is_ok());
-            for id in now.volumes.values().flat_map(|state| state.sessions.keys()) {
-                let _gone_already = self.runner_under(&leader, *id);
-            }
-            if site.changed().await.is_err() {
-                return;
-            }
-        }
+        leader.jobs().run(StartingRunners { sessions: self, site: leader.watch_site(), leader: &leader }).await;
     }
 
     async fn runner(&self, id: SessionId) -> Answer<Arc<Runner>> {
@@ -63,7 +55,7 @@ impl Sessions {
         let replicas = Replicas::new(self.catalog.dialer().clone(), volume.clone());
         let link = self.links.get(id).map_err(|_| CatalogError::NoSession)?;
         let runner = Arc::new(Runner::new(End { id, volume: volume.id, leader: leader.clone(), replicas, link }));
-        leader.spawn(runner.clone().run());
+        leader.spawn(leader.jobs().run(Running::new(runner.clone())));
         runners.insert(id, runner.clone());
         Ok(runner)
     }
@@ -152,5 +144,30 @@ impl Sessions {
             site.named(&volume)?;
         }
         Ok(all)
+    }
+}
+
+/// The job that gives each session a runner, and forgets those of sessions that are gone.
+struct StartingRunners<'a> {
+    sessions: &'a Sessions,
+    leader: &'a Leader,
+    site: watch::Receiver<Arc<Site>>,
+}
+
+impl Job for StartingRunners<'_> {
+    const NAME: &'static str = "starting-sessions";
+    type End = ();
+
+    async fn work(&mut self, _: &Progress) -> Next<()> {
+        let site = self.site.borrow_and_update().clone();
+        self.sessions.runners.lock().retain(|id, _| site.session(*id).is_ok());
+        for id in site.volumes.values().flat_map(|state| state.sessions.keys()) {
+            let _gone_already = self.sessions.runner_under(self.leader, *id);
+        }
+        Next::OnEvent
+    }
+
+    async fn event(&mut self) -> Next<()> {
+        if self.site.changed().await.is_ok() { Next::AtOnce } else { Next::End(()) }
     }
 }
