@@ -1,7 +1,7 @@
 //! The changes that the catalog logs. Each is applied whole or not at all.
 //!
 //! These are stored in the Raft log, so a new command goes at the end of the list, under the heading of its
-//! op-version.
+//! op-version. `rights.rs` says who may propose each, and what it does that others must see to.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -241,20 +241,6 @@ impl Command {
     /// Whether all nodes of a site at this op-version can apply it.
     pub fn is_allowed_at(&self, op_version: OpVersion) -> bool {
         matches!(self, Self::RaiseOpVersion(_)) || self.op_version() <= op_version
-    }
-
-    /// The volume whose names or attributes it changes, with no lease to keep others from caching them.
-    pub fn changes_names(&self) -> Option<VolumeId> {
-        match self {
-            Self::Create(Create { volume, .. })
-            | Self::CreateLeased(CreateLeased { create: Create { volume, .. }, .. })
-            | Self::Link(Link { volume, .. })
-            | Self::Remove(Remove { volume, .. })
-            | Self::Rename(Rename { volume, .. })
-            | Self::SetAttributes(SetAttributes { volume, .. })
-            | Self::SetXattr(SetXattr { volume, .. }) => Some(*volume),
-            _ => None,
-        }
     }
 }
 
