@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+pub(crate) use shardvol_catalog_state::storage;
 use shardvol_format::catalog::CatalogError;
 use sqlx::migrate::{MigrateError, Migration, MigrationType, Migrator};
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous};
@@ -15,10 +16,6 @@ pub(crate) const STATE: [&str; 2] = [
     include_str!("../../migrations/catalog/state/0001_state.sql"),
     include_str!("../../migrations/catalog/state/0002_checksums.sql"),
 ];
-
-pub(crate) fn storage(cause: impl ToString) -> CatalogError {
-    CatalogError::Storage { cause: cause.to_string() }
-}
 
 fn failed(path: &Path, cause: impl std::fmt::Display) -> CatalogError {
     storage(format!("{}: {cause}", path.display()))

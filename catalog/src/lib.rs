@@ -1,7 +1,7 @@
 //! A site's truth under Raft: names, attributes, placement, leases, cuts and settings.
 //!
-//! Every node applies the same log to its own SQLite state. What needs a clock or a conversation
-//! with clients, such as read leases and the pause of a cut, lives in the [`Leader`]'s memory.
+//! Every node applies the same log to its own SQLite state, by the rules in `shardvol-catalog-state`. What needs a
+//! clock or a conversation with clients, such as read leases and the pause of a cut, lives in the [`Leader`]'s memory.
 
 mod admission;
 mod agreement;
@@ -13,7 +13,6 @@ mod keys;
 mod leader;
 mod log;
 mod member;
-mod placement;
 mod pool;
 mod raft;
 mod releases;

@@ -4,41 +4,26 @@
 
 pub(crate) mod succession;
 
-use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::{fs, io};
 
+pub use shardvol_catalog_state::{Described, Writing};
 use shardvol_config::files;
-use shardvol_format::catalog::{CatalogError, Child, Inode, Node, Shard};
-use shardvol_format::{Credentials, CutId, Generation, Gfid, ShardIndex, Timestamp, VolumeId};
+use shardvol_format::catalog::{CatalogError, Node};
+use shardvol_format::{Credentials, CutId, Generation, Gfid, Timestamp, VolumeId};
 
 pub use self::succession::successor;
+use crate::Site;
 use crate::database::storage;
 use crate::raft::promises::{self, Found};
 use crate::raft::{Log, Machine, entry_id};
 use crate::state::Outcome;
 use crate::store::walk;
-use crate::{OpenShardState, Site};
 
 const LOG: &[&str] = &["log.db", "log.db-wal"];
 const STATE: &[&str] = &["state.db", "state.db-wal"];
 const SNAPSHOT: &[&str] = &["snapshot.db"];
-
-/// All rows of one inode.
-pub struct Described {
-    pub inode: Inode,
-    pub entries: Vec<(Vec<u8>, Child)>,
-    pub xattrs: Vec<(Vec<u8>, Vec<u8>)>,
-    pub shards: BTreeMap<ShardIndex, Shard>,
-}
-
-/// A file under a write lease. The bricks of its open shards know more than its rows do.
-#[derive(Default)]
-pub struct Writing {
-    pub durable_size: u64,
-    pub shards: BTreeMap<ShardIndex, OpenShardState>,
-}
 
 /// One node's catalog as of the last entry of its log. That entry need not have been committed.
 pub struct Remains {
@@ -121,7 +106,7 @@ impl Remains {
             _ => None,
         };
         let has_whole_log = has_replayed_all && state.applied.last.map(entry_id) >= acknowledged;
-        let (site, last) = (state.site.clone(), state.applied.last.unwrap_or_default());
+        let (site, last) = (state.site().clone(), state.applied.last.unwrap_or_default());
         if site.nodes.is_empty() {
             return Err(storage(format!("{} knows of no site", folder.display())));
         }

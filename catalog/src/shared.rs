@@ -81,11 +81,11 @@ impl Shared {
         // A mend may go back to an older state. Those who follow the site are spared its history.
         let index = state.applied.last.map_or(0, |last| last.index);
         if self.furthest.fetch_max(index, Ordering::Relaxed) <= index {
-            self.site.send_if_modified(|site| !Arc::ptr_eq(&std::mem::replace(site, state.site.clone()), site));
+            self.site.send_if_modified(|site| !Arc::ptr_eq(&std::mem::replace(site, state.site().clone()), site));
         }
         self.progress.send_modify(|progress| {
             progress.step += 1;
-            progress.site = state.site.clone();
+            progress.site = state.site().clone();
             progress.marks.extend(state.take_marks());
             progress.marks.drain(..progress.marks.len().saturating_sub(MARKS_KEPT));
         });

@@ -30,7 +30,7 @@ impl Catalog {
     /// Applies the entry that was logged at `index` in `term`.
     pub async fn apply(&self, term: u64, index: u64, batch: Batch) -> Outcome<Vec<Outcome<Bytes>>> {
         let mut state = self.shared().state().await;
-        state.applied.last = Some(LogId::new(CommittedLeaderId::new(term, 0), index));
+        state.applied_mut().last = Some(LogId::new(CommittedLeaderId::new(term, 0), index));
         let replies = state.apply_batch(term, index, batch).await.inspect_err(|error| state.spoil(error))?;
         self.shared().announce(&mut state);
         Ok(replies)

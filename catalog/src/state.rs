@@ -1,387 +1,220 @@
-//! What the log builds, and how each command changes it.
+//! Ties the replicated state, which knows of no lock or channel, to this node's watches and alarm.
 //!
-//! The outcome of a command depends on the state and the log entry alone, so all nodes agree. A
-//! refused command leaves no trace.
+//! Each call first tells the state whether the alarm stands, and afterwards acts on what the state has given out. The
+//! caller holds the state's lock all the while. So a watch ends before any later answer is given, and none is given
+//! once damage has been met.
 
-mod acl;
-mod aliases;
-mod arrivals;
-mod attributes;
-mod bricks;
-mod census;
-mod clones;
-mod cooling;
-mod cuts;
-mod digest;
-mod encryption;
-mod layout;
-mod locks;
-mod moves;
-mod names;
-mod nodes;
-mod offline;
-mod op_version;
-mod pools;
-mod quotas;
-mod reads;
-mod replicas;
-mod replies;
-mod retention;
-mod roles;
-mod sessions;
-mod snapshots;
-mod staging;
-pub(crate) mod tables;
 #[cfg(test)]
 pub(crate) mod tests;
-mod tree;
-mod trust;
-mod usage;
-mod volumes;
-mod work;
-mod writers;
 
+use std::ops::Deref;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use shardvol_format::catalog::{CatalogError, Command, FsError, Operation, Session};
-use shardvol_format::stored::checks::Mark;
-pub use shardvol_format::stored::state::{Site, VolumeState};
-use shardvol_format::{
-    ClientId, Generation, OpVersion, RequestId, RpcError, SessionId, Timestamp, VolumeId, decode, encode,
+use parking_lot::Mutex;
+use shardvol_catalog_state::{self as replicated, Described, Notice, Writing, storage};
+pub use shardvol_catalog_state::{Abandoned, Difference, Errand, Lagging, Outcome, Stray};
+pub(crate) use shardvol_catalog_state::{PAGE, check_supported};
+use shardvol_format::catalog::{
+    Bookmark, CatalogError, Child, Glance, Holding, Inode, Lock, Node, Part, Place, Policy, Quota, Retention, Row,
+    Shard, Standing, Usage,
 };
+use shardvol_format::stored::checks::Mark;
+pub(crate) use shardvol_format::stored::rows as tables;
+pub use shardvol_format::stored::rows::{OpenShardState, Warmth};
+use shardvol_format::stored::rows::{RowKey, Writer};
+pub use shardvol_format::stored::state::{Cursor, NOW, Site, VolumeState, Work};
+use shardvol_format::{BrickId, CutId, Generation, Gfid, Message, SessionId, ShardId, ShardIndex, Timestamp, VolumeId};
 
-pub use self::cooling::Warmth;
-use self::digest::Digester;
-pub use self::moves::{Errand, Stray};
-pub(crate) use self::op_version::check_supported;
-pub use self::replicas::Lagging;
-use self::replies::Replies;
-pub use self::tables::OpenShardState;
-use self::tables::{APPLIED, GENERATION, OP_VERSION, SITE};
-pub(crate) use self::tree::PAGE;
-pub use self::tree::{Cursor, Difference, NOW};
-pub use self::work::Work;
-pub use self::writers::Abandoned;
-use crate::alarm::Alarm;
-use crate::database::storage;
+use crate::alarm::{Alarm, Fault};
 use crate::log::Batch;
 use crate::raft::Applied;
-use crate::state::names::refuse_if;
 use crate::store::{Backing, Store};
 use crate::watches::Watches;
-
-pub type Outcome<T = ()> = Result<T, CatalogError>;
 
 /// The default one is closed.
 #[derive(Default)]
 pub(crate) struct State {
-    store: Store,
-    pub site: Arc<Site>,
-    pub applied: Applied,
-    /// The two above, as SQLite has them.
-    stored: (Arc<Site>, Applied),
-    replies: Replies,
-    digester: Digester,
-    /// Those of the entries that have been applied since `take_marks`.
-    marks: Vec<Mark>,
-    /// The leader's time for the entry that is being applied, and that entry's place in the log.
-    now: Timestamp,
-    index: u64,
-    /// The client whose command is being applied.
-    author: Option<ClientId>,
+    replicated: replicated::State<Applied>,
     /// On the leader: who caches what.
-    pub watches: Arc<parking_lot::Mutex<Watches>>,
+    watches: Arc<Mutex<Watches>>,
+    /// A running node's. Without one, damage fails only the read that meets it.
+    alarm: Option<Alarm>,
     /// How many leases this process has seen left to recovery.
     pub abandonments: u64,
-    /// An entry has been applied in part, so nothing more may be written.
-    spoiled: bool,
     /// Stands for a bug in one node's release.
     #[cfg(test)]
-    pub quirk: Option<fn(Command) -> Command>,
+    pub quirk: Option<fn(shardvol_format::catalog::Command) -> shardvol_format::catalog::Command>,
+}
+
+/// What reads no record needs no care. There is no `DerefMut`, so nothing that does can go round the alarm.
+impl Deref for State {
+    type Target = replicated::State<Applied>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.replicated
+    }
 }
 
 impl State {
     pub async fn load(store: Store) -> Outcome<Self> {
-        let mut state = Self { store, ..Self::default() };
-        state.reload().await.map(|()| state)
+        Ok(Self { replicated: replicated::State::load(store).await?, ..Self::default() })
     }
 
-    async fn reload(&mut self) -> Outcome {
-        let op_version = self.store.get(OP_VERSION, &()).await?.unwrap_or_default();
-        check_supported(op_version)?;
-        self.site = Arc::new(Site { op_version, ..self.store.get(SITE, &()).await?.unwrap_or_default() });
-        self.applied = self.store.get(APPLIED, &()).await?.unwrap_or_default();
-        self.stored = (self.site.clone(), self.applied.clone());
-        self.replies = Replies::load(&mut self.store).await?;
-        self.marks = Vec::from_iter(self.store.last_mark());
-        Ok(())
-    }
-
-    /// Becomes the state in a snapshot.
-    pub async fn restore(&mut self, snapshot: Box<dyn Backing>) -> Outcome {
-        self.store.replace_from(snapshot).await?;
-        self.reload().await
+    /// How far the log has been applied to the records in a store.
+    pub async fn applied_in(store: &mut Store) -> Outcome<Applied> {
+        replicated::State::applied_in(store).await
     }
 
     /// Makes it the state of a running node.
-    pub fn enter_service(&mut self, watches: Arc<parking_lot::Mutex<Watches>>, alarm: Alarm) {
-        (self.watches, self.store.alarm) = (watches, Some(alarm));
+    pub fn enter_service(&mut self, watches: Arc<Mutex<Watches>>, alarm: Alarm) {
+        self.watches = watches;
+        self.alarm = Some(alarm);
     }
 
-    /// While it is withheld, its rows are read as on a node that does not lead.
-    pub fn withhold(&mut self, is_withheld: bool) {
-        self.store.is_withheld = is_withheld;
+    /// Acts on all that the state has given out, and tells it of the fault that stands, which it also returns.
+    fn settle(&mut self) -> Option<Fault> {
+        for notice in self.replicated.take_notices() {
+            match notice {
+                Notice::InodeChanged { volume, gfid, author } => self.watches.lock().end(volume, gfid..=gfid, author),
+                Notice::LeaseAbandoned => self.abandonments += 1,
+            }
+        }
+        let alarm = self.alarm.as_ref()?;
+        if let Some(damage) = self.replicated.take_damage() {
+            alarm.raise(Fault::of(&damage));
+        }
+        let fault = alarm.fault();
+        self.replicated.heed(fault.as_ref().map(Fault::to_string));
+        fault
     }
 
-    pub fn take_marks(&mut self) -> Vec<Mark> {
-        std::mem::take(&mut self.marks)
+    pub fn applied_mut(&mut self) -> &mut Applied {
+        &mut self.replicated.applied
     }
 
-    pub fn spoil(&mut self, error: &CatalogError) {
-        self.spoiled = true;
-        self.store.report(error);
-    }
-
-    /// Its records as of the last flush, and the index of the last entry in them.
-    pub async fn view(&mut self) -> Outcome<(Box<dyn Backing>, Option<u64>)> {
-        self.store.check_readable()?;
-        Ok((self.store.view().await?, self.stored.1.last.map(|last| last.index)))
-    }
-
-    /// Lets go of the file. What has not been flushed is lost.
-    pub async fn close(&mut self) -> Outcome {
-        self.spoiled = true;
-        self.store.close().await
-    }
-
-    pub fn count_replies(&self) -> u64 {
-        self.replies.count()
-    }
-
-    pub fn backlog(&self) -> usize {
-        self.store.backlog()
+    pub async fn apply_batch(&mut self, term: u64, index: u64, batch: Batch) -> Outcome<Vec<Outcome<Bytes>>> {
+        #[cfg(test)]
+        let batch = tests::with_quirk(batch, self.quirk);
+        let was_sound = self.settle().is_none();
+        let replies = self.replicated.apply_batch(term, index, batch).await;
+        match self.settle() {
+            // Another task has raised the alarm while the entry was being applied.
+            Some(fault) if was_sound && replies.is_ok() => Err(storage(fault)),
+            _ => replies,
+        }
     }
 
     /// Makes all that has been applied durable.
     pub async fn flush(&mut self) -> Outcome {
-        if self.spoiled {
-            return Err(storage("an earlier failure has stopped it"));
-        }
-        if self.stored.1 == self.applied {
-            return Ok(());
-        }
-        if !Arc::ptr_eq(&self.stored.0, &self.site) {
-            self.store.put(SITE, &(), &self.site);
-        }
-        self.store.put(APPLIED, &(), &self.applied);
-        self.store.flush().await?;
-        self.stored = (self.site.clone(), self.applied.clone());
-        Ok(())
+        self.settle();
+        self.replicated.flush().await
     }
 
-    pub async fn apply_batch(&mut self, term: u64, index: u64, batch: Batch) -> Outcome<Vec<Outcome<Bytes>>> {
-        self.index = index;
-        let mut replies = Vec::new();
-        for proposal in batch.proposals {
-            self.author = proposal.author;
-            replies.push(if proposal.term == term {
-                self.apply(proposal.request, proposal.command, batch.time).await?
-            } else {
-                Err(CatalogError::NotLeader { leader: None })
-            });
-        }
-        if let (Some(sum), Some(last)) = (self.store.sum().await?, self.store.last_mark()) {
-            let mark = self.digester.next(last, index, &replies, sum, &self.site);
-            self.store.set_last_mark(mark);
-            self.marks.push(mark);
-        }
-        Ok(replies)
+    /// Becomes the state in a snapshot.
+    pub async fn restore(&mut self, snapshot: Box<dyn Backing>) -> Outcome {
+        self.settle();
+        let restored = self.replicated.restore(snapshot).await;
+        self.settle();
+        restored
     }
 
-    /// Applies a command, unless `request` has been applied before. The outer error is a failure
-    /// of this node's storage, and the inner one a refusal that all nodes agree on.
-    pub async fn apply(
-        &mut self,
-        request: Option<RequestId>,
-        command: Command,
-        now: Timestamp,
-    ) -> Outcome<Outcome<Bytes>> {
-        // Keys are handed out on the success of a change of trust, so no other success may pass for it.
-        let subject = if let Command::ChangeTrust(change) = &command { encode(change) } else { Vec::new() };
-        let replies_before = request.and_then(RequestId::replies_before);
-        let request = request.map(|request| request.about(&subject));
-        if let Some(request) = request
-            && let Some(reply) = self.replies.get(&mut self.store, request).await?
-        {
-            return decode(&reply).map_err(storage);
-        }
-        let counts_time = self.site.op_version >= OpVersion::SECOND;
-        if counts_time && replies_before.is_some_and(|count| self.replies.has_dropped_since(count)) {
-            let seconds = replies::kept_for(&self.site).as_secs();
-            return Ok(Err(RpcError::TimedOut { address: "the catalog".to_owned(), seconds }.into()));
-        }
-        #[cfg(test)]
-        let command = self.quirk.unwrap_or(std::convert::identity)(command);
-        self.now = now;
-        self.store.mark();
-        let site = self.site.clone();
-        let outcome = self.dispatch_within_quotas(command).await;
-        // Damage that a command has met is no refusal, whatever the command has made of it.
-        self.store.check_sound()?;
-        if let Err(error) = &outcome {
-            self.store.roll_back();
-            self.site = site;
-            match error {
-                CatalogError::Storage { .. } => return Err(error.clone()),
-                _ if error.is_transient() => return Ok(outcome),
-                _ => {}
+    /// Its records as of the last flush, and the index of the last entry in them.
+    pub async fn view(&mut self) -> Outcome<(Box<dyn Backing>, Option<u64>)> {
+        self.settle();
+        let (records, applied) = self.replicated.view().await?;
+        Ok((records, applied.last.map(|last| last.index)))
+    }
+
+    /// Makes it the state of a site that has only `node`. Generations and stamps go on from `floor`.
+    pub async fn start_anew(&mut self, node: Node, floor: u64) -> Outcome {
+        self.settle();
+        let started = self.replicated.start_anew(node, floor, Timestamp::now()).await;
+        self.settle();
+        started
+    }
+
+    /// An entry has been applied in part, so nothing more may be written.
+    pub fn spoil(&mut self, error: &CatalogError) {
+        self.settle();
+        self.replicated.spoil(error);
+        self.settle();
+    }
+
+    /// While it is withheld, its rows are read as on a node that does not lead.
+    pub fn withhold(&mut self, is_withheld: bool) {
+        self.replicated.withhold(is_withheld);
+    }
+
+    pub fn take_marks(&mut self) -> Vec<Mark> {
+        self.replicated.take_marks()
+    }
+
+    /// Lets go of the file. What has not been flushed is lost.
+    pub async fn close(&mut self) -> Outcome {
+        self.replicated.close().await
+    }
+}
+
+/// Passes these reads on. If the alarm is raised during one, by whatever task, its caller is sent to another node.
+macro_rules! reads {
+    ($($name:ident $(<$generic:ident: $bound:path>)? ($($argument:ident: $type:ty),* $(,)?) -> $answer:ty;)*) => {
+        impl State {$(
+            pub async fn $name $(<$generic: $bound>)? (&mut self, $($argument: $type),*) -> $answer {
+                let was_sound = self.settle().is_none();
+                let answer = self.replicated.$name($($argument),*).await;
+                let is_sound = self.settle().is_none();
+                if was_sound && !is_sound { Err(CatalogError::NotLeader { leader: None }) } else { answer }
             }
-        }
-        if let Some(request) = request {
-            if counts_time {
-                self.replies.count_second(&mut self.store, now, || replies::kept_for(&self.site));
-            }
-            self.replies.add(&mut self.store, request, encode(&outcome).into());
-        }
-        Ok(outcome)
-    }
+        )*}
+    };
+}
 
-    async fn dispatch_within_quotas(&mut self, command: Command) -> Outcome<Bytes> {
-        let bounds = self.bounds(&command).await?;
-        let reply = self.dispatch(command).await?;
-        if let Some(bounds) = bounds {
-            self.check_bounds(bounds).await?;
-        }
-        Ok(reply)
-    }
-
-    async fn dispatch(&mut self, command: Command) -> Outcome<Bytes> {
-        macro_rules! dispatch {
-            ($($command:ident => $method:ident,)*) => {
-                match command {$(
-                    Command::$command(operation) => {
-                        let reply: <shardvol_format::catalog::$command as Operation>::Reply = self.$method(operation).await?;
-                        Ok(encode(&reply).into())
-                    }
-                )*}
-            };
-        }
-        dispatch! {
-            AddNode => add_node,
-            RemoveNode => remove_node,
-            LabelNode => label_node,
-            ChangeLayout => change_layout,
-            ExpectCopies => expect_copies,
-            Relocate => relocate,
-            EndWalk => end_walk,
-            Finalize => finalize,
-            SetPolicy => set_policy,
-            ChangeTrust => change_trust,
-            CreateVolume => create_volume,
-            StartVolume => start_volume,
-            SetOptions => set_options,
-            SetEncryption => set_encryption,
-            SwitchQuotas => switch_quotas,
-            AdvanceCensus => advance_census,
-            SetLimit => set_limit,
-            CountAgain => count_again,
-            SetCondition => set_condition,
-            CheckStamp => check_stamp,
-            RaiseStamp => raise_stamp,
-            Inspect => inspect,
-            Scrubbed => scrubbed,
-            Attach => attach,
-            Detach => detach,
-            Create => create,
-            CreateLeased => create_leased,
-            Link => link,
-            Remove => remove,
-            Rename => rename,
-            SetAttributes => set_attributes,
-            SetXattr => set_xattr,
-            SetLock => set_lock,
-            Destroy => destroy,
-            TakeLease => take_lease,
-            OpenShard => open_shard,
-            Copied => copied,
-            Report => report,
-            CloseFile => close_file,
-            Truncate => truncate,
-            ReplaceShards => replace_shards,
-            Abandon => abandon,
-            NewGeneration => new_generation,
-            Recover => recover,
-            Healed => healed,
-            Lacks => lacks,
-            MoveReplica => move_replica,
-            Collected => collected,
-            BeginCut => begin_cut,
-            CompleteCut => complete_cut,
-            DropCut => drop_cut,
-            Prune => prune,
-            UseShown => use_shown,
-            StopVolume => stop_volume,
-            DeleteVolume => delete_volume,
-            Advance => advance_work,
-            DeleteSnapshot => delete_snapshot,
-            RestoreSnapshot => restore_snapshot,
-            CloneSnapshot => clone_snapshot,
-            SetSchedule => set_schedule,
-            RunSchedule => run_schedule,
-            AddSession => add_session,
-            RemoveSession => remove_session,
-            SetSessionState => set_session_state,
-            ConfigureSession => configure_session,
-            ReachCheckpoint => reach_checkpoint,
-            AimAtSnapshot => aim_at_snapshot,
-            MoveSession => move_session,
-            Unpin => unpin,
-            Promote => promote,
-            TakeOver => take_over,
-            SetHanding => set_handing,
-            Demote => demote,
-            Resume => resume,
-            Mirror => mirror,
-            Want => want,
-            BeginStage => begin_stage,
-            StageRows => stage_rows,
-            OpenStaged => open_staged,
-            StageShard => stage_shard,
-            Publish => publish,
-            RaiseOpVersion => raise_op_version,
-            AddChecksums => add_checksums,
-        }
-    }
-
-    fn site_mut(&mut self) -> &mut Site {
-        Arc::make_mut(&mut self.site)
-    }
-
-    fn volume_mut(&mut self, id: VolumeId) -> Outcome<&mut VolumeState> {
-        let volume = self.site_mut().volumes.get_mut(&id);
-        volume.map(Arc::make_mut).ok_or_else(|| CatalogError::NoVolume { name: id.to_string() })
-    }
-
-    fn session_mut(&mut self, id: SessionId) -> Outcome<(VolumeId, &mut Session)> {
-        let volume = self.site.session(id)?.0.volume.id;
-        Ok((volume, self.volume_mut(volume)?.sessions.get_mut(&id).ok_or(CatalogError::NoSession)?))
-    }
-
-    pub(crate) fn check_writable(&self, volume: VolumeId) -> Outcome {
-        let (state, snapshot) = self.site.viewed(volume)?;
-        refuse_if(snapshot.is_some() || state.volume.is_read_only(), FsError::ReadOnly)?;
-        state.check_started()
-    }
-
-    /// The first generation that has not been given out.
-    async fn horizon(&mut self) -> Outcome<Generation> {
-        Ok(Generation(self.store.get(GENERATION, &()).await?.unwrap_or_default().0 + 1))
-    }
-
-    async fn next_generation(&mut self) -> Outcome<Generation> {
-        let generation = self.horizon().await?;
-        self.store.put(GENERATION, &(), &generation);
-        Ok(generation)
-    }
+reads! {
+    inode(volume: VolumeId, gfid: Gfid) -> Outcome<Inode>;
+    file(volume: VolumeId, gfid: Gfid) -> Outcome<Inode>;
+    child(volume: VolumeId, at: &Place) -> Outcome<Option<Child>>;
+    list_directory(volume: VolumeId, gfid: Gfid, after: Vec<u8>, limit: usize) -> Outcome<Vec<(Vec<u8>, Child)>>;
+    xattr(volume: VolumeId, gfid: Gfid, name: Vec<u8>) -> Outcome<Vec<u8>>;
+    xattrs(volume: VolumeId, gfid: Gfid) -> Outcome<Vec<Vec<u8>>>;
+    glance(call: Glance) -> Outcome<(Inode, Vec<(ShardIndex, Shard)>)>;
+    next_shard(volume: VolumeId, gfid: Gfid, from: ShardIndex) -> Outcome<Option<ShardIndex>>;
+    shard_page(volume: VolumeId, gfid: Gfid, page: u64) -> Outcome<Vec<(ShardIndex, Shard)>>;
+    orphans(volume: VolumeId, after: Gfid) -> Outcome<Vec<Gfid>>;
+    path_at(volume: VolumeId, gfid: Gfid, cut: CutId) -> Outcome<Vec<Vec<u8>>>;
+    row_at<T: Message>(key: &RowKey, cut: CutId) -> Outcome<Option<T>>;
+    value(key: &RowKey, cut: CutId) -> Outcome<Option<Bytes>>;
+    walk(volume: VolumeId, cut: CutId, after: Option<(Gfid, Part)>) -> Outcome<(Vec<Row>, Option<(Gfid, Part)>)>;
+    differences(volume: VolumeId, cuts: (CutId, CutId), cursor: &Cursor) -> Outcome<(Vec<Difference>, Option<Cursor>)>;
+    described(volume: VolumeId, cut: CutId, gfid: Gfid) -> Outcome<Option<Described>>;
+    reserved(volume: VolumeId) -> Outcome<u64>;
+    lock_against(volume: VolumeId, gfid: Gfid, lock: &Lock) -> Outcome<Option<Lock>>;
+    writer(volume: VolumeId, gfid: Gfid) -> Outcome<Option<Writer>>;
+    writers(volume: VolumeId) -> Outcome<Vec<(Gfid, Writer)>>;
+    abandoned() -> Outcome<Vec<Abandoned>>;
+    all_open(volume: VolumeId) -> Outcome<Vec<OpenShardState>>;
+    writing(volume: VolumeId, gfid: Gfid) -> Outcome<Option<Writing>>;
+    policy(volume: VolumeId, gfid: Gfid) -> Outcome<(Option<Gfid>, Policy)>;
+    fits(volume: VolumeId, shard: ShardId, bricks: &[BrickId]) -> Outcome<bool>;
+    unfinished(volume: VolumeId) -> Outcome<Vec<(ShardId, Vec<BrickId>)>>;
+    owed(volume: VolumeId) -> Outcome<Vec<(BrickId, u64)>>;
+    stray(volume: VolumeId, shard: ShardId) -> Outcome<Option<Stray>>;
+    next_shards(volume: VolumeId, after: Option<(Gfid, Part)>) -> Outcome<(Vec<ShardId>, Option<(Gfid, Part)>)>;
+    warm_shards(volume: VolumeId, after: Option<ShardId>) -> Outcome<(Vec<(ShardId, Warmth)>, Option<ShardId>)>;
+    most_on(bricks: Vec<BrickId>) -> Outcome<u64>;
+    lagging(volume: VolumeId, after: Option<ShardId>) -> Outcome<Vec<Lagging>>;
+    holdings(volume: VolumeId, brick: BrickId, after: Bookmark) -> Outcome<(Vec<Holding>, Option<Bookmark>)>;
+    retention(volume: VolumeId, brick: BrickId, shard: ShardId) -> Outcome<Retention>;
+    dropped(brick: BrickId, after: Option<ShardId>) -> Outcome<Vec<(ShardId, u64)>>;
+    is_dropped(brick: BrickId, shard: ShardId) -> Outcome<bool>;
+    standing(session: SessionId) -> Outcome<Standing>;
+    diverged(session: SessionId, cursor: &Cursor) -> Outcome<(Vec<Difference>, Option<Cursor>)>;
+    wanted(volume: VolumeId, after: Option<(Gfid, Part)>) -> Outcome<Vec<(Gfid, Part)>>;
+    is_staged(volume: VolumeId, gfid: Gfid) -> Outcome<bool>;
+    quotas(volume: VolumeId, after: Gfid) -> Outcome<Vec<Quota>>;
+    quotas_over(volume: VolumeId, gfid: Gfid) -> Outcome<Vec<Quota>>;
+    charged(volume: VolumeId, gfid: Gfid) -> Outcome<(Gfid, Usage)>;
+    is_counting(volume: VolumeId) -> Outcome<bool>;
+    is_census_due(volume: VolumeId) -> Outcome<bool>;
+    first_unused_generation() -> Outcome<Generation>;
 }

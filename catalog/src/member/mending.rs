@@ -79,7 +79,7 @@ impl Mender<'_> {
         let mut file = Box::new(StateFile::open(&draft.join(raft::STATE_FILE)).await?);
         let offered = self.copy_state(source, &mut *file).await?;
         let mut state = State::load(Store::open(file).await?).await?;
-        let (applied, op_version) = (state.applied.last, state.site.op_version.max(self.promised.op_version));
+        let (applied, op_version) = (state.applied.last, state.site().op_version.max(self.promised.op_version));
         let is_checked = state.is_checked();
         state.close().await?;
         let may_have_rotted = matches!(source, Source::OwnState | Source::OwnSnapshot) && !is_checked;

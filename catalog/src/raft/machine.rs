@@ -88,7 +88,7 @@ impl Machine {
     }
 
     async fn flush_state(&self, state: &mut State) -> Outcome {
-        let op_version = state.site.op_version;
+        let op_version = state.site().op_version;
         let service = self.service.as_ref().filter(|_| op_version >= OpVersion::SECOND);
         let Some(Service { node, log, .. }) = service else { return state.flush().await };
         log.promise_op_version(*node, op_version).await?;
@@ -151,7 +151,7 @@ impl Machine {
         let term = state.applied.last.unwrap_or_default().leader_id.term + 1;
         let last = Some(LogId::new(CommittedLeaderId::new(term, id), state.applied.last.next_index()));
         let members = Membership::new(vec![BTreeSet::from([id])], BTreeMap::from([(id, node)]));
-        state.applied = Applied { last, membership: StoredMembership::new(last, members) };
+        *state.applied_mut() = Applied { last, membership: StoredMembership::new(last, members) };
         state.flush().await?;
         state.close().await?;
         self.snapshots.build(&self.path).await?;
@@ -175,12 +175,12 @@ impl Machine {
         if state.backlog() > MAX_BACKLOG {
             self.flush_state(state).await?;
         }
-        let op_version = state.site.op_version;
-        state.applied.last = Some(entry.log_id);
+        let op_version = state.site().op_version;
+        state.applied_mut().last = Some(entry.log_id);
         let replies = match entry.payload {
             EntryPayload::Blank => Vec::new(),
             EntryPayload::Membership(members) => {
-                state.applied.membership = StoredMembership::new(Some(entry.log_id), members);
+                state.applied_mut().membership = StoredMembership::new(Some(entry.log_id), members);
                 Vec::new()
             }
             EntryPayload::Normal(batch) => {
@@ -188,7 +188,7 @@ impl Machine {
                 state.apply_batch(entry.log_id.leader_id.term, entry.log_id.index, batch).await?
             }
         };
-        if state.site.op_version != op_version {
+        if state.site().op_version != op_version {
             // An older release then refuses the folder by its format, and need not stumble over the entry.
             self.flush_state(state).await?;
         }

@@ -12,8 +12,8 @@ use tokio::sync::Mutex;
 
 use super::Types;
 use crate::database::{open_as_it_is, storage};
-use crate::state::Outcome;
-use crate::state::tables::APPLIED;
+use crate::state::{Outcome, State};
+
 use crate::store::{Backing, StateFile, Store, walk};
 
 pub(crate) const FILE: &str = "snapshot.db";
@@ -138,7 +138,7 @@ async fn describe(path: &Path) -> Outcome<SnapshotMeta<u64, Node>> {
     let number: i64 = sqlx::query_scalar("PRAGMA user_version").fetch_one(&mut connection).await.map_err(storage)?;
     connection.close().await.map_err(storage)?;
     let mut store = Store::open(Box::new(StateFile::read_only(path).await?)).await?;
-    let applied = store.get(APPLIED, &()).await?.unwrap_or_default();
+    let applied = State::applied_in(&mut store).await?;
     store.close().await?;
     let snapshot_id = format!("{}-{number:x}", applied.last.unwrap_or_default());
     Ok(SnapshotMeta { last_log_id: applied.last, last_membership: applied.membership, snapshot_id })

@@ -9,7 +9,7 @@ use futures::{FutureExt, TryStreamExt};
 use parking_lot::Mutex;
 use shardvol_format::stored::checks::Record;
 
-use super::backing::{Backing, Pages};
+use super::{Backing, Pages};
 use crate::state::Outcome;
 
 /// Clones share the records, so one that is kept outlives a simulated crash.

@@ -9,7 +9,7 @@ use futures::future::BoxFuture;
 use shardvol_format::stored::checks::Record;
 use sqlx::{Connection, QueryBuilder, Sqlite, SqliteConnection};
 
-use super::backing::{Backing, Pages};
+use super::{Backing, Pages};
 use crate::database::{self, STATE, storage};
 use crate::state::Outcome;
 

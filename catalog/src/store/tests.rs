@@ -1,10 +1,18 @@
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
+use shardvol_catalog_state::store::OwnTable;
+use shardvol_format::catalog::CatalogError;
 use shardvol_format::stored::checks::Record;
+use shardvol_format::stored::tables::Table;
 
 use super::*;
+use crate::alarm::Fault;
+use crate::database::storage;
 
-const NUMBERS: Table<(u64, u64), u64> = Table::new(9);
+const NUMBERS: OwnTable<(u64, u64), u64> = OwnTable::unchecked(Table::new(9));
 
 /// Compares a store with a map. Half-way it begins to keep checksums, a few records at a time.
 async fn behaves_as_one_map(mut store: Store) {
@@ -19,10 +27,10 @@ async fn behaves_as_one_map(mut store: Store) {
                     store.chain_more(3).await.unwrap();
                 }
                 store.flush().await.unwrap();
-                let expected = model.len() + usize::from(store.header.is_some());
+                let expected = model.len() + usize::from(store.last_mark().is_some());
                 assert_eq!(walk::verify(store.view().await.unwrap()).await, Ok(expected as u64));
                 if rng.random() {
-                    store.disk.forget_cache();
+                    store.forget_cache();
                 }
                 marked = model.clone();
             }
@@ -139,11 +147,11 @@ async fn the_sum_depends_on_the_records_and_not_on_the_writes() {
 async fn a_running_node_that_meets_damage_sends_callers_away_and_writes_nothing_more() {
     let (_, memory) = checked().await;
     memory.tamper(&memory.records()[30].key, |_| None);
-    let (mut store, alarm) = (Store::open(Box::new(memory)).await.unwrap(), Alarm::default());
-    store.alarm = Some(alarm.clone());
+    let mut store = Store::open(Box::new(memory)).await.unwrap();
+    store.heed(None);
     assert_eq!(store.get(NUMBERS, &(1, 2)).await, Ok(Some(2)));
-    assert_eq!(store.get(NUMBERS, &(1, 58)).await, Err(ask_another()));
-    assert!(matches!(alarm.fault(), Some(Fault::Damaged { .. })));
-    assert_eq!(store.get(NUMBERS, &(1, 2)).await, Err(ask_another()));
+    assert_eq!(store.get(NUMBERS, &(1, 58)).await, Err(CatalogError::NotLeader { leader: None }));
+    assert!(matches!(store.take_damage().as_ref().map(Fault::of), Some(Fault::Damaged { .. })));
+    assert_eq!(store.get(NUMBERS, &(1, 2)).await, Err(CatalogError::NotLeader { leader: None }));
     assert!(store.flush().await.is_err());
 }
