@@ -41,9 +41,7 @@ use self::ledger::Ledger;
 pub use self::locks::LockRequest;
 use self::secrecy::Secrecy;
 use crate::error::Outcome;
-use crate::pipeline::Pipeline;
-use crate::preference::Preferences;
-use crate::replicas::Replicas;
+use crate::replicas::{Pipeline, Preferences, Replicas};
 
 /// Clones share the attachment. It ends when the last clone and the last handle are dropped.
 #[derive(Clone)]

@@ -19,8 +19,6 @@
 mod api;
 mod client;
 mod error;
-mod pipeline;
-mod preference;
 mod replicas;
 
 pub use api::{Appender, Durability, File, Freshness, Metadata, Volume};
@@ -31,7 +29,5 @@ pub mod internal {
     pub use crate::api::{Draft, Entry, Reading};
     pub use crate::client::{Cache, Client, Handle, LockRequest};
     pub use crate::error::ClientError;
-    pub use crate::pipeline::{Pipeline, Stream};
-    pub use crate::preference::{BrickMap, Preferences};
-    pub use crate::replicas::{Replicas, Source};
+    pub use crate::replicas::{BrickMap, Pipeline, Preferences, Replicas, Source, Stream};
 }

@@ -12,7 +12,7 @@ use shardvol_format::{ClientId, Extent, Gfid, LeaseId, ShardIndex, Timestamp, Ve
 use super::files::File;
 use super::lease::Lease;
 use crate::error::ClientError;
-use crate::pipeline::Stream;
+use crate::replicas::Stream;
 
 #[derive(Default)]
 pub(super) struct Ledger {

@@ -11,7 +11,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::Core;
 use super::lease::Lease;
 use crate::error::{ClientError, Outcome};
-use crate::pipeline::Stream;
+use crate::replicas::Stream;
 
 /// A shard that waits this long for its first write is placed anew, as bricks may have filled or failed.
 const PLACEMENT_LIFE: Duration = Duration::from_secs(1);

@@ -26,9 +26,9 @@ impl BrickMap {
         self.0.iter().rposition(|digit| *digit != 0).map_or(0, |last| last + 1)
     }
 
-    /// Sorts the volume's brick number `place` among the others: the lowest comes first.
-    pub(crate) fn rank(&self, place: usize, distance: u8) -> (u8, u8) {
-        match self.0.get(place).copied().unwrap_or(0) {
+    /// Sorts the volume's brick at `position` among the others: the lowest comes first.
+    pub(super) fn rank(&self, position: usize, distance: u8) -> (u8, u8) {
+        match self.0.get(position).copied().unwrap_or(0) {
             0 => (14, distance),
             1 => (15, distance),
             digit => (15 - digit, distance),
@@ -49,7 +49,7 @@ mod tests {
 
     fn order(map: &str) -> Vec<usize> {
         let (map, mut bricks) = (map.parse::<BrickMap>().unwrap(), Vec::from_iter(0..7));
-        bricks.sort_by_key(|place| map.rank(*place, [0, 4, 2, 9, 9, 1, 3][*place]));
+        bricks.sort_by_key(|position| map.rank(*position, [0, 4, 2, 9, 9, 1, 3][*position]));
         bricks
     }
 

@@ -74,9 +74,9 @@ impl Shared {
         self.replicas.rank_for_writing(&mut receivers);
         let sends =
             plan(&settings, receivers.len(), turn, |from, to| self.replicas.distance(receivers[from], receivers[to]));
-        let place = |rank: &usize| replicas.iter().position(|brick| *brick == receivers[*rank]);
+        let position = |rank: &usize| replicas.iter().position(|brick| *brick == receivers[*rank]);
         let appends: Vec<_> = Vec::from_iter(sends.iter().map(|send| {
-            let (duty, confirms) = (send.duty.iter().filter_map(place).collect(), send.confirms as u8);
+            let (duty, confirms) = (send.duty.iter().filter_map(position).collect(), send.confirms as u8);
             let relay = Relay { replicas: replicas.clone(), duty, confirms, is_star: !settings.chain };
             Append { brick: receivers[send.receiver], runs: runs.clone(), relay }
         }));
