@@ -14,6 +14,7 @@ mod ledger;
 mod locks;
 mod names;
 mod opening;
+pub(crate) mod paths;
 mod quota;
 mod read;
 mod read_ahead;

@@ -16,18 +16,17 @@
 //! It needs a tokio runtime. An error's kind is the one that a local file system would give, and
 //! its message names the cause.
 
+// The crate has three modules, and each uses only those after it:
+//
+// - `api` is what is released, and nothing else.
+// - `client` is the file client: names, leases, caches, reads and writes.
+// - `replicas` is the driver of replicas, which reads and writes shards on their bricks.
 mod api;
 mod client;
-mod error;
 mod replicas;
 
-pub use api::{Appender, Durability, File, Freshness, Metadata, Volume};
-
-/// For shardvol's own crates. It may change in any release.
+mod error;
 #[doc(hidden)]
-pub mod internal {
-    pub use crate::api::{Draft, Entry, Reading};
-    pub use crate::client::{Cache, Client, Handle, LockRequest};
-    pub use crate::error::ClientError;
-    pub use crate::replicas::{BrickMap, Pipeline, Preferences, Replicas, Source, Stream};
-}
+pub mod internal;
+
+pub use api::{Appender, Durability, File, Freshness, Metadata, Volume};

@@ -1,8 +1,6 @@
 //! What a writer and a reader may ask for. No choice changes what others get.
 
-use std::io;
-
-use super::Volume;
+use crate::client::paths::View;
 
 /// What a write waits for. The default is strong: a majority of the replicas have it on disk.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -37,18 +35,11 @@ impl Durability {
     }
 }
 
-impl Volume {
-    /// The same connection, with this choice for all that is written or opened through the result.
-    ///
-    /// It fails with `InvalidInput` if the volume has too few replicas, and with `NotConnected` if too many
-    /// bricks are down. So does a later write that cannot have its copies.
-    pub async fn with_durability(&self, durability: Durability) -> io::Result<Self> {
-        self.client.check_copies(durability.least_copies()).await?;
-        Ok(Self { durability, ..self.clone() })
-    }
-
-    /// The same connection, with this choice for all that is read or opened through the result.
-    pub fn with_freshness(&self, freshness: Freshness) -> Self {
-        Self { freshness, ..self.clone() }
+impl Freshness {
+    pub(super) fn view(self) -> View {
+        match self {
+            Self::Strong => View::Leased,
+            Self::AnyReplica => View::Reported,
+        }
     }
 }

@@ -10,45 +10,45 @@ use shardvol_format::environment::random;
 use shardvol_format::is_zeros;
 use tokio::io::{AsyncRead, AsyncReadExt};
 
-use super::{File, Volume, new_inode};
+use super::{OpenFile, Paths, new_inode};
 use crate::client::MAX_CALL;
 use crate::error::Outcome;
 
 pub struct Draft {
-    file: File,
+    file: OpenFile,
     target: Place,
 }
 
-impl Volume {
+impl Draft {
     /// Begins a file for `path`. It has the mode and owner of the file that it will replace, or else `mode`.
-    #[doc(hidden)]
-    pub async fn draft(&self, path: &Path, mode: u16) -> Outcome<Draft> {
-        self.draft_as(path, new_inode(Kind::File, mode & 0o777)).await
+    pub(crate) async fn begin(paths: &Paths, path: &Path, mode: u16) -> Outcome<Self> {
+        Self::begin_as(paths, path, new_inode(Kind::File, mode & 0o777)).await
     }
 
-    pub(super) async fn draft_as(&self, path: &Path, new: NewInode) -> Outcome<Draft> {
-        self.client.check_copies(self.durability.least_copies()).await?;
-        let target = self.name(path).await?;
-        let kept = match self.client.lookup_reported(target.clone()).await.map(|(_, inode)| inode) {
+    pub(super) async fn begin_as(paths: &Paths, path: &Path, new: NewInode) -> Outcome<Self> {
+        paths.client.check_copies(paths.copies).await?;
+        let target = paths.name(path).await?;
+        let kept = match paths.client.lookup_reported(target.clone()).await.map(|(_, inode)| inode) {
             Ok(Inode { kind: Kind::Directory, .. }) => return Err(FsError::IsDirectory.into()),
             Ok(Inode { kind: Kind::File, mode, uid, gid, .. }) => Some((mode & 0o777, uid, gid)),
             Err(error) if error != FsError::NotFound.into() => return Err(error),
             _ => None,
         };
         let nameless = Place { parent: target.parent, name: Vec::new() };
-        let (handle, made) = self.client.create_and_open(nameless, new).await?;
+        let (handle, made) = paths.client.create_and_open(nameless, new).await?;
         if let Some((mode, uid, gid)) = kept.filter(|kept| *kept != (made.mode, made.uid, made.gid)) {
             let change = AttributeChange { mode: Some(mode), uid: Some(uid), gid: Some(gid), ..Default::default() };
-            self.client.set_attributes(handle.gfid(), change).await?;
+            paths.client.set_attributes(handle.gfid(), change).await?;
         }
-        Ok(Draft { file: self.file(handle), target })
+        Ok(Self { file: paths.file(handle), target })
     }
-}
 
-impl Draft {
     /// Each byte is written once at most, so zeros can stay a hole.
     pub async fn write_at(&self, offset: u64, data: &[u8]) -> io::Result<()> {
-        if is_zeros(data) { Ok(()) } else { self.file.write_at(offset, data).await }
+        if !is_zeros(data) {
+            self.file.write(Some(offset), data).await?;
+        }
+        Ok(())
     }
 
     /// Writes all of a stream, and returns its length. `progress` is told the bytes so far.
@@ -68,8 +68,8 @@ impl Draft {
     }
 
     /// Clones a file that has the same client and shard size, and returns its size.
-    pub(super) async fn clone_from(&self, source: &File) -> Outcome<u64> {
-        let size = self.file.handle.clone_whole(&source.handle).await?;
+    pub(super) async fn clone_from(&self, source: &OpenFile) -> Outcome<u64> {
+        let size = self.file.handle().clone_whole(source.handle()).await?;
         self.file.note_written(&(0..size));
         Ok(size)
     }
@@ -77,11 +77,11 @@ impl Draft {
     /// Makes it durable at this size, and then gives it its name in one step.
     pub async fn publish(self, size: u64) -> io::Result<()> {
         let Self { file, target } = self;
-        let (client, gfid) = (file.handle.client(), file.handle.gfid());
-        file.handle.extend(size).await?;
+        let (client, gfid) = (file.handle().client(), file.handle().gfid());
+        file.handle().extend(size).await?;
         file.sync().await?;
         // A reader that takes no lease goes by the catalog's size.
-        file.handle.settle().await?;
+        file.handle().settle().await?;
         match client.link(target.clone(), gfid).await {
             Err(error) if error == FsError::Exists.into() => {}
             linked => return Ok(linked?),

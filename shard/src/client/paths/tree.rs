@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use futures::{StreamExt, stream};
 use shardvol_format::catalog::{FsError, Kind, NewInode, Place};
 
-use super::{Volume, new_inode};
+use super::{Paths, new_inode};
 use crate::error::Outcome;
 
 /// Removals that are on their way together share a commit of the catalog.
@@ -22,9 +22,8 @@ pub struct Entry {
     pub kind: Kind,
 }
 
-impl Volume {
+impl Paths {
     /// A directory's entries, and with `deep` all below them too, in the order of their paths.
-    #[doc(hidden)]
     pub async fn walk(&self, path: &Path, deep: bool) -> Outcome<Vec<Entry>> {
         let (mut pending, mut entries) = (vec![(PathBuf::new(), self.resolve(path).await?.0)], Vec::new());
         while let Some((directory, parent)) = pending.pop() {
@@ -50,20 +49,15 @@ impl Volume {
     }
 
     /// Makes a directory, or a symbolic link to `target`.
-    #[doc(hidden)]
     pub async fn make(&self, path: &Path, kind: Kind, mode: u16, target: &Path) -> Outcome {
         let new = NewInode { target: target.as_os_str().as_bytes().to_vec(), ..new_inode(kind, mode) };
         self.client.create(self.name(path).await?, new).await.map(drop)
     }
 
     /// Removes a directory and all that is below it, name by name. The volume's root is refused.
-    pub async fn remove_dir_all(&self, path: impl AsRef<Path>) -> io::Result<()> {
-        self.remove_showing(path.as_ref(), || ()).await
-    }
-
+    ///
     /// `progress` is told of each name.
-    #[doc(hidden)]
-    pub async fn remove_showing(&self, path: &Path, mut progress: impl FnMut()) -> io::Result<()> {
+    pub async fn remove_tree(&self, path: &Path, mut progress: impl FnMut()) -> io::Result<()> {
         let is_root = || io::Error::new(io::ErrorKind::InvalidInput, "a volume's root cannot be removed");
         let top = self.place(path).await?.ok_or_else(is_root)?;
         let (directories, others): (Vec<_>, Vec<_>) =
@@ -80,9 +74,9 @@ impl Volume {
         Ok(self.client.remove(top, true).await?)
     }
 
-    /// An entry whose directory has been moved away since the walk is no longer part of the tree.
+    /// An entry whose directory has been moved away since the walk is no longer in the tree.
     async fn remove_if_there(&self, top: &Path, Entry { path, place, kind }: Entry) -> Outcome {
-        let removed = match self.name(top.join(path)).await {
+        let removed = match self.name(&top.join(path)).await {
             Ok(now) if now == place => self.client.remove(place, kind == Kind::Directory).await,
             elsewhere => elsewhere.map(drop),
         };

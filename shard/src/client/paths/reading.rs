@@ -7,11 +7,11 @@ use std::ops::Range;
 use shardvol_format::catalog::Inode;
 use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-use super::{File, Freshness};
+use super::{OpenFile, View};
 use crate::client::MAX_CALL;
 
 pub struct Reading<'a> {
-    file: &'a File,
+    file: &'a OpenFile,
     /// As it was at the start.
     pub inode: Inode,
     at: u64,
@@ -23,23 +23,20 @@ fn changed() -> io::Error {
     io::Error::other("the file changed while it was read; try again, or read a snapshot that `cp` has made of it")
 }
 
-impl File {
-    #[doc(hidden)]
-    pub async fn reading(&self) -> io::Result<Reading<'_>> {
-        Ok(Reading { file: self, inode: self.inode().await?, at: 0, runs: VecDeque::new() })
+impl<'a> Reading<'a> {
+    pub(crate) async fn begin(file: &'a OpenFile) -> io::Result<Self> {
+        Ok(Self { file, inode: file.inode().await?, at: 0, runs: VecDeque::new() })
     }
-}
 
-impl Reading<'_> {
     /// The next bytes and their offset. What lies between two such chunks is zeros.
     pub async fn next(&mut self) -> io::Result<Option<(u64, Vec<u8>)>> {
         let size = self.inode.size;
         while self.runs.pop_front_if(|run| run.end <= self.at).is_some() {}
         if self.runs.is_empty() && self.at < size {
             // Finding holes takes a lease.
-            let (size_now, runs) = match self.file.freshness {
-                Freshness::Strong => self.file.handle.find_data(self.at).await?,
-                Freshness::AnyReplica => (size, Vec::from_iter(Some(self.at..size))),
+            let (size_now, runs) = match self.file.view() {
+                View::Leased => self.file.handle().find_data(self.at).await?,
+                View::Reported => (size, Vec::from_iter(Some(self.at..size))),
             };
             if size_now < size {
                 return Err(changed());
@@ -50,7 +47,7 @@ impl Reading<'_> {
             return Ok(None);
         };
         let length = (size - offset).min(MAX_CALL as u64) as usize;
-        let data = self.file.read_at(offset, length).await?;
+        let data = self.file.read(offset, length).await?;
         if data.len() < length {
             return Err(changed());
         }
