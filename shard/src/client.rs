@@ -1,46 +1,82 @@
-//! One attachment to a volume, and what its parts share.
+//! The file client: one attachment to a volume, with its names, leases, caches, reads and writes.
+//!
+//! [`Client`] and [`Handle`] are what callers see. This file assembles what is behind them. Each type there keeps its
+//! fields to itself, is given the others that it needs, and calls only those in the rows below its own.
+//!
+//! | job | types |
+//! |---|---|
+//! | calls by path | `Paths` |
+//! | calls by GFID, and the background tasks | `Client`, `Handle`, `Upkeep` |
+//! | changing a file's data | `Writer` |
+//! | finding room for it | `Room` |
+//! | reading it | `Reader`, `Holes` |
+//! | leases | `Leases` |
+//! | names and attributes | `Names` |
+//! | telling the catalog of writes | `Reporter` |
+//! | the shared state | those in `Shared` |
+//! | the rules of leases, cuts and watches | those in `machines` |
+//!
+//! # Locks
+//!
+//! A file's *turn* is held across waits: while its lease is taken or ended, and while a write is prepared and queued.
+//! So are the throttle's meters, and the lock that keeps a file's advisory locks in order. No other is held across a
+//! wait. The ledger's lock comes before those of the pipeline, and it and that of `Files` come before a file's losses.
 
-mod attachment;
-mod copies;
-mod copy;
-mod cuts;
+mod cache;
+mod contact;
 mod files;
-mod glance;
 mod handle;
 mod holes;
-mod known;
-mod lease;
-mod ledger;
-mod locks;
+mod kept;
+mod leases;
+mod machines;
 mod names;
-mod opening;
+mod namespace;
 pub(crate) mod paths;
-mod quota;
-mod read;
-mod read_ahead;
+mod reader;
+mod reporter;
+mod room;
 mod secrecy;
+mod segments;
+mod tasks;
 mod throttle;
-mod write;
+mod upkeep;
+mod watches;
+mod writer;
+mod writes;
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
-use futures::future::{self, BoxFuture};
+use futures::future;
 use shardvol_format::brick::Space;
-use shardvol_format::catalog::{Attach, Detach, GetVolume, Operation, Volume};
-use shardvol_format::{Call, ClientId, Gfid, VolumeId};
+use shardvol_format::catalog::{Attach, Detach, Quota, Volume};
+use shardvol_format::options::Options;
+use shardvol_format::{ClientId, Gfid};
 use shardvol_site::CatalogClient;
 use shardvol_task::process_name;
-use tokio::sync::{Notify, Semaphore, watch};
-use tokio_util::sync::{CancellationToken, DropGuard};
+use tokio::time::Instant;
+use tokio_util::sync::DropGuard;
 
-use self::attachment::Standing;
+pub use self::cache::Cache;
+use self::cache::CacheAbove;
+use self::contact::Contact;
 use self::files::Files;
-pub use self::handle::Handle;
 pub(crate) use self::handle::MAX_CALL;
-use self::known::Known;
-use self::ledger::Ledger;
-pub use self::locks::LockRequest;
+pub use self::handle::{Handle, LockRequest};
+use self::holes::Holes;
+use self::leases::Leases;
+use self::machines::attachment::{Attachment, Tenure};
+use self::names::Names;
+use self::reader::Reader;
+use self::reporter::Reporter;
+use self::room::Room;
 use self::secrecy::Secrecy;
+use self::tasks::Tasks;
+use self::throttle::Throttle;
+use self::upkeep::Upkeep;
+use self::watches::Watches;
+use self::writer::Writer;
+use self::writes::Writes;
 use crate::error::Outcome;
 use crate::replicas::{Pipeline, Preferences, Replicas};
 
@@ -51,67 +87,53 @@ pub struct Client {
     _alive: Arc<DropGuard>,
 }
 
-/// What keeps attributes or data on top of a client, as a kernel does.
-pub trait Cache: Send + Sync {
-    /// Drops these inodes' attributes. It must wait for no call of the client.
-    fn forget(&self, gfids: Vec<Gfid>) -> BoxFuture<'_, ()>;
-    /// Writes back and drops a file's data, as its lease is recalled. It keeps no more until the reply is dropped.
-    fn drain(&self, gfid: Gfid) -> BoxFuture<'_, Box<dyn Send>>;
-    /// Says that a file's data may be out of date from now on.
-    fn lapse(&self, gfid: Gfid);
+/// The owners of state that several others need. Each of those picks what it needs when it is made.
+#[derive(Clone)]
+struct Shared {
+    contact: Arc<Contact>,
+    pipeline: Arc<Pipeline>,
+    secrecy: Arc<Secrecy>,
+    throttle: Arc<Throttle>,
+    files: Arc<Files>,
+    writes: Arc<Writes>,
+    watches: Arc<Watches>,
+    cache: Arc<CacheAbove>,
+    tasks: Tasks,
 }
 
+/// What `Client` and `Handle` pass their calls on to. It does nothing itself.
 struct Core {
-    volume: VolumeId,
-    catalog: CatalogClient,
-    pipeline: Pipeline,
-    secrecy: Secrecy,
-    standing: watch::Sender<Standing>,
-    files: parking_lot::Mutex<Files>,
-    ledger: parking_lot::Mutex<Ledger>,
-    /// Told when a pause ends.
-    resumed: Notify,
-    /// Told at the first write after a pause.
-    wrote: Notify,
-    read_ahead: Arc<Semaphore>,
-    known: parking_lot::Mutex<Known>,
-    cache: OnceLock<Box<dyn Cache>>,
-    throttle: throttle::Throttle,
-    stopped: CancellationToken,
-    /// A handle may be dropped on any thread.
-    runtime: tokio::runtime::Handle,
+    shared: Shared,
+    names: Arc<Names>,
+    reporter: Arc<Reporter>,
+    leases: Arc<Leases>,
+    holes: Arc<Holes>,
+    room: Arc<Room>,
+    reader: Arc<Reader>,
+    writer: Writer,
 }
 
-impl Core {
-    fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
-        self.runtime.spawn(self.stopped.clone().run_until_cancelled_owned(work));
-    }
-
-    fn replicas(&self) -> &Arc<Replicas> {
-        self.pipeline.replicas()
-    }
-
-    fn catalog(&self) -> CatalogClient {
-        self.catalog.with_patience(self.replicas().options().ping_timeout).on_behalf_of(self.standing.borrow().client)
-    }
-
-    async fn ask<C: Call<Error = shardvol_format::catalog::CatalogError>>(&self, call: C) -> Outcome<C::Reply> {
-        Ok(self.catalog().call(&call).await?)
-    }
-
-    async fn propose<O: Operation>(&self, operation: O) -> Outcome<O::Reply> {
-        Ok(self.catalog().propose(operation).await?)
-    }
-    /// The catalog has the last word on a refusal, since the volume may have been promoted a moment ago.
-    async fn is_read_only(&self) -> Outcome<bool> {
-        if !self.replicas().volume().is_read_only() {
-            return Ok(false);
-        }
-        let volume = self.ask(GetVolume { volume: self.volume }).await?;
-        let is_read_only = volume.is_read_only();
-        self.replicas().update(volume);
-        Ok(is_read_only)
-    }
+fn assemble(site: CatalogClient, replicas: Arc<Replicas>, secrecy: Secrecy, tenure: Tenure) -> Core {
+    let contact = Arc::new(Contact::new(site, replicas.clone(), tenure));
+    let shared = Shared {
+        files: Arc::new(Files::new()),
+        pipeline: Arc::new(Pipeline::new(replicas)),
+        secrecy: Arc::new(secrecy),
+        throttle: Arc::new(Throttle::new(contact.clone())),
+        writes: Arc::default(),
+        watches: Arc::default(),
+        cache: Arc::default(),
+        tasks: Tasks::on_this_runtime(),
+        contact,
+    };
+    let reporter = Arc::new(Reporter::new(&shared));
+    let names = Arc::new(Names::new(&shared, reporter.clone()));
+    let leases = Arc::new(Leases::new(&shared, names.clone()));
+    let holes = Arc::new(Holes::new(&shared, leases.clone()));
+    let room = Arc::new(Room::new(&shared, reporter.clone(), holes.clone()));
+    let reader = Arc::new(Reader::new(&shared, leases.clone()));
+    let writer = Writer::new(&shared, leases.clone(), reporter.clone(), room.clone(), reader.clone(), holes.clone());
+    Core { shared, names, reporter, leases, holes, room, reader, writer }
 }
 
 impl Client {
@@ -120,67 +142,59 @@ impl Client {
     }
 
     pub async fn attach_preferring(catalog: CatalogClient, name: &str, preferences: Preferences) -> Outcome<Self> {
-        let (client, asked) = (ClientId::random(), tokio::time::Instant::now());
+        let client = ClientId::random();
+        let attachment = Attachment::new(client, Instant::now());
         let volume = catalog.propose(Attach { client, volume: name.to_owned(), process: process_name() }).await?;
         let secrecy = Secrecy::of(&catalog, &volume).await;
         if secrecy.is_err() {
             let _expires_otherwise = catalog.propose(Detach { client }).await;
         }
         let secrecy = secrecy?;
-        let (files, ledger, resumed, wrote, stopped) = Default::default();
-        let core = Arc::new(Core {
-            volume: volume.id,
-            secrecy,
-            pipeline: Pipeline::new(Replicas::preferring(catalog.dialer().clone(), volume, preferences)),
-            catalog,
-            standing: watch::Sender::new(Standing::new(client, asked)),
-            files,
-            ledger,
-            resumed,
-            wrote,
-            read_ahead: Arc::new(Semaphore::new(read_ahead::MAX_CHUNKS)),
-            known: Default::default(),
-            cache: OnceLock::new(),
-            throttle: Default::default(),
-            stopped,
-            runtime: tokio::runtime::Handle::current(),
-        });
-        core.spawn(core.clone().keep_attached());
-        core.spawn(core.clone().keep_caches_true());
-        core.spawn(core.clone().keep_hinting());
-        core.spawn(core.clone().keep_reporting());
-        Ok(Self { _alive: Arc::new(core.stopped.clone().drop_guard()), core })
+        let replicas = Replicas::preferring(catalog.dialer().clone(), volume, preferences);
+        let core = Arc::new(assemble(catalog, replicas, secrecy, attachment.tenure()));
+        Upkeep::start(&core.shared, core.leases.clone(), core.reporter.clone(), attachment);
+        Ok(Self { _alive: Arc::new(core.shared.tasks.stop_on_drop()), core })
     }
 
     /// Commits all writes and gives back all leases. No clone may be used afterwards.
     pub async fn detach(&self) -> Outcome {
-        let files = self.core.files.lock().all();
-        let settled = future::join_all(files.iter().map(|file| self.core.let_go(file))).await;
-        let client = self.core.standing.borrow().client;
-        self.core.stopped.cancel();
-        let detached = self.core.catalog.propose(Detach { client }).await;
+        let Shared { contact, files, tasks, .. } = &self.core.shared;
+        let files = files.all();
+        let settled = future::join_all(files.iter().map(|file| self.core.leases.let_go(file))).await;
+        let client = contact.client();
+        tasks.stop();
+        let detached = contact.site().propose(Detach { client }).await;
         settled.into_iter().collect::<Outcome>()?;
         files.iter().try_for_each(|file| file.unseen_loss())?;
         Ok(detached?)
     }
 
     pub fn set_cache(&self, cache: impl Cache + 'static) {
-        let _there_is_one_caller = self.core.cache.set(Box::new(cache));
+        self.core.shared.cache.set(Box::new(cache));
     }
 
-    pub fn options(&self) -> shardvol_format::options::Options {
-        self.core.replicas().options()
+    fn contact(&self) -> &Contact {
+        &self.core.shared.contact
+    }
+
+    pub fn options(&self) -> Options {
+        self.contact().replicas().options()
     }
 
     pub fn volume(&self) -> Arc<Volume> {
-        self.core.replicas().volume()
+        self.contact().replicas().volume()
     }
 
     pub async fn is_read_only(&self) -> Outcome<bool> {
-        self.core.is_read_only().await
+        self.contact().is_read_only().await
     }
 
     pub async fn space(&self) -> Outcome<Space> {
-        self.core.space().await
+        self.core.room.space().await
+    }
+
+    /// The directory in which an inode counts, and then those above it that have a limit, nearest first.
+    pub async fn quotas(&self, gfid: Gfid) -> Outcome<Vec<Quota>> {
+        self.core.room.quotas(gfid).await
     }
 }

@@ -1,25 +1,25 @@
-//! The files that a client uses. Each has one entry, however many handles it has, and its lease
-//! is given back when the last user has gone.
+//! The files that a client uses. Each has one entry, however many handles it has.
+//!
+//! An entry stays while it has a user, a lease, or a loss that no call has failed for.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::Deref;
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use shardvol_format::{Gfid, LeaseId};
 use tokio::time::Instant;
 
-use super::Core;
-use super::lease::Lease;
+use super::kept::Slot;
 use crate::error::{ClientError, Outcome};
 
-const RETRY_PAUSE: Duration = Duration::from_secs(1);
 /// Write leases that fall idle within this time end together, and so share a commit of the catalog.
 const GATHERING: Duration = Duration::from_millis(25);
 
-pub(super) struct Files {
+pub(super) struct Files(Mutex<Table>);
+
+struct Table {
     /// With the number of users.
     entries: BTreeMap<Gfid, (Arc<File>, usize)>,
     last_lease: LeaseId,
@@ -28,16 +28,14 @@ pub(super) struct Files {
 
 #[derive(Default)]
 pub(super) struct File {
-    pub gfid: Gfid,
-    /// Held by whatever takes, changes or gives back the lease, and while a write is queued.
-    pub turn: tokio::sync::Mutex<Option<Lease>>,
+    gfid: Gfid,
+    turn: tokio::sync::Mutex<Slot>,
     losses: Mutex<Losses>,
-    /// Held while an advisory lock is changed.
-    pub locking: tokio::sync::Mutex<()>,
-    /// Those that may have one.
-    pub lock_owners: Mutex<BTreeSet<u64>>,
+    locking: tokio::sync::Mutex<()>,
+    /// Those that may have an advisory lock.
+    lock_owners: Mutex<BTreeSet<u64>>,
     /// The recalls that wait for a cache to drop it.
-    pub recalls: AtomicUsize,
+    recalls: AtomicUsize,
 }
 
 /// The times that acknowledged writes were lost.
@@ -50,6 +48,15 @@ struct Losses {
 }
 
 impl File {
+    pub fn gfid(&self) -> Gfid {
+        self.gfid
+    }
+
+    /// Held by whatever takes, changes or gives back the lease, and while a write is queued.
+    pub fn turn(&self) -> &tokio::sync::Mutex<Slot> {
+        &self.turn
+    }
+
     pub fn record_loss(&self, error: ClientError) {
         tracing::error!(gfid = %self.gfid, %error, "writes that were not synced are lost, or may no longer be made");
         let mut losses = self.losses.lock();
@@ -73,109 +80,109 @@ impl File {
     pub fn unseen_loss(&self) -> Outcome {
         self.check_losses(self.known_losses())
     }
-}
 
-impl Default for Files {
-    fn default() -> Self {
-        Self { entries: BTreeMap::new(), last_lease: LeaseId::random(), next_closing: Instant::now() }
+    /// Held while an advisory lock is changed.
+    pub fn locking(&self) -> &tokio::sync::Mutex<()> {
+        &self.locking
+    }
+
+    pub fn has_lock_owner(&self, owner: u64) -> bool {
+        self.lock_owners.lock().contains(&owner)
+    }
+
+    /// Says whether it is a new one.
+    pub fn add_lock_owner(&self, owner: u64) -> bool {
+        self.lock_owners.lock().insert(owner)
+    }
+
+    pub fn remove_lock_owner(&self, owner: u64) {
+        self.lock_owners.lock().remove(&owner);
+    }
+
+    /// Runs what a recall has to wait for.
+    pub async fn while_recalled<T>(&self, work: impl Future<Output = T>) -> T {
+        self.recalls.fetch_add(1, Ordering::Relaxed);
+        let done = work.await;
+        self.recalls.fetch_sub(1, Ordering::Relaxed);
+        done
+    }
+
+    pub fn is_recalled(&self) -> bool {
+        self.recalls.load(Ordering::Relaxed) > 0
     }
 }
 
 impl Files {
+    pub fn new() -> Self {
+        let last_lease = LeaseId::random();
+        Self(Mutex::new(Table { entries: BTreeMap::new(), last_lease, next_closing: Instant::now() }))
+    }
+
     pub fn all(&self) -> Vec<Arc<File>> {
-        self.entries.values().map(|(file, _)| file.clone()).collect()
+        self.0.lock().entries.values().map(|(file, _)| file.clone()).collect()
     }
 
     pub fn get(&self, gfid: Gfid) -> Option<Arc<File>> {
-        self.entries.get(&gfid).map(|(file, _)| file.clone())
+        self.0.lock().entries.get(&gfid).map(|(file, _)| file.clone())
     }
 
     pub fn users(&self, gfid: Gfid) -> usize {
-        self.entries.get(&gfid).map_or(0, |(_, users)| *users)
+        self.0.lock().entries.get(&gfid).map_or(0, |(_, users)| *users)
     }
 
     pub fn is_used(&self, gfid: Gfid) -> bool {
         self.users(gfid) > 0
     }
 
-    fn next_closing(&mut self) -> Instant {
-        if self.next_closing <= Instant::now() {
-            self.next_closing = Instant::now() + GATHERING;
-        }
-        self.next_closing
-    }
-
-    pub fn next_lease(&mut self) -> LeaseId {
-        self.last_lease.0 += 1;
-        self.last_lease
-    }
-}
-
-/// One user of a file.
-pub(super) struct Use {
-    core: Arc<Core>,
-    file: Arc<File>,
-}
-
-impl Deref for Use {
-    type Target = Arc<File>;
-
-    fn deref(&self) -> &Arc<File> {
-        &self.file
-    }
-}
-
-impl Core {
-    pub(super) fn use_file(self: &Arc<Self>, gfid: Gfid) -> Use {
+    pub fn add_user(&self, gfid: Gfid) -> Arc<File> {
         let new = || (Arc::new(File { gfid, ..File::default() }), 0);
-        let mut files = self.files.lock();
-        let (file, users) = files.entries.entry(gfid).or_insert_with(new);
+        let mut table = self.0.lock();
+        let (file, users) = table.entries.entry(gfid).or_insert_with(new);
         *users += 1;
-        Use { core: self.clone(), file: file.clone() }
+        file.clone()
     }
 
-    /// Gives back an unused file's lease, however long that takes, and forgets the file.
-    async fn retire(self: Arc<Self>, file: Arc<File>) {
-        if self.ledger.lock().has(file.gfid) {
-            let due = self.files.lock().next_closing();
-            tokio::time::sleep_until(due).await;
-        }
-        loop {
-            let mut turn = file.turn.lock().await;
-            if self.files.lock().is_used(file.gfid) {
-                return;
-            }
-            match self.settle(&mut turn).await {
-                Ok(()) => return self.forget(&file),
-                Err(error) => tracing::warn!(gfid = %file.gfid, %error, "cannot close a file yet"),
-            }
-            drop(turn);
-            tokio::time::sleep(RETRY_PAUSE).await;
-        }
+    /// Says whether it was the last.
+    pub fn remove_user(&self, gfid: Gfid) -> bool {
+        let mut table = self.0.lock();
+        let Some((_, users)) = table.entries.get_mut(&gfid) else { return false };
+        *users -= 1;
+        *users == 0
     }
 
     /// Drops the entry of a file that has no lease, unless somebody needs it.
-    fn forget(&self, file: &Arc<File>) {
-        let mut files = self.files.lock();
+    pub fn forget(&self, file: &Arc<File>) {
+        let mut table = self.0.lock();
         let is_idle = |(entry, users): &(Arc<File>, usize)| Arc::ptr_eq(entry, file) && *users == 0;
-        if files.entries.get(&file.gfid).is_some_and(is_idle) && !file.losses.lock().unseen {
-            files.entries.remove(&file.gfid);
+        if table.entries.get(&file.gfid).is_some_and(is_idle) && !file.losses.lock().unseen {
+            table.entries.remove(&file.gfid);
         }
     }
-}
 
-impl Drop for Use {
-    fn drop(&mut self) {
-        let mut files = self.core.files.lock();
-        let Some((_, users)) = files.entries.get_mut(&self.gfid) else { return };
-        *users -= 1;
-        if *users > 0 {
-            return;
+    /// Records a loss for each file that may have had an advisory lock.
+    pub fn lose_locks(&self) {
+        let table = self.0.lock();
+        for (file, _) in table.entries.values() {
+            let owners = std::mem::take(&mut *file.lock_owners.lock());
+            if !owners.is_empty() {
+                file.record_loss(ClientError::LocksLost);
+            }
         }
-        drop(files);
-        match self.turn.try_lock() {
-            Ok(turn) if turn.is_none() => self.core.forget(&self.file),
-            _ => self.core.spawn(self.core.clone().retire(self.file.clone())),
+    }
+
+    /// When a write lease that falls idle now is to end.
+    pub fn next_closing(&self) -> Instant {
+        let mut table = self.0.lock();
+        let now = Instant::now();
+        if table.next_closing <= now {
+            table.next_closing = now + GATHERING;
         }
+        table.next_closing
+    }
+
+    pub fn next_lease(&self) -> LeaseId {
+        let mut table = self.0.lock();
+        table.last_lease.0 += 1;
+        table.last_lease
     }
 }

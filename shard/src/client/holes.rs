@@ -1,33 +1,49 @@
-//! Sparse files: finds data among the holes, punches holes, and reserves room.
+//! Finds a file's data among its holes.
+//!
+//! An open shard's blocks are those of its stream, so queued writes count. A closed one's come from its row or bricks.
 
 use std::ops::Range;
 use std::sync::Arc;
 
-use futures::future;
-use shardvol_format::brick::Space;
-use shardvol_format::catalog::{Brick, CatalogError, GetReserved, Inode, NextShard, ReplaceShards, SHARD_PAGE};
-use shardvol_format::{Allocation, BLOCK, Extent, ShardId, ShardIndex};
+use shardvol_format::catalog::{Inode, NextShard, SHARD_PAGE};
+use shardvol_format::{Allocation, ShardId, ShardIndex};
 use tokio::time::Instant;
 
-use super::Core;
+use super::Shared;
+use super::contact::Contact;
 use super::files::File;
-use super::lease::Lease;
-use super::ledger::{Entry, Stage};
-use super::read::{blocks_of, segments};
-use super::write::{BLOCK_SIZE, Edit};
+use super::kept::Lease;
+use super::leases::Leases;
+use super::machines::lease::Access;
+use super::reader::pause_after;
+use super::segments::{BLOCK_SIZE, blocks_of, segments};
+use super::throttle::Throttle;
+use super::writes::Writes;
 use crate::error::{ClientError, Outcome};
 use crate::replicas::Source;
 
-impl Core {
+pub(super) struct Holes {
+    contact: Arc<Contact>,
+    throttle: Arc<Throttle>,
+    writes: Arc<Writes>,
+    leases: Arc<Leases>,
+}
+
+impl Holes {
+    pub fn new(shared: &Shared, leases: Arc<Leases>) -> Self {
+        let Shared { contact, throttle, writes, .. } = shared.clone();
+        Self { contact, throttle, writes, leases }
+    }
+
     /// The file's size, and the runs of data from `offset` on in the first shard that has any.
-    pub(super) async fn find_data(&self, file: &Arc<File>, offset: u64) -> Outcome<(u64, Vec<Range<u64>>)> {
-        self.pace().await;
-        let mut turn = file.turn.lock().await;
+    pub async fn find_data(&self, file: &Arc<File>, offset: u64) -> Outcome<(u64, Vec<Range<u64>>)> {
+        self.throttle.pace().await;
+        let mut turn = file.turn().lock().await;
         loop {
-            let lease = self.hold(file, &mut turn, false).await?;
-            let size = self.ledger.lock().size(lease);
+            let lease = self.leases.hold(file, &mut turn, Access::Read).await?;
+            let size = self.writes.size_under(lease);
             let runs = self.data_under(lease, offset..size).await?;
-            if self.is_valid(lease).await? {
+            if self.leases.is_valid(lease).await? {
                 return Ok((size, runs));
             }
         }
@@ -54,92 +70,44 @@ impl Core {
     }
 
     /// The first shard from `first` to `last` that has a row or is open.
-    pub(super) async fn next_shard(&self, lease: &mut Lease, first: u64, last: u64) -> Outcome<Option<ShardIndex>> {
-        let (from, open) = (ShardIndex(first), self.ledger.lock().next_stream(lease.file, ShardIndex(first)));
-        self.load_rows(lease, first, first).await?;
-        let mut stored = lease.next_row_in_page(from);
+    pub async fn next_shard(&self, lease: &mut Lease, first: u64, last: u64) -> Outcome<Option<ShardIndex>> {
+        let from = ShardIndex(first);
+        let open = self.writes.ledger().next_stream(lease.file(), from);
+        lease.kept.rows.load(&self.contact, first, first).await?;
+        let mut stored = lease.kept.rows.next_in_page(from);
         if stored.is_none() && open.map_or(last, |open| open.0.min(last)) / SHARD_PAGE > first / SHARD_PAGE {
-            stored = self.ask(NextShard { volume: self.volume, gfid: lease.file.gfid, from }).await?;
+            stored =
+                self.contact.ask(NextShard { volume: self.contact.volume(), gfid: lease.file().gfid, from }).await?;
         }
         Ok(stored.into_iter().chain(open).min().filter(|index| index.0 <= last))
     }
 
-    async fn allocation(&self, lease: &mut Lease, index: ShardIndex) -> Outcome<Allocation> {
-        if let Some(stream) = self.ledger.lock().stream(lease.file, index) {
+    /// Which blocks of a shard hold data.
+    pub async fn allocation(&self, lease: &mut Lease, index: ShardIndex) -> Outcome<Allocation> {
+        if let Some(stream) = self.writes.ledger().stream(lease.file(), index) {
             return Ok(stream.allocation().clone());
         }
-        if let Some((_, allocation)) = lease.mapped.as_ref().filter(|(mapped, _)| *mapped == index) {
+        if let Some(allocation) = lease.kept.rows.allocation(index) {
             return Ok(allocation.clone());
         }
-        let (shard, started) = (ShardId { gfid: lease.file.gfid, index }, Instant::now());
+        let (shard, started) = (ShardId { gfid: lease.file().gfid, index }, Instant::now());
         let Inode { size, shard_size, .. } = lease.inode;
         loop {
-            self.load_rows(lease, index.0, index.0).await?;
-            let Some(row) = lease.row(index) else { return Ok(Allocation::default()) };
+            lease.kept.rows.load(&self.contact, index.0, index.0).await?;
+            let Some(row) = lease.kept.rows.get(index) else { return Ok(Allocation::default()) };
             if u64::from(row.blocks) == size.saturating_sub(index.0 * shard_size).min(shard_size).div_ceil(BLOCK_SIZE) {
                 return Ok(Allocation::dense(row.blocks));
             }
-            match self.replicas().allocation(&Source::of(shard, row)).await {
-                Ok(allocation) => return Ok(lease.mapped.insert((index, allocation)).1.clone()),
-                Err(cause) => self.pause_after(ClientError::Unreadable { shard, cause }, started).await?,
+            match self.contact.replicas().allocation(&Source::of(shard, row)).await {
+                Ok(allocation) => return Ok(lease.kept.rows.keep_allocation(index, allocation).clone()),
+                Err(cause) => pause_after(&self.contact, ClientError::Unreadable { shard, cause }, started).await?,
             }
-            lease.forget_rows();
+            lease.kept.rows.forget();
         }
-    }
-
-    /// Whole shards go in one commit. The parts of shards at either end are records.
-    pub(super) async fn punch(&self, file: &Arc<File>, range: Range<u64>, known_losses: u64) -> Outcome {
-        self.pace().await;
-        let shard_size = self.hold(file, &mut *file.turn.lock().await, true).await?.inode.shard_size;
-        let whole = range.start.div_ceil(shard_size)..range.end / shard_size;
-        let head = range.start..range.end.min(whole.start * shard_size);
-        for part in
-            [&head, &(head.end.max(whole.end * shard_size)..range.end)].into_iter().filter(|part| !part.is_empty())
-        {
-            self.pipeline.room().await?;
-            self.edit(file, Edit::Punch(part), known_losses).await?;
-        }
-        if !whole.is_empty() {
-            let mut turn = file.turn.lock().await;
-            let lease = self.lease_for_one_command(file, &mut turn).await?;
-            file.check_losses(known_losses)?;
-            let indexes = whole.start..whole.end.min(lease.inode.size.div_ceil(shard_size));
-            self.propose(ReplaceShards { file: lease.file, indexes, source: None, size: 0 }).await?;
-            self.end(&mut turn);
-        }
-        Ok(())
-    }
-
-    pub(super) async fn prepare_punch(&self, lease: &mut Lease, mut range: Range<u64>) -> Outcome<Entry> {
-        // The last block is whole once the range reaches the file's end, for the rest of it is zeros.
-        let size = self.ledger.lock().size(lease);
-        if range.end >= size {
-            range.end = range.end.max(size.next_multiple_of(BLOCK_SIZE));
-        }
-        let mut entry = Entry {
-            punched: (range.end / BLOCK_SIZE).saturating_sub(range.start.div_ceil(BLOCK_SIZE)),
-            ..Entry::default()
-        };
-        for (index, bytes) in segments(range, lease.inode.shard_size) {
-            if !self.allocation(lease, index).await?.has_any(blocks_of(&bytes)) {
-                continue;
-            }
-            let (stream, mut extents) = (self.stream(lease, index).await?, Vec::new());
-            let head = bytes.start..bytes.end.min(bytes.start.next_multiple_of(BLOCK));
-            let tail = head.end.max(bytes.end - bytes.end % BLOCK)..bytes.end;
-            extents.extend((head.end < tail.start).then(|| Extent::hole(blocks_of(&(head.end..tail.start)))));
-            for part in [head, tail] {
-                if !part.is_empty() && stream.allocation().has_any(blocks_of(&part)) {
-                    extents.extend(self.whole_blocks(lease, index, part.start, &vec![0; part.len()]).await?);
-                }
-            }
-            entry.pieces.push((index, extents, 0));
-        }
-        Ok(entry)
     }
 
     /// The blocks with no data among those that `range` touches.
-    pub(super) async fn holes_in(&self, lease: &mut Lease, range: &Range<u64>) -> Outcome<u64> {
+    pub async fn count(&self, lease: &mut Lease, range: &Range<u64>) -> Outcome<u64> {
         let (mut at, end) = (range.start - range.start % BLOCK_SIZE, range.end.next_multiple_of(BLOCK_SIZE));
         let mut holes = end - at;
         while let runs = self.data_under(lease, at..end).await?
@@ -151,72 +119,13 @@ impl Core {
         Ok(holes / BLOCK_SIZE)
     }
 
-    pub(super) async fn check_free(&self, blocks: u64) -> Outcome {
-        if blocks > 0 && blocks * BLOCK_SIZE > self.space().await?.free { Err(ClientError::NoRoom) } else { Ok(()) }
-    }
-
-    /// Promises the holes of `range`. Only their number is kept, so it is capped by the file's holes.
-    pub(super) async fn prepare_reservation(
-        &self,
-        lease: &mut Lease,
-        range: &Range<u64>,
-        is_accepted: bool,
-    ) -> Outcome<Entry> {
-        let Inode { size, blocks, reserved, .. } = self.inode_under(lease);
-        let unpromised = size.max(range.end).div_ceil(BLOCK_SIZE).saturating_sub(blocks + reserved);
-        let reserved = self.holes_in(lease, range).await?.min(unpromised);
-        if !is_accepted {
-            self.check_free(reserved).await?;
-        }
-        Ok(Entry { reserved, ..Entry::default() })
-    }
-
-    /// With `zeroes`, the range is punched first, but only once it is known that there is room.
-    pub(super) async fn allocate(
-        &self,
-        file: &Arc<File>,
-        range: Range<u64>,
-        keep_size: bool,
-        zeroes: bool,
-        known_losses: u64,
-    ) -> Outcome {
-        if zeroes {
-            let (offset, length) = (Some(range.start), range.end - range.start);
-            self.edit(file, Edit::Foresee { offset, length, is_reservation: true }, known_losses).await?;
-            self.punch(file, range.clone(), known_losses).await?;
-        } else {
-            self.pace().await;
-        }
-        self.edit(file, Edit::Reserve { range: &range, is_accepted: zeroes }, known_losses).await?;
-        let note = self.ledger.lock().note(file.gfid, Stage::Reported);
-        let Some(note) = note.filter(|note| keep_size || range.end <= note.progress.written.size) else {
-            return self.truncate(file, |size| if keep_size { size } else { size.max(range.end) }, known_losses).await;
+    /// The blocks with no data among those of the `length` bytes before `end`, whose shards are open.
+    pub fn count_before(&self, lease: &Lease, end: u64, length: u64) -> u64 {
+        let holes = |(index, bytes)| {
+            let stream = self.writes.ledger().stream(lease.file(), index)?;
+            let allocation = stream.allocation();
+            Some(blocks_of(&bytes).filter(|block| !allocation.has_any(*block..block + 1)).count() as u64)
         };
-        // A lease that has ended meanwhile has told the catalog by itself, or has recorded a loss.
-        let reported = self.report(&note).await;
-        file.check_losses(known_losses)?;
-        reported.or_else(|error| {
-            matches!(error, ClientError::WritesLost | ClientError::Catalog(CatalogError::LeaseLost))
-                .then_some(())
-                .ok_or(error)
-        })
-    }
-
-    /// Each replica set counts as its smallest brick that answers, or a dispersed one as that many times its data
-    /// fragments. What is promised is not free.
-    pub(super) async fn space(&self) -> Outcome<Space> {
-        let (volume, replicas) = (self.replicas().volume(), self.replicas());
-        let ask = |brick| async move { replicas.survey(brick).await.ok().map(|pong| pong.space) };
-        let spaces = future::join_all(volume.bricks.iter().map(|brick| ask(brick.id))).await;
-        let sum = |of: fn(&Space) -> u64| -> u64 {
-            let mut rest = &spaces[..];
-            let room = |set: &[Brick]| {
-                let least = rest.split_off(..set.len())?.iter().flatten().map(of).min()?;
-                Some(least * volume.pool_of(set[0].id).1.yield_of())
-            };
-            volume.replica_sets().filter_map(room).sum()
-        };
-        let promised = self.ask(GetReserved { volume: self.volume }).await?.saturating_mul(BLOCK_SIZE);
-        Ok(Space { total: sum(|space| space.total), free: sum(|space| space.free).saturating_sub(promised) })
+        segments(end - length..end, lease.inode.shard_size).filter_map(holes).sum()
     }
 }

@@ -3,7 +3,7 @@
 //! A call waits here before it takes a lease or joins a queue, so a slow tenant holds up no cut and no other client.
 
 use std::future::ready;
-use std::sync::atomic::Ordering;
+use std::sync::Arc;
 use std::time::Duration;
 
 use shardvol_format::catalog::TakeTurn;
@@ -12,7 +12,7 @@ use shardvol_format::sent::pace::{Flow, Rates, Turn};
 use shardvol_task::Pacer;
 use tokio::time::{Instant, sleep};
 
-use super::Core;
+use super::contact::Contact;
 use super::files::File;
 
 /// How long a client books its own turns after the catalog has given none. Data must not wait for an election.
@@ -21,8 +21,8 @@ const ALONE: Duration = Duration::from_secs(1);
 const GLANCE: Duration = Duration::from_millis(100);
 
 /// A meter for each flow.
-#[derive(Default)]
 pub(super) struct Throttle {
+    contact: Arc<Contact>,
     own: [Meter; 2],
     shared: [Meter; 2],
 }
@@ -70,9 +70,13 @@ impl Meter {
     }
 }
 
-impl Core {
+impl Throttle {
+    pub fn new(contact: Arc<Contact>) -> Self {
+        Self { contact, own: Default::default(), shared: Default::default() }
+    }
+
     /// Waits for the turn of an operation that moves no data.
-    pub(super) async fn pace(&self) {
+    pub async fn pace(&self) {
         if self.is_throttled() {
             Box::pin(self.await_turn([1, 0])).await;
         }
@@ -80,10 +84,10 @@ impl Core {
 
     /// The same for reads and writes. The wait ends when the file is recalled, since the kernel has to finish them
     /// before it can drop the file's pages.
-    pub(super) async fn pace_data(&self, file: &File, operations: u64, bytes: usize) {
+    pub async fn pace_data(&self, file: &File, operations: u64, bytes: usize) {
         if self.is_throttled() {
             let recalled = async {
-                while file.recalls.load(Ordering::Relaxed) == 0 {
+                while !file.is_recalled() {
                     sleep(GLANCE).await;
                 }
             };
@@ -92,17 +96,17 @@ impl Core {
     }
 
     fn is_throttled(&self) -> bool {
-        let Options { client_rates, volume_rates, .. } = self.replicas().options();
+        let Options { client_rates, volume_rates, .. } = self.contact.replicas().options();
         [client_rates, volume_rates] != [Rates::default(); 2]
     }
 
     async fn await_turn(&self, amounts: [u64; 2]) {
-        let (Throttle { own, shared }, options) = (&self.throttle, || self.replicas().options());
+        let options = || self.contact.replicas().options();
         for flow in [Flow::Operations, Flow::Bytes] {
-            let (at, call) = (flow as usize, &TakeTurn { volume: self.volume, flow });
-            let book = || async move { self.catalog.with_patience(Duration::ZERO).call(call).await.ok().flatten() };
-            own[at].pass(amounts[at], || options().client_rates.of(flow), || ready(None)).await;
-            shared[at].pass(amounts[at], || options().volume_rates.of(flow), book).await;
+            let (at, call) = (flow as usize, &TakeTurn { volume: self.contact.volume(), flow });
+            let book = || async move { self.contact.one_try().call(call).await.ok().flatten() };
+            self.own[at].pass(amounts[at], || options().client_rates.of(flow), || ready(None)).await;
+            self.shared[at].pass(amounts[at], || options().volume_rates.of(flow), book).await;
         }
     }
 }

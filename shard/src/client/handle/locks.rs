@@ -6,7 +6,7 @@ use shardvol_format::ClientId;
 use shardvol_format::catalog::{CatalogError, FindLock, Lock, LockKind, SetLock};
 use tokio::time::sleep;
 
-use super::handle::Handle;
+use super::Handle;
 use crate::error::{ClientError, Outcome};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
@@ -35,25 +35,25 @@ impl LockRequest {
 impl Handle {
     /// Takes, changes or gives up a lock. Says whether no other owner was in the way.
     pub async fn try_lock(&self, request: LockRequest) -> Outcome<bool> {
-        let _in_order = self.file.locking.lock().await;
+        let _in_order = self.file.locking().lock().await;
         self.set_lock(request).await
     }
 
     async fn set_lock(&self, request: LockRequest) -> Outcome<bool> {
-        let (core, owners) = (&self.client().core, &self.file.lock_owners);
+        let contact = self.client.contact();
         if request.kind == LockKind::Unlocked && !self.has_locks(request.owner) {
             return Ok(true);
         }
         loop {
-            let lock = request.by(core.in_good_standing().await?.client);
+            let lock = request.by(contact.tenure_in_force().await?.client());
             // It counts as held from here on, since a call that fails may still have taken effect.
-            let had_none = owners.lock().insert(request.owner);
-            let outcome = match core.propose(SetLock { volume: core.volume, gfid: self.gfid(), lock }).await {
+            let had_none = self.file.add_lock_owner(request.owner);
+            let outcome = match contact.propose(SetLock { volume: contact.volume(), gfid: self.gfid(), lock }).await {
                 Err(ClientError::Catalog(CatalogError::Expired)) => Err(()),
                 outcome => Ok(outcome?),
             };
             if outcome == Ok(Some(false)) || (had_none && outcome != Ok(Some(true))) {
-                owners.lock().remove(&request.owner);
+                self.file.remove_lock_owner(request.owner);
             }
             match outcome {
                 Ok(outcome) => return Ok(outcome.is_some()),
@@ -63,12 +63,12 @@ impl Handle {
     }
 
     pub fn has_locks(&self, owner: u64) -> bool {
-        self.file.lock_owners.lock().contains(&owner)
+        self.file.has_lock_owner(owner)
     }
 
     /// Gives up all locks of an owner, however long that takes.
     pub async fn unlock_all(&self, owner: u64) {
-        let _in_order = self.file.locking.lock().await;
+        let _in_order = self.file.locking().lock().await;
         while self.set_lock(LockRequest::whole(owner, LockKind::Unlocked)).await.is_err() {
             sleep(RETRY_PAUSE).await;
         }
@@ -77,10 +77,10 @@ impl Handle {
     /// A lock that is in the way. With `wait`, it waits about a second for there to be none. One of
     /// another client has no process id.
     pub async fn lock_against(&self, request: LockRequest, wait: bool) -> Outcome<Option<Lock>> {
-        drop(self.file.locking.lock().await);
-        let core = &self.client().core;
-        let lock = request.by(core.in_good_standing().await?.client);
-        let found = core.ask(FindLock { volume: core.volume, gfid: self.gfid(), lock, wait }).await?;
+        drop(self.file.locking().lock().await);
+        let contact = self.client.contact();
+        let lock = request.by(contact.tenure_in_force().await?.client());
+        let found = contact.ask(FindLock { volume: contact.volume(), gfid: self.gfid(), lock, wait }).await?;
         Ok(found.map(|found| Lock { pid: if found.client == lock.client { found.pid } else { 0 }, ..found }))
     }
 }

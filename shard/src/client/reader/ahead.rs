@@ -10,11 +10,12 @@ use futures::FutureExt;
 use futures::future::{BoxFuture, Shared};
 use parking_lot::Mutex;
 use shardvol_format::{BLOCK, Extent, ShardId, Version};
-use tokio::sync::OwnedSemaphorePermit;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::Core;
-use super::read::{Segment, blocks_of};
+use super::Segment;
+use crate::client::segments::blocks_of;
+use crate::replicas::Replicas;
 
 const CHUNK_BLOCKS: u32 = 128;
 /// For all handles together: 64 MiB.
@@ -27,7 +28,7 @@ type Key = (ShardId, Version, u32);
 type Chunk = Shared<BoxFuture<'static, Option<Arc<Vec<Extent>>>>>;
 
 #[derive(Default)]
-pub(super) struct ReadAhead(Mutex<State>);
+pub(in crate::client) struct ReadAhead(Mutex<State>);
 
 #[derive(Default)]
 struct State {
@@ -43,7 +44,7 @@ fn keys(segment: &Segment) -> impl Iterator<Item = Key> + use<> {
 
 impl ReadAhead {
     /// Takes note of a read, and says how far past it to fetch.
-    pub fn expect(&self, offset: u64, length: usize) -> u64 {
+    pub(super) fn expect(&self, offset: u64, length: usize) -> u64 {
         let (mut state, end) = (self.0.lock(), offset.saturating_add(length as u64));
         if offset != state.streak.end {
             *state = State { streak: offset..end, chunks: BTreeMap::new() };
@@ -54,7 +55,13 @@ impl ReadAhead {
     }
 
     /// Starts fetching the chunks of these segments, and lets go of all others.
-    pub fn start(&self, core: &Core, wanted: &[Segment], next: &[Segment]) {
+    pub(super) fn start(
+        &self,
+        replicas: &Arc<Replicas>,
+        permits: &Arc<Semaphore>,
+        wanted: &[Segment],
+        next: &[Segment],
+    ) {
         let mut state = self.0.lock();
         let segments = || wanted.iter().chain(next).filter(|segment| segment.source.version != Version::EMPTY);
         state.chunks.retain(|key, _| segments().flat_map(keys).any(|needed| needed == *key));
@@ -62,8 +69,8 @@ impl ReadAhead {
             if state.chunks.contains_key(&key) {
                 continue;
             }
-            let Ok(room) = core.read_ahead.clone().try_acquire_owned() else { return };
-            let (replicas, source) = (core.replicas().clone(), segment.source.clone());
+            let Ok(room) = permits.clone().try_acquire_owned() else { return };
+            let (replicas, source) = (replicas.clone(), segment.source.clone());
             let blocks = key.2 * CHUNK_BLOCKS..(key.2 + 1) * CHUNK_BLOCKS;
             let fetch = tokio::spawn(async move { replicas.read(&source, &[blocks]).await.ok().map(Arc::new) });
             state
@@ -73,7 +80,7 @@ impl ReadAhead {
     }
 
     /// The stored data of a segment, if all its chunks have been asked for and arrive.
-    pub async fn take(&self, segment: &Segment) -> Option<Vec<Extent>> {
+    pub(super) async fn take(&self, segment: &Segment) -> Option<Vec<Extent>> {
         let chunks: Option<Vec<_>> = keys(segment).map(|key| Some(self.0.lock().chunks.get(&key)?.0.clone())).collect();
         let mut extents = Vec::new();
         for chunk in chunks? {

@@ -11,7 +11,9 @@ use shardvol_format::BrickId;
 use shardvol_format::catalog::{Brick, Shard, quorum};
 use tokio::time::{Instant, sleep};
 
-use super::{Client, Handle};
+use super::Handle;
+use crate::client::Client;
+use crate::client::machines::lease::Access;
 use crate::error::{ClientError, Outcome};
 
 /// How often a closed shard's row is looked at while heal works on it.
@@ -20,7 +22,7 @@ const RETRY_PAUSE: Duration = Duration::from_millis(200);
 impl Client {
     /// Refuses a number of copies that no replica set can give now. A majority is waited for, as by any write.
     pub(crate) async fn check_copies(&self, wanted: usize) -> Outcome {
-        let (volume, replicas) = (self.volume(), self.core.replicas());
+        let (volume, replicas) = (self.volume(), self.contact().replicas());
         if wanted <= quorum(volume.replica) {
             return Ok(());
         }
@@ -76,24 +78,24 @@ impl Handle {
         let (client, mut started) = (self.client(), Instant::now());
         let (core, patience) = (&client.core, client.options().ping_timeout);
         while !bytes.is_empty() {
-            let mut turn = self.file.turn.lock().await;
-            let lease = core.hold(&self.file, &mut turn, false).await?;
+            let mut turn = self.file.turn().lock().await;
+            let lease = core.leases.hold(&self.file, &mut turn, Access::Read).await?;
             self.file.check_losses(self.known_losses)?;
             let shard_size = lease.inode.shard_size;
-            let next = core.next_shard(lease, bytes.start / shard_size, (bytes.end - 1) / shard_size).await?;
+            let next = core.holes.next_shard(lease, bytes.start / shard_size, (bytes.end - 1) / shard_size).await?;
             if let Some(index) = next {
-                core.load_rows(lease, index.0, index.0).await?;
+                lease.kept.rows.load(client.contact(), index.0, index.0).await?;
             }
             // The ledger forgets a lease that is lost, and the rows would then be taken for its writes.
-            if !core.is_valid(lease).await? {
+            if !core.leases.is_valid(lease).await? {
                 continue;
             }
             let Some(index) = next else { break };
-            let stream = core.ledger.lock().stream(lease.file, index);
+            let stream = core.shared.writes.ledger().stream(lease.file(), index);
             // A directory's policy may give a shard fewer bricks than its volume's counts say.
             let (bricks, needs) = match &stream {
                 Some(stream) => (stream.bricks(), 1),
-                None => lease.row(index).map_or((wanted, 1), |row| (row.bricks.len(), row.needs())),
+                None => lease.kept.rows.get(index).map_or((wanted, 1), |row| (row.bricks.len(), row.needs())),
             };
             if bricks + 1 < wanted + needs {
                 return Err(ClientError::TooFewPlaces { wanted, most: bricks + 1 - needs });
@@ -105,15 +107,15 @@ impl Handle {
                 match stream.await_copies(wanted, durably).await {
                     // The lease has ended. It has recorded a loss, or else the shard's row has the answer.
                     Err(ClientError::WritesLost) => {
-                        core.let_go(&self.file).await?;
+                        core.leases.let_go(&self.file).await?;
                         continue;
                     }
                     counted => counted?,
                 }
             } else {
-                let counted = lease.row(index).map_or(Ok(()), |row| client.count_copies(row, wanted));
+                let counted = lease.kept.rows.get(index).map_or(Ok(()), |row| client.count_copies(row, wanted));
                 if counted.is_err() {
-                    lease.forget_rows();
+                    lease.kept.rows.forget();
                 }
                 drop(turn);
                 counted
@@ -132,7 +134,7 @@ impl Handle {
 
     /// Commits all writes and gives back the lease, so that the catalog has the file as it is.
     pub(crate) async fn settle(&self) -> Outcome {
-        self.client().core.let_go(&self.file).await?;
+        self.client().core.leases.let_go(&self.file).await?;
         self.file.check_losses(self.known_losses)
     }
 }

@@ -3,7 +3,8 @@
 use shardvol_format::ShardIndex;
 use shardvol_format::catalog::{CatalogError, Inode, ReplaceShards, Template};
 
-use super::handle::{Handle, MAX_CALL};
+use super::{Handle, MAX_CALL};
+use crate::client::machines::lease::Access;
 use crate::error::{ClientError, Outcome};
 
 /// A clone is given up for a copy when another client keeps writing the source.
@@ -45,7 +46,7 @@ impl Handle {
     /// Makes this file a clone of all of `source` at one instant, and returns its size. It must be a new file with
     /// the source's shard size, which nobody else knows of.
     pub(crate) async fn clone_whole(&self, source: &Self) -> Outcome<u64> {
-        self.client().core.pace().await;
+        self.client().core.shared.throttle.pace().await;
         for _ in 0..CLONE_TRIES {
             match self.clone_under_lease(source).await {
                 Err(ClientError::Catalog(CatalogError::SourceChanged)) => self.truncate(0).await?,
@@ -57,24 +58,25 @@ impl Handle {
 
     /// The source's turn is held throughout, so its writers wait, however many commits it takes.
     async fn clone_under_lease(&self, source: &Self) -> Outcome<u64> {
-        let (core, mut turn) = (&self.client().core, source.file.turn.lock().await);
-        core.settle(&mut turn).await?;
-        let lease = core.hold(&source.file, &mut turn, false).await?;
+        let (core, mut turn) = (&self.client().core, source.file.turn().lock().await);
+        core.leases.settle(&mut turn).await?;
+        let lease = core.leases.hold(&source.file, &mut turn, Access::Read).await?;
         let Inode { size, shard_size, .. } = lease.inode;
         let (count, mut first) = (size.div_ceil(shard_size), 0);
         loop {
             let end = count.min(first + MAX_CLONES);
             let source = Some(Template { gfid: source.gfid(), first: ShardIndex(first), size });
-            let mut own_turn = self.file.turn.lock().await;
-            let file = core.lease_for_one_command(&self.file, &mut own_turn).await?.file;
-            core.propose(ReplaceShards { file, indexes: first..end, source, size }).await?;
-            core.end(&mut own_turn);
-            let Some(next) = core.next_shard(lease, end, count.saturating_sub(1)).await?.filter(|_| end < count) else {
+            let mut own_turn = self.file.turn().lock().await;
+            let file = core.leases.for_one_command(&self.file, &mut own_turn).await?.file();
+            core.shared.contact.propose(ReplaceShards { file, indexes: first..end, source, size }).await?;
+            core.leases.ended(&mut own_turn);
+            let Some(next) = core.holes.next_shard(lease, end, count.saturating_sub(1)).await?.filter(|_| end < count)
+            else {
                 break;
             };
             first = next.0;
         }
-        if core.is_valid(lease).await? { Ok(size) } else { Err(CatalogError::SourceChanged.into()) }
+        if core.leases.is_valid(lease).await? { Ok(size) } else { Err(CatalogError::SourceChanged.into()) }
     }
 
     /// Clones as many whole shards as the range starts with. The source's last shard is whole too,
@@ -90,19 +92,21 @@ impl Handle {
         if !is_aligned || length == 0 || !own.can_share(offset / shard_size, &template, from / shard_size) {
             return Ok(0);
         }
-        core.pace().await;
-        core.let_go(&source.file).await?;
-        let mut turn = self.file.turn.lock().await;
-        let lease = core.lease_for_one_command(&self.file, &mut turn).await?;
+        core.shared.throttle.pace().await;
+        core.leases.let_go(&source.file).await?;
+        let mut turn = self.file.turn().lock().await;
+        let lease = core.leases.for_one_command(&self.file, &mut turn).await?;
         self.file.check_losses(self.known_losses)?;
         if lease.inode.size != own.size {
             return Err(CatalogError::SourceChanged.into());
         }
         let (first, size) = (offset / shard_size, offset.saturating_add(length));
         let source = Some(Template { gfid: source.gfid(), first: ShardIndex(from / shard_size), size: template.size });
-        core.propose(ReplaceShards { file: lease.file, indexes: first..size.div_ceil(shard_size), source, size })
+        core.shared
+            .contact
+            .propose(ReplaceShards { file: lease.file(), indexes: first..size.div_ceil(shard_size), source, size })
             .await?;
-        core.end(&mut turn);
+        core.leases.ended(&mut turn);
         Ok(length)
     }
 }
