@@ -242,3 +242,6 @@ impl Attachment {
         }
     }
 }
+
+#[cfg(test)]
+mod tests;

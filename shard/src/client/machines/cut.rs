@@ -88,3 +88,6 @@ impl<S: Clone> Cut<S> {
         Settled { client: self.client, question: self.question, sound: false }
     }
 }
+
+#[cfg(test)]
+mod tests;

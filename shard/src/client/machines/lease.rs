@@ -216,3 +216,6 @@ impl<K> Slot<K> {
         self.lease().map(|lease| lease.phase)
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -385,3 +385,6 @@ impl<S: Clone, F> Ledger<S, F> {
         Some((writing.written(), writing.shards.values().map(|open| open.stream.clone()).collect()))
     }
 }
+
+#[cfg(test)]
+mod tests;
