@@ -15,6 +15,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use crate::Leader;
 use crate::agreement::{Agreement, Comparer};
 use crate::alarm::Fault;
+use crate::leader::Office;
 use crate::log::{Consensus, Proposal, Proposer};
 use crate::shared::Shared;
 use crate::state::{Outcome, Site};
@@ -147,9 +148,9 @@ impl Catalog {
                 let _no_other_term = self.0.term.lock();
                 if !ended.is_cancelled() {
                     tracing::info!(term, "this node leads the catalog");
-                    let (shared, proposer) = (self.0.shared.clone(), self.0.proposer.clone());
-                    let leader = Leader::start(term, reign, shared, agreement, proposer, self.jobs().clone(), ended);
-                    self.0.leader.send_replace(Some(leader));
+                    let Inner { shared, proposer, jobs, .. } = &*self.0;
+                    let office = Office::new(term, reign, shared.clone(), agreement, proposer.clone(), ended);
+                    self.0.leader.send_replace(Some(Leader::start(office, jobs.clone())));
                 }
                 return;
             }

@@ -1,140 +1,135 @@
-//! What the leader keeps in memory for one term: who is attached, who reads what, and the
-//! questions that it has put to clients. A new leader starts with none of it, and so waits until
+//! One term of this node as the leader. This file puts its parts together, and is their face to other crates.
+//!
+//! All that the parts keep is in memory, and ends with the term. A new leader starts with none of it, and so waits until
 //! each client has been in touch, or has expired, before it lets anything change under a reader.
+//!
+//! A part may use only those above it in this table. Where it has a state machine, that makes the decisions, and the
+//! part is its driver: it holds the lock, reads the clock, waits and logs.
+//!
+//! | part | its job | its state machines |
+//! |---|---|---|
+//! | [`Office`] | the state and the log, for as long as the term lasts | |
+//! | [`Gates`] | keeps grants of leases out of a cut's pause | |
+//! | [`Clients`] | polls, orders and expiry | `Roster` |
+//! | [`Questions`] | asks several clients at once | `Round` |
+//! | [`Caches`] | gives watches, and holds replies back until they have ended | `Watches`, `Notices`, `Forgetting` |
+//! | [`Leases`] | one writer or many readers for each file | `Acquisition`, `Readers`, `WriterRecall`, `ReaderRecall` |
+//! | [`Cuts`] | pauses writers, and logs what they note | `Attempt`, `Backoff` |
+//! | [`Volumes`] | changes that must wait for the leases of a whole volume | |
+//! | [`Bricks`] | heartbeats and health | `Pulses` |
+//! | [`Quotas`] | claims of room, and the census | |
+//! | [`Throttles`] | deals out a volume's rates | |
+//! | [`Moves`] | tells which shards have to move | |
+//!
+//! # Locks
+//!
+//! Those that are held across an await are taken in this order: a volume's `Backoff` or a file's turn, the volume's
+//! gate, its claims, the state. The others guard one state machine each, and are never held across an await. They nest
+//! only in that the roster's, which is always the last, may be taken under another.
 
 mod bricks;
 mod caches;
 mod chores;
-mod claims;
 mod clients;
 mod cuts;
+#[cfg(test)]
+mod fixtures;
+mod gates;
 mod leases;
 mod moves;
+mod office;
+mod per_volume;
 mod questions;
 mod quotas;
+mod reads;
+mod sweep;
+mod throttles;
 mod volumes;
 
-use std::collections::BTreeMap;
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use parking_lot::Mutex;
-use shardvol_format::catalog::{Bookmark, CatalogError, Command, Holding, Operation, Part, Row, Standing};
-use shardvol_format::{
-    BrickId, ClientId, CutId, Gfid, Message, OpVersion, RequestId, RpcError, SessionId, ShardId, VolumeId, decode,
-};
-use shardvol_task::{Jobs, Pacer};
-use tokio::sync::{MutexGuard, Notify, watch};
-use tokio::time::{Instant, timeout};
-use tokio_util::sync::CancellationToken;
+use shardvol_format::catalog::{Command, Cut, Operation, Purpose, Snapshot};
+use shardvol_format::{BrickId, ClientId, CutId, Gfid, RequestId, VolumeId, decode};
+use shardvol_task::{Job, Jobs};
+use tokio::sync::{MutexGuard, watch};
 
-use self::bricks::Pulses;
-use self::caches::Told;
-pub(crate) use self::claims::Claims;
+use self::bricks::{Bricks, WatchingBricks};
+use self::caches::Caches;
+use self::chores::Chores;
 use self::clients::Clients;
-use self::cuts::Cutter;
-use self::leases::Files;
+use self::cuts::Cuts;
+use self::gates::Gates;
+use self::leases::Leases;
+use self::moves::Moves;
+pub(crate) use self::office::Office;
 pub(crate) use self::questions::Answer;
 use self::questions::Questions;
-use self::quotas::Lingering;
+#[cfg(test)]
+pub(crate) use self::quotas::Claims;
+use self::quotas::Quotas;
+use self::sweep::Sweep;
+use self::throttles::Throttles;
+use self::volumes::Volumes;
 use crate::agreement::Agreement;
-use crate::log::{Proposal, Proposer};
-use crate::shared::Shared;
-use crate::state::{Abandoned, Cursor, Difference, Lagging, Outcome, Site, State};
-use crate::watches::Watches;
-
-/// How long a read holds up the state while it waits for the other nodes.
-const AGREEMENT_PATIENCE: Duration = Duration::from_secs(1);
+use crate::state::{Outcome, Site, State};
 
 /// This node's term as the leader. Clones share it.
 #[derive(Clone)]
-pub struct Leader(Arc<Term>);
+pub struct Leader(Arc<Parts>);
 
-struct Term {
-    number: u64,
-    reign: u64,
-    began: Instant,
-    watches: Arc<Mutex<Watches>>,
-    told: Mutex<Vec<Told>>,
-    shared: Shared,
-    agreement: Agreement,
-    proposer: Proposer,
+struct Parts {
     jobs: Jobs,
-    clients: Mutex<Clients>,
-    pulses: Mutex<Pulses>,
-    files: Mutex<Files>,
-    questions: Mutex<Questions>,
-    volumes: Mutex<BTreeMap<VolumeId, Arc<Turns>>>,
-    /// Told when a lease ends or a client has been heard from for the first time.
-    changed: Notify,
-    ended: CancellationToken,
-}
-
-/// What orders the work on one volume.
-#[derive(Default)]
-struct Turns {
-    /// Shared by grants of leases. A cut's pause, or a switch to another cut, has it alone.
-    gate: tokio::sync::RwLock<()>,
-    cutter: Cutter,
-    claims: tokio::sync::Mutex<Claims>,
-    lingering: Mutex<Lingering>,
-    /// One for each flow.
-    pacers: Mutex<[Pacer; 2]>,
+    office: Arc<Office>,
+    clients: Arc<Clients>,
+    questions: Arc<Questions>,
+    caches: Arc<Caches>,
+    leases: Arc<Leases>,
+    cuts: Arc<Cuts>,
+    volumes: Volumes,
+    bricks: Arc<Bricks>,
+    quotas: Arc<Quotas>,
+    throttles: Throttles,
+    moves: Moves,
 }
 
 impl Leader {
-    pub(crate) fn start(
-        number: u64,
-        reign: u64,
-        shared: Shared,
-        agreement: Agreement,
-        proposer: Proposer,
-        jobs: Jobs,
-        ended: CancellationToken,
-    ) -> Self {
-        let clients = Mutex::new(Clients::inherit(&agreement.site()));
-        let (pulses, files, questions, volumes, changed) = Default::default();
-        let leader = Self(Arc::new(Term {
-            number,
-            reign,
-            began: Instant::now(),
-            watches: shared.watches.clone(),
-            told: Mutex::default(),
-            shared,
-            agreement,
-            proposer,
-            jobs,
-            clients,
-            pulses,
-            files,
-            questions,
-            volumes,
-            changed,
-            ended,
-        }));
-        leader.spawn(leader.clone().expire_clients());
-        leader.spawn(leader.clone().do_chores());
-        leader.spawn(leader.clone().watch_bricks());
+    pub(crate) fn start(office: Office, jobs: Jobs) -> Self {
+        let office = Arc::new(office);
+        let gates = Arc::new(Gates::default());
+        let clients = Arc::new(Clients::inherit(&office));
+        let questions = Arc::new(Questions::new(&office, &clients));
+        let caches = Arc::new(Caches::new(&office, &clients));
+        let leases = Arc::new(Leases::new(&office, &gates, &clients, &caches));
+        let cuts = Arc::new(Cuts::new(&office, &gates, &clients, &questions, &leases));
+        let volumes = Volumes::new(&office, &gates, &caches, &leases);
+        let bricks = Arc::new(Bricks::new(&office));
+        let quotas = Arc::new(Quotas::new(&office));
+        let throttles = Throttles::new(&office);
+        let moves = Moves::new(&office);
+
+        let sweep = Sweep::new(&clients, &caches, &leases);
+        let chores = Chores::new(&office, &questions, &cuts, &quotas);
+        let watching_bricks = WatchingBricks::new(&bricks);
+        let parts =
+            Parts { jobs, office, clients, questions, caches, leases, cuts, volumes, bricks, quotas, throttles, moves };
+        let leader = Self(Arc::new(parts));
+        leader.spawn_job(sweep);
+        leader.spawn_job(chores);
+        leader.spawn_job(watching_bricks);
         leader
     }
 
-    pub(crate) fn term(&self) -> u64 {
-        self.0.number
-    }
-
-    /// Higher than that of every earlier leader, and of this node before a restart.
-    pub fn reign(&self) -> u64 {
-        self.0.reign
-    }
-
-    pub(crate) async fn during_term<T>(&self, work: impl Future<Output = T>) -> Option<T> {
-        self.0.ended.run_until_cancelled(work).await
+    fn spawn_job(&self, job: impl Job<End = Infallible> + 'static) {
+        let running = self.jobs().run(job);
+        self.spawn(async move { match running.await {} });
     }
 
     /// Runs a task until the term ends.
     pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
-        tokio::spawn(self.0.ended.clone().run_until_cancelled_owned(work));
+        self.0.office.spawn(work);
     }
 
     /// The supervisor of all background jobs of this node.
@@ -142,29 +137,17 @@ impl Leader {
         &self.0.jobs
     }
 
+    /// Higher than that of every earlier leader, and of this node before a restart.
+    pub fn reign(&self) -> u64 {
+        self.0.office.reign()
+    }
+
     pub fn site(&self) -> Arc<Site> {
-        self.0.agreement.site()
+        self.0.office.site()
     }
 
     pub fn watch_site(&self) -> watch::Receiver<Arc<Site>> {
-        self.0.agreement.watch_site()
-    }
-
-    pub(crate) fn agreement(&self) -> &Agreement {
-        &self.0.agreement
-    }
-
-    /// The state, once a majority agrees with it. Otherwise its reads fail as on a node that does not lead.
-    pub(crate) async fn state(&self) -> MutexGuard<'_, State> {
-        // A long wait is spent without the lock, which a node that mends itself from this one needs.
-        let _checked_again_below = self.0.agreement.catch_up().await;
-        let mut state = self.0.shared.state().await;
-        state.withhold(timeout(AGREEMENT_PATIENCE, self.0.agreement.catch_up()).await != Ok(Ok(())));
-        state
-    }
-
-    fn turns(&self, volume: VolumeId) -> Arc<Turns> {
-        self.0.volumes.lock().entry(volume).or_default().clone()
+        self.0.office.watch_site()
     }
 
     /// Logs a command in this term. After `NotLeader` it may still take effect.
@@ -172,103 +155,103 @@ impl Leader {
         Ok(decode(&self.propose_quietly(None, None, operation.into()).await?)?)
     }
 
-    pub(crate) async fn propose_as(
+    /// Has the file's writer close it, and keeps others from opening it while `work` runs.
+    pub async fn with_file_closed<T>(
+        &self,
+        volume: VolumeId,
+        gfid: Gfid,
+        work: impl Future<Output = Outcome<T>>,
+    ) -> Outcome<T> {
+        self.0.leases.with_file_closed(volume, gfid, work).await
+    }
+
+    /// Waits until the volume may differ from the cut `since`.
+    pub async fn changed_since(&self, volume: VolumeId, since: CutId) {
+        self.0.cuts.changed_since(volume, since).await
+    }
+
+    /// Takes a cut and puts it to its purpose, unless the volume is as at `since`.
+    pub async fn cut(&self, volume: VolumeId, purpose: Purpose, since: CutId) -> Outcome<Option<Cut>> {
+        self.0.cuts.take(volume, purpose, since).await
+    }
+
+    /// Repeating it is harmless.
+    pub async fn take_snapshot(&self, volume: VolumeId, snapshot: Snapshot) -> Outcome {
+        self.0.cuts.take_snapshot(volume, snapshot).await
+    }
+
+    /// How long a brick has not served, counted within this term.
+    pub fn downtime(&self, brick: BrickId) -> Duration {
+        self.0.bricks.downtime(brick)
+    }
+}
+
+/// For the rest of this crate.
+impl Leader {
+    pub(crate) fn term(&self) -> u64 {
+        self.0.office.term()
+    }
+
+    pub(crate) async fn during_term<T>(&self, work: impl Future<Output = T>) -> Option<T> {
+        self.0.office.during_term(work).await
+    }
+
+    pub(crate) fn agreement(&self) -> &Agreement {
+        self.0.office.agreement()
+    }
+
+    /// See [`Office::state`].
+    pub(crate) async fn state(&self) -> MutexGuard<'_, State> {
+        self.0.office.state().await
+    }
+
+    /// See [`Volumes::propose_quietly`].
+    pub(crate) async fn propose_quietly(
         &self,
         request: Option<RequestId>,
         author: Option<ClientId>,
         command: Command,
     ) -> Outcome<Bytes> {
-        // Every node would stop at such an entry, at each start.
-        let is_beyond = matches!(&command, Command::RaiseOpVersion(raise) if raise.to > OpVersion::LATEST);
-        if is_beyond || !command.is_allowed_at(self.site().op_version) {
-            return Err(RpcError::Incompatible { address: "a site at this op-version".to_owned() }.into());
-        }
-        let proposal = async {
-            let reply = self.0.proposer.propose(Proposal { request, author, term: self.0.number, command }).await;
-            self.0.agreement.catch_up().await.and(reply)
-        };
-        let reply = self.during_term(proposal).await.unwrap_or(Err(CatalogError::NotLeader { leader: None }));
-        self.0.changed.notify_waiters();
-        reply
+        self.0.volumes.propose_quietly(request, author, command).await
     }
 
-    /// The leases whose writers are gone, once there are any.
-    pub async fn abandoned(&self) -> Outcome<Vec<Abandoned>> {
-        let mut seen = None;
-        loop {
-            let changed = self.0.changed.notified();
-            let mut state = self.state().await;
-            if seen.replace(state.abandonments) != Some(state.abandonments) {
-                let found = state.abandoned().await?;
-                if !found.is_empty() {
-                    return Ok(found);
-                }
-            }
-            drop(state);
-            changed.await;
-        }
+    pub(crate) fn clients(&self) -> &Clients {
+        &self.0.clients
     }
 
-    /// The next shards that have a laggard.
-    pub async fn lagging(&self, volume: VolumeId, after: Option<ShardId>) -> Outcome<Vec<Lagging>> {
-        self.state().await.lagging(volume, after).await
+    pub(crate) fn questions(&self) -> &Questions {
+        &self.0.questions
     }
 
-    /// The next shards that a brick should hold, and where to go on.
-    pub async fn holdings(
-        &self,
-        volume: VolumeId,
-        brick: BrickId,
-        after: Bookmark,
-    ) -> Outcome<(Vec<Holding>, Option<Bookmark>)> {
-        self.state().await.holdings(volume, brick, after).await
+    pub(crate) fn caches(&self) -> &Caches {
+        &self.0.caches
     }
 
-    /// The next rows that differ between two cuts that a session holds, and where to go on.
-    pub async fn differences(
-        &self,
-        volume: VolumeId,
-        cuts: (CutId, CutId),
-        cursor: &Cursor,
-    ) -> Outcome<(Vec<Difference>, Option<Cursor>)> {
-        self.state().await.differences(volume, cuts, cursor).await
+    pub(crate) fn leases(&self) -> &Leases {
+        &self.0.leases
     }
 
-    /// A row as a retained cut sees it.
-    pub async fn value_at(&self, volume: VolumeId, gfid: Gfid, part: Part, cut: CutId) -> Outcome<Option<Bytes>> {
-        self.state().await.value(&(volume, gfid, part), cut).await
+    pub(crate) fn cuts(&self) -> &Cuts {
+        &self.0.cuts
     }
 
-    pub async fn row_at<T: Message>(&self, volume: VolumeId, gfid: Gfid, part: Part, cut: CutId) -> Outcome<Option<T>> {
-        self.state().await.row_at(&(volume, gfid, part), cut).await
+    pub(crate) fn volumes(&self) -> &Volumes {
+        &self.0.volumes
     }
 
-    /// The names that lead to an inode at a retained cut.
-    pub async fn path_at(&self, volume: VolumeId, gfid: Gfid, cut: CutId) -> Outcome<Vec<Vec<u8>>> {
-        self.state().await.path_at(volume, gfid, cut).await
+    pub(crate) fn bricks(&self) -> &Bricks {
+        &self.0.bricks
     }
 
-    /// The next rows that a retained cut sees, and where to go on.
-    pub async fn walk(
-        &self,
-        volume: VolumeId,
-        cut: CutId,
-        after: Option<(Gfid, Part)>,
-    ) -> Outcome<(Vec<Row>, Option<(Gfid, Part)>)> {
-        self.state().await.walk(volume, cut, after).await
+    pub(crate) fn quotas(&self) -> &Quotas {
+        &self.0.quotas
     }
 
-    /// The next rows that a session's secondary has changed by itself, and where to go on.
-    pub async fn diverged(&self, session: SessionId, cursor: &Cursor) -> Outcome<(Vec<Difference>, Option<Cursor>)> {
-        self.state().await.diverged(session, cursor).await
+    pub(crate) fn throttles(&self) -> &Throttles {
+        &self.0.throttles
     }
 
-    /// The next rows that a secondary knows to be damaged.
-    pub async fn wanted(&self, volume: VolumeId, after: Option<(Gfid, Part)>) -> Outcome<Vec<(Gfid, Part)>> {
-        self.state().await.wanted(volume, after).await
-    }
-
-    pub async fn standing(&self, session: SessionId) -> Outcome<Standing> {
-        self.state().await.standing(session).await
+    pub(crate) fn moves(&self) -> &Moves {
+        &self.0.moves
     }
 }

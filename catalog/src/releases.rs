@@ -80,7 +80,7 @@ impl Catalog {
         let site = leader.site();
         let sessions = site.volumes.values().flat_map(|state| state.sessions.values());
         let sites = join_all(sessions.map(|session| self.ask_other_site(session, patience)));
-        let (clients, mut sites) = join(leader.client_releases(patience), sites).await;
+        let (clients, mut sites) = join(leader.clients().releases(patience), sites).await;
         sites.sort_by(|a, b| a.name.cmp(&b.name));
         sites.dedup();
         [clients, sites].concat()

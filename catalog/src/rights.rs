@@ -11,7 +11,7 @@ fn gives(site: &Site, caller: &Caller, volume: VolumeId, right: Right) -> bool {
     caller.may(right, |given| given == volume || site.viewed(volume).is_ok_and(|(of, _)| of.volume.id == given))
 }
 
-fn check(site: &Site, caller: &Caller, need: Need) -> Outcome {
+fn check_client(site: &Site, caller: &Caller, need: Need) -> Outcome {
     let (volume, right) = match need {
         Need::Volume(volume, right) => (volume, right),
         Need::Client(client) => match site.clients.get(&client) {
@@ -40,17 +40,16 @@ pub(crate) fn show(site: &Site, caller: &Caller, volume: Volume) -> Volume {
     Volume { is_frozen: volume.is_frozen || !gives(site, caller, volume.id, Right::Write), ..volume }
 }
 
-impl Leader {
-    pub(crate) fn check(&self, caller: &Caller, need: Need) -> Outcome {
-        if caller.role.is_admin() { Ok(()) } else { check(&self.site(), caller, need) }
-    }
+/// Whether a caller has what it needs. An administrator always has.
+pub(crate) fn check(leader: &Leader, caller: &Caller, need: Need) -> Outcome {
+    if caller.role.is_admin() { Ok(()) } else { check_client(&leader.site(), caller, need) }
 }
 
 impl Catalog {
     /// This node as the leader, for a caller that has what it needs.
     pub(crate) async fn leader_for(&self, caller: &Caller, need: Need<'_>) -> Outcome<Leader> {
         let leader = self.leader().await?;
-        leader.check(caller, need).map(|()| leader)
+        check(&leader, caller, need).map(|()| leader)
     }
 
     pub(crate) async fn leader_for_reader(&self, caller: &Caller, volume: VolumeId) -> Outcome<Leader> {

@@ -16,7 +16,7 @@ use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use crate::leader::Answer;
-use crate::rights::show;
+use crate::rights::{check, show};
 use crate::state::Outcome;
 use crate::{Catalog, agreement, copy};
 
@@ -57,17 +57,17 @@ impl Catalog {
             if let Command::SwitchQuotas(SwitchQuotas { volume, .. }) = command { Some(volume) } else { None };
         let reply = leader.propose_quietly(Some(request), author, command).await?;
         if let Some(volume) = switched {
-            leader.tell_clients(volume).await;
+            leader.clients().tell_all(volume).await;
         }
         if let Some(volume) = changed {
-            leader.await_forgotten(volume, Instant::now() + crate::watches::LIFE).await?;
+            leader.caches().await_forgotten(volume, Instant::now() + crate::watches::LIFE).await?;
         }
         Ok(if attaches { encode(&show(&leader.site(), caller, decode(&reply)?)).into() } else { reply })
     }
 
     async fn poll_for(&self, caller: &Caller, poll: Poll, release: Option<releases::Release>) -> Outcome<Orders> {
         let leader = self.leader_for(caller, Need::Client(poll.client)).await?;
-        let orders = leader.poll(poll, release).await?;
+        let orders = leader.clients().poll(poll, release).await?;
         Ok(Orders { volume: show(&leader.site(), caller, orders.volume), ..orders })
     }
 
@@ -90,23 +90,19 @@ impl Catalog {
         router.on(admins, self, |catalog, _, TakeSnapshot { volume, snapshot }| async move {
             catalog.leader().await?.take_snapshot(volume, snapshot).await
         });
-        router.on(
-            admins,
-            self,
-            |catalog, _, GetHealth { name }| async move { catalog.leader().await?.health(&name).await },
-        );
+        router.on(admins, self, |catalog, _, GetHealth { name }| async move {
+            catalog.leader().await?.bricks().health(&name).await
+        });
         router.on(admins, self, |catalog, _, shardvol_format::catalog::ListClients { name }| async move {
             catalog.leader().await?.site().processes_of(&name)
         });
-        router.on(
-            admins,
-            self,
-            |catalog, _, GetTask { name }| async move { catalog.leader().await?.task(&name).await },
-        );
+        router.on(admins, self, |catalog, _, GetTask { name }| async move {
+            catalog.leader().await?.moves().task(&name).await
+        });
         router.on(admins, self, |catalog, _, ListPolicies { name }| async move {
             let leader = catalog.leader().await?;
             let state = leader.site().named(&name)?.clone();
-            Ok((Vec::from_iter(state.policies.clone()), leader.is_moving(state.volume.id).await?))
+            Ok((Vec::from_iter(state.policies.clone()), leader.moves().is_moving(state.volume.id).await?))
         });
         router.on(admins, self, |catalog, _, GetPolicy { name, gfid }| async move {
             let leader = catalog.leader().await?;
@@ -115,7 +111,7 @@ impl Catalog {
         });
         router.on(nodes, self, |catalog, _, Heartbeat { brick, pulse }| async move {
             // A deposed leader can log nothing of what it hears, and the sender's node soon tells it the new term.
-            catalog.supposed_leader().map(|leader| leader.hear(brick, pulse))
+            catalog.supposed_leader().map(|leader| leader.bricks().hear(brick, pulse))
         });
         router.on(nodes, self, |catalog, _, ListHoldings { volume, brick, after }| async move {
             catalog.leader().await?.holdings(volume, brick, after).await
@@ -130,20 +126,18 @@ impl Catalog {
         router.on(nodes, self, |catalog, _, ListDropped { brick, after }| async move {
             catalog.leader().await?.state().await.dropped(brick, after).await
         });
-        router.on(
-            nodes,
-            self,
-            |catalog, _, Switch { stage }| async move { catalog.leader().await?.switch(stage).await },
-        );
+        router.on(nodes, self, |catalog, _, Switch { stage }| async move {
+            catalog.leader().await?.volumes().switch(stage).await
+        });
     }
 
     fn serve_tree(&self, router: &mut Router) {
         let members = Role::is_member;
         router.on(members, self, |catalog, by, call: Lookup| async move {
-            catalog.leader_for_reader(&by, call.volume).await?.lookup(call).await
+            catalog.leader_for_reader(&by, call.volume).await?.caches().lookup(call).await
         });
         router.on(members, self, |catalog, by, call: GetStat| async move {
-            catalog.leader_for_reader(&by, call.volume).await?.stat(call).await
+            catalog.leader_for_reader(&by, call.volume).await?.caches().stat(call).await
         });
         router.on(members, self, |catalog, by, call: FindLock| async move {
             let (leader, own) = (catalog.leader_for_reader(&by, call.volume).await?, call.lock.client);
@@ -187,10 +181,10 @@ impl Catalog {
             catalog.leader_for_reader(&by, volume).await?.state().await.quotas_over(volume, gfid).await
         });
         router.on(members, self, |catalog, by, call: ClaimRoom| async move {
-            catalog.leader_for(&by, Need::Volume(call.file.volume, Right::Write)).await?.claim_room(call).await
+            catalog.leader_for(&by, Need::Volume(call.file.volume, Right::Write)).await?.quotas().claim_room(call).await
         });
         router.on(members, self, |catalog, by, call: TakeTurn| async move {
-            catalog.leader_for_reader(&by, call.volume).await?.take_turn(call)
+            catalog.leader_for_reader(&by, call.volume).await?.throttles().take_turn(call)
         });
     }
 
@@ -202,36 +196,36 @@ impl Catalog {
         });
         router.on(members, self, |catalog, by, call: Acquire| async move {
             let right = if call.write { Right::Write } else { Right::Read };
-            catalog.leader_for(&by, Need::Volume(call.file.volume, right)).await?.acquire(call).await
+            catalog.leader_for(&by, Need::Volume(call.file.volume, right)).await?.leases().acquire(call).await
         });
         router.on(members, self, |catalog, by, Release { file }| async move {
             let leader = catalog.leader_for_reader(&by, file.volume).await?;
             // Every reader is told the writer's lease.
-            if let Err(refusal) = leader.check(&by, Need::Volume(file.volume, Right::Write)) {
+            if let Err(refusal) = check(&leader, &by, Need::Volume(file.volume, Right::Write)) {
                 let writer = leader.state().await.writer(file.volume, file.gfid).await?;
                 if writer.is_some_and(|writer| writer.lease == file.lease) {
                     return Err(refusal);
                 }
             }
-            leader.release(file).await
+            leader.leases().release(file).await
         });
         router.on(members, self, |catalog, by, HasWritten { client }| async move {
-            catalog.leader_for(&by, Need::Client(client)).await?.has_written(client)
+            catalog.leader_for(&by, Need::Client(client)).await?.cuts().has_written(client)
         });
         router.on(members, self, |catalog, by, Paused { client, question, notes }| async move {
             let (leader, (resume, resumed)) =
                 (catalog.leader_for(&by, Need::Client(client)).await?, oneshot::channel());
-            notes.iter().try_for_each(|note| leader.check(&by, Need::Volume(note.file.volume, Right::Write)))?;
-            leader.answer(question, client, Answer::Paused { notes, resume });
+            notes.iter().try_for_each(|note| check(&leader, &by, Need::Volume(note.file.volume, Right::Write)))?;
+            leader.questions().answer(question, client, Answer::Paused { notes, resume });
             Ok(resumed.await.ok())
         });
         router.on(members, self, |catalog, by, Settled { client, question, sound }| async move {
             let leader = catalog.leader_for(&by, Need::Client(client)).await;
-            leader.map(|leader| leader.answer(question, client, Answer::Settled { sound }))
+            leader.map(|leader| leader.questions().answer(question, client, Answer::Settled { sound }))
         });
         router.on(members, self, |catalog, by, StillOpen { client, question, files }| async move {
             let leader = catalog.leader_for(&by, Need::Client(client)).await;
-            leader.map(|leader| leader.answer(question, client, Answer::StillOpen(files)))
+            leader.map(|leader| leader.questions().answer(question, client, Answer::StillOpen(files)))
         });
     }
 }

@@ -1,98 +1,74 @@
-//! Listens to the bricks' heartbeats, and logs which of them are down or full.
+//! Listens to the bricks' heartbeats, logs which of them are down or full, and tells of their health.
+//!
+//! It drives [`Pulses`]. A change that could not be logged is found again at the next tick.
+
+mod pulses;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::convert::Infallible;
+use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use shardvol_format::catalog::{BrickHealth, Pulse, SetCondition};
-use shardvol_format::{BrickId, Gfid, ShardId, VolumeId};
-use tokio::time::sleep;
+use shardvol_format::{BrickId, ShardId};
+use shardvol_task::{Job, Next, Progress};
 
-use super::Leader;
+use self::pulses::{Condition, Pulses, TICK};
+use super::Office;
 use crate::state::{OpenShardState, Outcome};
 
-const TICK: Duration = Duration::from_secs(1);
-/// The ticks after which a brick that has not said that it serves is down.
-const SILENCE: u32 = 4;
 /// How many shards `heal info` names for each brick.
 const MAX_ENTRIES: usize = 1000;
 
-#[derive(Default)]
-pub(super) struct Pulses(BTreeMap<BrickId, Heard>);
-
-/// Counting ticks forgives the leader's own stalls.
-#[derive(Clone, Default)]
-struct Heard {
-    pulse: Option<Pulse>,
-    silent_ticks: u32,
-    offline_ticks: u32,
+pub(crate) struct Bricks {
+    office: Arc<Office>,
+    pulses: Mutex<Pulses>,
 }
 
-impl Leader {
-    pub(crate) fn hear(&self, brick: BrickId, pulse: Pulse) {
-        let mut pulses = self.0.pulses.lock();
-        let heard = pulses.0.entry(brick).or_default();
-        let offline_ticks = if pulse.space.is_ok() { 0 } else { heard.offline_ticks };
-        *heard = Heard { pulse: Some(pulse), silent_ticks: 0, offline_ticks };
+impl Bricks {
+    pub(super) fn new(office: &Arc<Office>) -> Self {
+        Self { office: office.clone(), pulses: Mutex::default() }
     }
 
-    /// How long a brick has not served, counted within this term.
-    pub fn downtime(&self, brick: BrickId) -> Duration {
-        TICK * self.0.pulses.lock().0.get(&brick).map_or(0, |heard| heard.offline_ticks)
+    pub fn hear(&self, brick: BrickId, pulse: Pulse) {
+        self.pulses.lock().hear(brick, pulse);
     }
 
-    fn count_tick(&self, brick: BrickId) -> Heard {
-        let mut pulses = self.0.pulses.lock();
-        let heard = pulses.0.entry(brick).or_default();
-        (heard.silent_ticks, heard.offline_ticks) = (heard.silent_ticks + 1, heard.offline_ticks + 1);
-        heard.pulse.take_if(|_| heard.silent_ticks > SILENCE);
-        heard.clone()
+    pub(super) fn downtime(&self, brick: BrickId) -> Duration {
+        self.pulses.lock().downtime(brick)
     }
 
-    pub(super) async fn watch_bricks(self) {
-        loop {
-            sleep(TICK).await;
-            for volume in self.site().hosts().map(|state| &state.volume) {
-                let min_free_percent = volume.options().min_free_percent;
-                for brick in volume.all_bricks() {
-                    let heard = self.count_tick(brick.id);
-                    let (full, down) = match heard.pulse.map(|pulse| pulse.space) {
-                        Some(Ok(space)) => (space.free <= space.total / 100 * min_free_percent, false),
-                        Some(Err(_)) => (brick.full, true),
-                        None => (brick.full, brick.down || heard.offline_ticks > SILENCE),
-                    };
-                    if (full, down) != (brick.full, brick.down) {
-                        tracing::info!(%brick, full, down, "a brick's condition has changed");
-                        let _tried_again =
-                            self.propose(SetCondition { volume: volume.id, brick: brick.id, full, down }).await;
-                    }
+    async fn tick(&self, progress: &Progress) {
+        for volume in self.office.site().hosts().map(|state| &state.volume) {
+            let min_free_percent = volume.options().min_free_percent;
+            for brick in volume.all_bricks() {
+                let logged = Condition { full: brick.full, down: brick.down };
+                let changed = self.pulses.lock().tick(brick.id, logged, min_free_percent);
+                let Some(Condition { full, down }) = changed else { continue };
+                tracing::info!(%brick, full, down, "a brick's condition has changed");
+                let command = SetCondition { volume: volume.id, brick: brick.id, full, down };
+                if let Err(error) = self.office.propose(command).await {
+                    progress.held_up(error);
                 }
             }
         }
     }
 
-    /// The files with an open shard whose brick has returned, and may lack some of it.
-    pub async fn open_across_returns(&self, volume: VolumeId) -> Outcome<BTreeSet<Gfid>> {
-        let open = self.state().await.all_open(volume).await?.into_iter();
-        Ok(open.filter(|open| !open.returned.is_empty()).map(|open| open.opened.shard.gfid).collect())
-    }
-
-    /// How many files wait for the recovery of what a dead writer left.
-    pub async fn recovering(&self, volume: VolumeId) -> Outcome<u64> {
-        Ok(self.state().await.writers(volume).await?.iter().filter(|(_, writer)| writer.abandoned).count() as u64)
-    }
-
-    pub(crate) async fn health(&self, name: &str) -> Outcome<Vec<BrickHealth>> {
-        let site = self.site();
+    pub async fn health(&self, name: &str) -> Outcome<Vec<BrickHealth>> {
+        let site = self.office.site();
         let state = site.named(name)?;
-        let (volume, mut lacked, mut after) = (&state.volume, BTreeMap::<BrickId, BTreeSet<ShardId>>::new(), None);
+        let volume = &state.volume;
+        let mut lacked = BTreeMap::<BrickId, BTreeSet<ShardId>>::new();
         let mut counts = BTreeMap::<BrickId, u64>::new();
         let mut add = |brick: BrickId, shard| {
             *counts.entry(brick).or_default() += 1;
             let entries = lacked.entry(brick).or_default();
             entries.extend((entries.len() < MAX_ENTRIES).then_some(shard));
         };
+        let mut after = None;
         loop {
-            let page = self.lagging(volume.id, after).await?;
+            let page = self.office.state().await.lagging(volume.id, after).await?;
             let Some(last) = page.last() else { break };
             after = Some(last.shard);
             let closed = page.iter().filter(|lagging| lagging.open.is_none());
@@ -101,7 +77,7 @@ impl Leader {
             pairs.collect::<BTreeSet<_>>().into_iter().for_each(|(brick, shard)| add(brick, shard));
         }
         // Only its writer knows what a brick that is or was away has missed of an open shard.
-        for OpenShardState { opened, returned, .. } in self.state().await.all_open(volume.id).await? {
+        for OpenShardState { opened, returned, .. } in self.office.state().await.all_open(volume.id).await? {
             let may_lack = |brick: &&BrickId| {
                 volume.brick(**brick).is_some_and(|brick| brick.down)
                     || returned.contains(brick)
@@ -109,17 +85,41 @@ impl Leader {
             };
             opened.bricks.iter().filter(may_lack).for_each(|brick| add(*brick, opened.shard));
         }
-        for (brick, owed) in self.state().await.owed(volume.id).await? {
+        for (brick, owed) in self.office.state().await.owed(volume.id).await? {
             *counts.entry(brick).or_default() += owed;
         }
-        let (host, pulses) = (site.host(volume.id)?, self.0.pulses.lock());
+        let host = site.host(volume.id)?;
+        let pulses = self.pulses.lock();
         let health = volume.bricks.iter().map(|brick| BrickHealth {
             brick: brick.clone(),
-            pulse: pulses.0.get(&brick.id).and_then(|heard| heard.pulse.clone()),
+            pulse: pulses.latest(brick.id),
             to_heal: counts.get(&brick.id).copied().unwrap_or(0),
             entries: lacked.remove(&brick.id).into_iter().flatten().collect(),
             scrub: host.scrubs.get(&brick.id).cloned().unwrap_or_default(),
         });
         Ok(health.collect())
+    }
+}
+
+/// The job that makes time pass for [`Bricks`].
+pub(super) struct WatchingBricks(Arc<Bricks>);
+
+impl WatchingBricks {
+    pub fn new(bricks: &Arc<Bricks>) -> Self {
+        Self(bricks.clone())
+    }
+}
+
+impl Job for WatchingBricks {
+    const NAME: &'static str = "watching-bricks";
+    type End = Infallible;
+
+    fn first(&self) -> Next<Self::End> {
+        Next::After(TICK)
+    }
+
+    async fn work(&mut self, progress: &Progress) -> Next<Self::End> {
+        self.0.tick(progress).await;
+        Next::After(TICK)
     }
 }

@@ -1,196 +1,222 @@
 //! Grants leases, so that a file has one writer or many readers, and recalls them.
 //!
 //! Those who want a file take turns, so neither readers nor writers starve. A write lease is
-//! logged. A read lease lives here, and ends with the reign.
+//! logged. A read lease lives here, and ends with the reign. This file drives the state machines below it.
+
+mod acquisition;
+mod readers;
+#[cfg(test)]
+mod tests;
+mod writer;
 
 use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
-use shardvol_format::catalog::{
-    Abandon, Acquire, CatalogError, FindLock, Grant, Leased, Lock, Order, Publish, Stage, Standing, TakeLease,
-};
+use parking_lot::Mutex;
+use shardvol_format::catalog::{Abandon, Acquire, CatalogError, Grant, Leased, Order, TakeLease};
 use shardvol_format::{ClientId, Gfid, LeaseId, VolumeId};
-use tokio::time::{Instant, timeout_at};
+use tokio::time::Instant;
 
-use super::Leader;
-use crate::state::{Outcome, Site};
+use self::acquisition::{Acquisition, Action};
+use self::readers::{ReaderRecall, Readers};
+use self::writer::{Vacancy, WriterRecall};
+use super::office::or_busy;
+use super::{Caches, Clients, Gates, Office};
+use crate::state::Outcome;
 
 /// After this a client is told to ask again, well within its call's deadline.
 const PATIENCE: Duration = Duration::from_secs(2);
-/// A switch outwaits a reader that has died.
-const SWITCH_PATIENCE: Duration = Duration::from_secs(15);
+
+pub(crate) struct Leases {
+    office: Arc<Office>,
+    gates: Arc<Gates>,
+    clients: Arc<Clients>,
+    caches: Arc<Caches>,
+    files: Mutex<Files>,
+}
 
 #[derive(Default)]
-pub(super) struct Files(BTreeMap<(VolumeId, Gfid), Sharing>);
-
-#[derive(Default)]
-struct Sharing {
-    readers: BTreeMap<ClientId, LeaseId>,
-    turn: Arc<tokio::sync::Mutex<()>>,
+struct Files {
+    readers: Readers,
+    /// The queue of those who want each file. Tokio's lock is fair.
+    turns: BTreeMap<(VolumeId, Gfid), Arc<tokio::sync::Mutex<()>>>,
 }
 
 impl Files {
-    /// Forgets the readers that have detached, and the files that nobody wants.
-    pub fn keep_readers(&mut self, site: &Site) {
-        self.0.retain(|_, sharing| {
-            sharing.readers.retain(|client, _| site.clients.contains_key(client));
-            !sharing.readers.is_empty() || Arc::strong_count(&sharing.turn) > 1
-        });
-    }
-
-    fn of(&mut self, file: Leased) -> &mut Sharing {
-        self.0.entry((file.volume, file.gfid)).or_default()
-    }
-
-    fn readers(&self, volume: VolumeId, gfids: std::ops::RangeInclusive<Gfid>) -> Vec<(ClientId, Leased)> {
-        let files = self.0.range((volume, *gfids.start())..=(volume, *gfids.end()));
-        let leases = files.flat_map(|((_, gfid), sharing)| {
-            sharing.readers.iter().map(|(client, lease)| (*client, Leased { volume, gfid: *gfid, lease: *lease }))
-        });
-        leases.collect()
+    fn turn(&mut self, volume: VolumeId, gfid: Gfid) -> Arc<tokio::sync::Mutex<()>> {
+        self.turns.entry((volume, gfid)).or_default().clone()
     }
 }
 
-impl Leader {
-    pub(crate) async fn acquire(&self, Acquire { client, file, write }: Acquire) -> Outcome<Grant> {
-        let (deadline, Leased { volume, gfid, lease }) = (Instant::now() + PATIENCE, file);
-        if self.attached(client)? != volume {
+impl Leases {
+    pub(super) fn new(office: &Arc<Office>, gates: &Arc<Gates>, clients: &Arc<Clients>, caches: &Arc<Caches>) -> Self {
+        Self {
+            office: office.clone(),
+            gates: gates.clone(),
+            clients: clients.clone(),
+            caches: caches.clone(),
+            files: Mutex::default(),
+        }
+    }
+
+    pub async fn acquire(&self, call: Acquire) -> Outcome<Grant> {
+        let deadline = Instant::now() + PATIENCE;
+        self.check(&call).await?;
+        let Acquire { client, file: file @ Leased { volume, gfid, .. }, .. } = call;
+        let gate = self.gates.of(volume);
+        let mut _turn = None;
+        let mut in_gate = None;
+        let (mut acquisition, mut action) = Acquisition::begin(&call);
+        loop {
+            action = match action {
+                Action::FindWriter => {
+                    let writer = self.office.state().await.writer(volume, gfid).await?;
+                    acquisition.found_writer(writer.as_ref())
+                }
+                Action::Abandon(earlier) => {
+                    self.office.propose(Abandon { file: earlier }).await?;
+                    acquisition.abandoned()
+                }
+                Action::Queue => {
+                    let turn = {
+                        let mut files = self.files.lock();
+                        files.readers.asked(client, file);
+                        files.turn(volume, gfid)
+                    };
+                    self.office.announce_change();
+                    _turn = Some(or_busy(deadline, turn.lock_owned()).await?);
+                    acquisition.got_turn()
+                }
+                Action::RecallWriter => acquisition.writer_gone(self.await_vacancy(file, deadline).await?),
+                Action::RecallReaders => {
+                    self.recall_readers(volume, self.readers(volume, gfid..=gfid), deadline).await?;
+                    acquisition.readers_gone()
+                }
+                Action::EnterGate => {
+                    in_gate = Some(or_busy(deadline, gate.pass()).await?);
+                    acquisition.in_gate()
+                }
+                Action::AddReader => {
+                    self.files.lock().readers.grant(client, file);
+                    acquisition.recorded()
+                }
+                Action::LogWriter => {
+                    self.office.propose_as(None, Some(client), TakeLease { client, file }.into()).await?;
+                    acquisition.recorded()
+                }
+                Action::Uncache => {
+                    gate.expect_writes();
+                    drop(in_gate.take());
+                    self.caches.await_forgotten(volume, deadline).await?;
+                    acquisition.uncached()
+                }
+                Action::Grant => return self.grant(file).await,
+            };
+        }
+    }
+
+    /// Refuses a request that no wait would help.
+    async fn check(&self, &Acquire { client, file, write }: &Acquire) -> Outcome {
+        if self.clients.volume_of(client)? != file.volume {
             return Err(CatalogError::Expired);
         }
-        self.state().await.file(volume, gfid).await?;
+        self.office.state().await.file(file.volume, file.gfid).await?;
         if write {
-            self.state().await.check_writable(volume)?;
+            self.office.state().await.check_writable(file.volume)?;
         }
-        // A client asks only once it has let go of its earlier leases on the file. Waiting for it
-        // to answer their recall would wait for this very call.
-        let own = self.state().await.writer(volume, gfid).await?.filter(|writer| writer.client == client);
-        if let Some(earlier) = own.filter(|writer| writer.lease < lease && !writer.abandoned) {
-            self.propose(Abandon { file: Leased { lease: earlier.lease, ..file } }).await?;
-        }
-        let turn = {
-            let mut files = self.0.files.lock();
-            let sharing = files.of(file);
-            sharing.readers.retain(|reader, held| *reader != client || *held > lease);
-            sharing.turn.clone()
-        };
-        self.0.changed.notify_waiters();
+        Ok(())
+    }
 
-        let _turn = timeout_at(deadline, turn.lock()).await.map_err(|_| CatalogError::Busy)?;
-        let is_held = self.await_writer(file, deadline).await?;
-        if write && !is_held {
-            let readers = self.0.files.lock().readers(volume, gfid..=gfid);
-            self.recall_readers(volume, readers, deadline).await?;
-        }
-        let turns = self.turns(volume);
-        let gate = timeout_at(deadline, turns.gate.read()).await.map_err(|_| CatalogError::Busy)?;
-        if !write {
-            let mut files = self.0.files.lock();
-            let held = files.of(file).readers.entry(client).or_insert(lease);
-            *held = lease.max(*held);
-        } else if !is_held {
-            self.propose_as(None, Some(client), TakeLease { client, file }.into()).await?;
-        }
-        if write {
-            turns.cutter.expect_writes();
-            drop(gate);
-            self.await_forgotten(volume, deadline).await?;
-        }
-        let mut state = self.state().await;
+    async fn grant(&self, Leased { volume, gfid, .. }: Leased) -> Outcome<Grant> {
+        let mut state = self.office.state().await;
         Ok(Grant {
-            reign: self.reign(),
+            reign: self.office.reign(),
             inode: state.inode(volume, gfid).await?,
             shards: state.shard_page(volume, gfid, 0).await?,
         })
     }
 
+    pub async fn release(&self, file: Leased) -> Outcome {
+        self.files.lock().readers.released(file);
+        self.office.announce_change();
+        let writer = self.office.state().await.writer(file.volume, file.gfid).await?;
+        if writer.is_some_and(|writer| writer.lease == file.lease && !writer.abandoned) {
+            self.office.propose(Abandon { file }).await?;
+        }
+        Ok(())
+    }
+
     /// Has the file's writer close it, and keeps others from opening it while `work` runs.
-    pub async fn with_file_closed<T>(
+    pub(super) async fn with_file_closed<T>(
         &self,
         volume: VolumeId,
         gfid: Gfid,
         work: impl Future<Output = Outcome<T>>,
     ) -> Outcome<T> {
-        let (deadline, file) = (Instant::now() + 2 * PATIENCE, Leased { volume, gfid, lease: LeaseId::random() });
-        let turn = self.0.files.lock().of(file).turn.clone();
-        let _turn = timeout_at(deadline, turn.lock()).await.map_err(|_| CatalogError::Busy)?;
-        self.await_writer(file, deadline).await?;
+        let deadline = Instant::now() + 2 * PATIENCE;
+        let closing = self.recall_writer(volume, gfid, deadline);
+        let turn = self.files.lock().turn(volume, gfid);
+        let _turn = or_busy(deadline, turn.lock()).await?;
+        closing.await?;
         work.await
     }
 
-    /// Waits until the file has no other writer. Says whether this very lease is logged already.
-    pub(super) async fn await_writer(&self, file: Leased, deadline: Instant) -> Outcome<bool> {
-        let mut recalled = false;
+    /// Waits until the file has no writer at all. The caller keeps a new one out, by the file's turn or by the gate.
+    pub(super) fn recall_writer(
+        &self,
+        volume: VolumeId,
+        gfid: Gfid,
+        deadline: Instant,
+    ) -> impl Future<Output = Outcome> {
+        let held_by_nobody = Leased { volume, gfid, lease: LeaseId::random() };
+        async move { self.await_vacancy(held_by_nobody, deadline).await.map(drop) }
+    }
+
+    /// Waits until the file has no writer under any other lease.
+    async fn await_vacancy(&self, wanted: Leased, deadline: Instant) -> Outcome<Vacancy> {
+        let mut recall = WriterRecall::new(wanted);
         loop {
-            let changed = self.0.changed.notified();
-            let Some(writer) = self.state().await.writer(file.volume, file.gfid).await? else { return Ok(false) };
-            if !writer.abandoned {
-                if writer.lease == file.lease {
-                    return Ok(true);
-                }
-                if !std::mem::replace(&mut recalled, true) {
-                    self.order(writer.client, Order::Recall(Leased { lease: writer.lease, ..file }));
-                }
+            let changed = self.office.next_change();
+            let writer = self.office.state().await.writer(wanted.volume, wanted.gfid).await?;
+            match recall.look(writer.as_ref()) {
+                writer::Action::Proceed(vacancy) => return Ok(vacancy),
+                writer::Action::Recall(client, held) => _ = self.clients.order(client, Order::Recall(held)),
+                writer::Action::Wait => {}
             }
-            timeout_at(deadline, changed).await.map_err(|_| CatalogError::Busy)?;
+            or_busy(deadline, changed).await?;
         }
+    }
+
+    /// The read leases on these files.
+    pub(super) fn readers(&self, volume: VolumeId, gfids: RangeInclusive<Gfid>) -> Vec<(ClientId, Leased)> {
+        self.files.lock().readers.of(volume, gfids)
     }
 
     /// Waits until these readers, and any of earlier reigns, have let go.
-    async fn recall_readers(
+    pub(super) async fn recall_readers(
         &self,
         volume: VolumeId,
-        mut readers: Vec<(ClientId, Leased)>,
+        leases: Vec<(ClientId, Leased)>,
         deadline: Instant,
     ) -> Outcome {
-        for (client, file) in &readers {
-            self.order(*client, Order::Recall(*file));
+        let mut recall = ReaderRecall::new(leases);
+        for (client, order) in recall.orders() {
+            self.clients.order(client, order);
         }
-        self.until(deadline, || {
-            let (site, mut files) = (self.site(), self.0.files.lock());
-            readers.retain(|(client, file)| {
-                site.clients.contains_key(client) && files.of(*file).readers.get(client) == Some(&file.lease)
-            });
-            readers.is_empty() && self.knows_readers(volume)
-        })
-        .await
+        let is_over = || {
+            let site = self.office.site();
+            recall.is_over(&self.files.lock().readers, &site.clients, || self.clients.knows_readers(volume))
+        };
+        self.office.until(deadline, is_over).await
     }
 
-    pub(crate) async fn release(&self, file: Leased) -> Outcome {
-        self.0.files.lock().of(file).readers.retain(|_, lease| *lease != file.lease);
-        self.0.changed.notify_waiters();
-        let writer = self.state().await.writer(file.volume, file.gfid).await?;
-        if writer.is_some_and(|writer| writer.lease == file.lease && !writer.abandoned) {
-            self.propose(Abandon { file }).await?;
-        }
-        Ok(())
-    }
-
-    /// A lock that is in the way of this one.
-    pub(crate) async fn find_lock(&self, FindLock { volume, gfid, lock, wait }: FindLock) -> Outcome<Option<Lock>> {
-        let deadline = Instant::now() + Duration::from_secs(1);
-        loop {
-            let changed = self.0.changed.notified();
-            let found = self.state().await.lock_against(volume, gfid, &lock).await?;
-            if found.is_none() || !wait || timeout_at(deadline, changed).await.is_err() {
-                return Ok(found);
-            }
-        }
-    }
-
-    /// Shows a secondary's staged cut, once nobody reads an older state of a file that it changes.
-    pub(crate) async fn switch(&self, stage: Stage) -> Outcome<Standing> {
-        let volume = self.state().await.staging(stage)?;
-        let (turns, deadline) = (self.turns(volume), Instant::now() + SWITCH_PATIENCE);
-        let _gate = turns.gate.write().await;
-        let (readers, mut affected) = (self.0.files.lock().readers(volume, Gfid::default()..=Gfid::LAST), Vec::new());
-        for (client, file) in readers {
-            if self.state().await.is_staged(volume, file.gfid).await? {
-                affected.push((client, file));
-            }
-        }
-        self.recall_readers(volume, affected, deadline).await?;
-        let _uncached = self.uncache(volume, deadline).await?;
-        self.propose(Publish { stage }).await
+    /// Forgets the readers that have detached, and the turns that nobody wants.
+    pub(super) fn forget_detached(&self) {
+        let site = self.office.site();
+        let mut files = self.files.lock();
+        files.readers.forget_detached(&site.clients);
+        files.turns.retain(|_, turn| Arc::strong_count(turn) > 1);
     }
 }

@@ -1,14 +1,20 @@
-//! Questions that the leader puts to several clients at once, and their answers.
+//! Puts a question to several clients at once, and drives a [`Round`] of their answers.
+//!
+//! An answer reaches only the question that it names, and only while that is open.
+
+pub(super) mod round;
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
+use parking_lot::Mutex;
 use shardvol_format::catalog::{CatalogError, Order, Progress};
 use shardvol_format::{ClientId, CutId, Gfid};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, timeout_at};
 
-use super::Leader;
-use crate::state::Outcome;
+use self::round::Round;
+use super::{Clients, Office};
 
 pub(crate) enum Answer {
     /// The client waits for `resume`, which names the cut if one was logged.
@@ -22,60 +28,79 @@ pub(crate) enum Answer {
     StillOpen(Vec<Gfid>),
 }
 
-#[derive(Default)]
-pub(super) struct Questions(BTreeMap<u64, mpsc::Sender<(ClientId, Answer)>>);
+pub(crate) struct Questions {
+    office: Arc<Office>,
+    clients: Arc<Clients>,
+    open: Mutex<BTreeMap<u64, mpsc::Sender<(ClientId, Answer)>>>,
+}
 
 /// Answers that come after it has been dropped are ignored.
-pub(super) struct Question {
-    leader: Leader,
+pub(super) struct Question<'a> {
+    questions: &'a Questions,
     number: u64,
     clients: Vec<ClientId>,
-    /// Those that had not answered when `gather` gave up.
-    pub late: Vec<ClientId>,
     answers: mpsc::Receiver<(ClientId, Answer)>,
 }
 
-impl Leader {
-    pub(super) fn ask(&self, clients: &[ClientId], order: impl Fn(u64) -> Order) -> Question {
+/// Not all have answered.
+pub(super) struct Unanswered {
+    pub late: Vec<ClientId>,
+    pub cause: CatalogError,
+}
+
+impl Questions {
+    pub(super) fn new(office: &Arc<Office>, clients: &Arc<Clients>) -> Self {
+        Self { office: office.clone(), clients: clients.clone(), open: Mutex::default() }
+    }
+
+    pub(super) fn ask(&self, clients: Vec<ClientId>, order: impl Fn(u64) -> Order) -> Question<'_> {
         // Random, so that an answer to an earlier leader fits no question of this one.
         let number = shardvol_format::environment::random();
         let (sender, answers) = mpsc::channel(2 * clients.len() + 1);
-        self.0.questions.lock().0.insert(number, sender);
-        clients.iter().for_each(|client| _ = self.order(*client, order(number)));
-        Question { leader: self.clone(), number, clients: clients.to_vec(), late: Vec::new(), answers }
+        self.open.lock().insert(number, sender);
+        for client in &clients {
+            self.clients.order(*client, order(number));
+        }
+        Question { questions: self, number, clients, answers }
     }
 
-    pub(crate) fn answer(&self, question: u64, client: ClientId, answer: Answer) {
-        if let Some(asker) = self.0.questions.lock().0.get(&question) {
+    pub fn answer(&self, question: u64, client: ClientId, answer: Answer) {
+        if let Some(asker) = self.open.lock().get(&question) {
             let _repeated_too_often = asker.try_send((client, answer));
         }
     }
 }
 
-impl Question {
+impl Question<'_> {
     /// What `pick` takes from each client's answer. It fails if one detaches or is late.
-    pub async fn gather<T>(&mut self, deadline: Instant, pick: impl Fn(Answer) -> Option<T>) -> Outcome<Vec<T>> {
-        let (mut picked, mut site) = (BTreeMap::new(), self.leader.watch_site());
-        while picked.len() < self.clients.len() {
-            let awaited =
-                self.clients.iter().filter(|client| !picked.contains_key(*client)).copied().collect::<Vec<_>>();
-            self.late.clone_from(&awaited);
-            let one_left = site.wait_for(|site| awaited.iter().any(|client| !site.clients.contains_key(client)));
-            let (client, answer) = tokio::select! {
+    pub async fn gather<T: Sync>(
+        &mut self,
+        deadline: Instant,
+        pick: impl Fn(Answer) -> Option<T>,
+    ) -> Result<BTreeMap<ClientId, T>, Unanswered> {
+        let mut round = Round::new(&self.clients);
+        let mut site = self.questions.office.watch_site();
+        let mut cause = CatalogError::Busy;
+        while !round.is_complete() {
+            let answer = tokio::select! {
                 biased;
-                answer = timeout_at(deadline, self.answers.recv()) => answer.ok().flatten().ok_or(CatalogError::Busy)?,
-                _ = one_left => return Err(CatalogError::Expired),
+                answer = timeout_at(deadline, self.answers.recv()) => answer.ok().flatten(),
+                _ = site.wait_for(|site| round.is_hopeless(&site.clients)) => {
+                    cause = CatalogError::Expired;
+                    None
+                }
             };
-            if awaited.contains(&client) {
-                picked.extend(pick(answer).map(|value| (client, value)));
+            let Some((client, answer)) = answer else { break };
+            if let Some(value) = pick(answer) {
+                round.hear(client, value);
             }
         }
-        Ok(picked.into_values().collect())
+        round.end().map_err(|late| Unanswered { late, cause })
     }
 }
 
-impl Drop for Question {
+impl Drop for Question<'_> {
     fn drop(&mut self) {
-        self.leader.0.questions.lock().0.remove(&self.number);
+        self.questions.open.lock().remove(&self.number);
     }
 }

@@ -1,21 +1,33 @@
-//! What the leader does for a whole volume: stills its writers, and takes its snapshots.
+//! The changes that must wait for the leases of a whole volume.
+//!
+//! A volume becomes unwritable, or shows another cut, only behind its closed gate and when the leases that this would
+//! wrong have ended.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use shardvol_format::catalog::*;
-use shardvol_format::{ClientId, CutId, LeaseId, RequestId, VolumeId};
-use tokio::time::{Instant, sleep, timeout_at};
+use shardvol_format::catalog::{
+    AddSession, Command, Create, CreateLeased, Demote, Handing, Publish, SetHanding, Stage, Standing, StopVolume,
+};
+use shardvol_format::{ClientId, Gfid, RequestId, VolumeId};
+use tokio::time::Instant;
 
-use super::Leader;
-use crate::Site;
-use crate::state::Outcome;
+use super::office::or_busy;
+use super::{Caches, Gates, Leases, Office};
+use crate::state::{Outcome, Site};
 
 /// After this the caller is told to ask again, well within its call's deadline.
 const PATIENCE: Duration = Duration::from_secs(2);
-/// Long enough for a dead writer to expire and be recovered.
-const CUT_PATIENCE: Duration = Duration::from_secs(25);
-const RETRY_PAUSE: Duration = Duration::from_millis(100);
+/// A switch outwaits a reader that has died.
+const SWITCH_PATIENCE: Duration = Duration::from_secs(15);
+
+pub(crate) struct Volumes {
+    office: Arc<Office>,
+    gates: Arc<Gates>,
+    caches: Arc<Caches>,
+    leases: Arc<Leases>,
+}
 
 /// The volume that a command makes unwritable.
 fn stilled(site: &Site, command: &Command) -> Option<VolumeId> {
@@ -34,48 +46,51 @@ fn stilled(site: &Site, command: &Command) -> Option<VolumeId> {
     state.ok().map(|state| state.volume.id)
 }
 
-impl Leader {
-    /// Logs a command. If it makes a volume unwritable, the writers first commit and close their files.
-    pub(crate) async fn propose_quietly(
+impl Volumes {
+    pub(super) fn new(office: &Arc<Office>, gates: &Arc<Gates>, caches: &Arc<Caches>, leases: &Arc<Leases>) -> Self {
+        Self { office: office.clone(), gates: gates.clone(), caches: caches.clone(), leases: leases.clone() }
+    }
+
+    /// Logs a command. If it grants a lease, it passes the gate as any grant does. If it makes a volume unwritable, the
+    /// writers first commit and close their files.
+    pub(super) async fn propose_quietly(
         &self,
         request: Option<RequestId>,
         author: Option<ClientId>,
         command: Command,
     ) -> Outcome<Bytes> {
         if let Command::CreateLeased(CreateLeased { create: Create { volume, .. }, .. }) = command {
-            self.site().volume(volume)?;
-            let turns = self.turns(volume);
-            let _no_pause =
-                timeout_at(Instant::now() + PATIENCE, turns.gate.read()).await.map_err(|_| CatalogError::Busy)?;
-            return self.propose_as(request, author, command).await.inspect(|_| turns.cutter.expect_writes());
+            self.office.site().volume(volume)?;
+            let gate = self.gates.of(volume);
+            let _no_pause = or_busy(Instant::now() + PATIENCE, gate.pass()).await?;
+            return self.office.propose_as(request, author, command).await.inspect(|_| gate.expect_writes());
         }
-        let Some(volume) = stilled(&self.site(), &command) else {
-            return self.propose_as(request, author, command).await;
+        let Some(volume) = stilled(&self.office.site(), &command) else {
+            return self.office.propose_as(request, author, command).await;
         };
-        let (turns, deadline) = (self.turns(volume), Instant::now() + PATIENCE);
-        let _no_grants = timeout_at(deadline, turns.gate.write()).await.map_err(|_| CatalogError::Busy)?;
-        let writers = self.state().await.writers(volume).await?;
-        let close = |(gfid, _)| self.await_writer(Leased { volume, gfid, lease: LeaseId::random() }, deadline);
+        let deadline = Instant::now() + PATIENCE;
+        let gate = self.gates.of(volume);
+        let _no_grants = or_busy(deadline, gate.close()).await?;
+        let writers = self.office.state().await.writers(volume).await?;
+        let close = |(gfid, _)| self.leases.recall_writer(volume, gfid, deadline);
         futures::future::try_join_all(writers.into_iter().map(close)).await?;
-        self.propose_as(request, author, command).await
+        self.office.propose_as(request, author, command).await
     }
 
-    /// Repeating it is harmless.
-    pub async fn take_snapshot(&self, volume: VolumeId, snapshot: Snapshot) -> Outcome {
-        let deadline = Instant::now() + CUT_PATIENCE;
-        loop {
-            let site = self.site();
-            if site.volume(volume)?.snapshots.contains_key(&snapshot.id) {
-                return Ok(());
-            }
-            site.volume(volume)?.check_new_snapshot(&snapshot.name)?;
-            match self.cut(volume, Purpose::Snapshot(snapshot.clone()), CutId(0)).await {
-                Err(CatalogError::CutDropped | CatalogError::Recovering) if Instant::now() < deadline => {
-                    sleep(RETRY_PAUSE).await
-                }
-                Ok(_) | Err(CatalogError::SnapshotExists { .. }) => {}
-                Err(error) => return Err(error),
+    /// Shows a secondary's staged cut, once nobody reads an older state of a file that it changes.
+    pub async fn switch(&self, stage: Stage) -> Outcome<Standing> {
+        let volume = self.office.state().await.staging(stage)?;
+        let deadline = Instant::now() + SWITCH_PATIENCE;
+        let gate = self.gates.of(volume);
+        let _no_grants = gate.close().await;
+        let mut affected = Vec::new();
+        for (client, file) in self.leases.readers(volume, Gfid::default()..=Gfid::LAST) {
+            if self.office.state().await.is_staged(volume, file.gfid).await? {
+                affected.push((client, file));
             }
         }
+        self.leases.recall_readers(volume, affected, deadline).await?;
+        let _uncached = self.caches.uncache(volume, deadline).await?;
+        self.office.propose(Publish { stage }).await
     }
 }

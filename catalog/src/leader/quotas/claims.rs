@@ -10,7 +10,6 @@ use shardvol_format::catalog::{CatalogError, ClaimRoom, FsError, Measure};
 use shardvol_format::{BLOCK, Gfid, LeaseId, VolumeId};
 use tokio::time::Instant;
 
-use super::Leader;
 use crate::state::{Outcome, State};
 
 /// An allowance has run out by then, and its writer has reported.
@@ -113,14 +112,5 @@ impl Claims {
             self.add(gfid, Claim { lease, writes, blocks, ceiling, promised, made: Instant::now() });
         }
         Ok(ceiling)
-    }
-}
-
-impl Leader {
-    pub(crate) async fn claim_room(&self, claim: ClaimRoom) -> Outcome<u64> {
-        self.site().volume(claim.file.volume)?;
-        let turns = self.turns(claim.file.volume);
-        let mut claims = turns.claims.lock().await;
-        claims.grant(&mut *self.state().await, claim).await
     }
 }
