@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use shardvol_format::catalog::{CatalogError, NewGeneration, Retention};
+use shardvol_format::sent::releases::Party;
 use shardvol_format::{BrickId, Generation, ShardId, VolumeId, decode};
 use shardvol_net::Dialer;
 use shardvol_site::CatalogClient;
@@ -12,13 +13,13 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use crate::Leader;
 use crate::agreement::{Agreement, Comparer};
 use crate::alarm::Fault;
 use crate::leader::Office;
 use crate::log::{Consensus, Proposal, Proposer};
 use crate::shared::Shared;
 use crate::state::{Outcome, Site};
+use crate::{Leader, releases};
 
 /// How long a majority's word that this node leads is trusted. Followers elect nobody else for at
 /// least an election time-out after they gave it.
@@ -118,6 +119,12 @@ impl Catalog {
         let client = CatalogClient::new(self.0.dialer.clone(), vec![self.0.address.clone()]);
         client.learn(self.site().borrow().addresses());
         client
+    }
+
+    /// The releases of the parties that are not the site's nodes. It takes up to three times `patience`, for a site that
+    /// does not answer.
+    pub async fn ask_clients_and_sites(&self, leader: &Leader, patience: Duration) -> Vec<Party> {
+        releases::ask_clients_and_sites(self, leader, patience).await
     }
 
     /// Says in which term this node leads, if in any.

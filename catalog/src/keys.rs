@@ -16,23 +16,21 @@ struct Keeper {
     keys: Keyring,
 }
 
-impl Catalog {
-    pub fn serve_keys(&self, keys: Keyring, router: &mut Router) {
-        let keeper = &Keeper { catalog: self.clone(), keys };
-        router.on(Role::is_member, keeper, |keeper, by, FetchKey { volume }| async move {
-            let volume = keeper.catalog.leader_for_reader(&by, volume).await?.site().describe(volume)?;
-            keeper.key_of(&volume).await
-        });
-        router.on(Role::is_admin, keeper, |keeper, _, WrapKey { name }| async move {
-            let volume = keeper.catalog.leader().await?.site().named(&name)?.volume.clone();
-            let key = if volume.encryption.is_some() { keeper.key_of(&volume).await? } else { Key::random() };
-            let master = keeper.keys.first().await.map_err(|cause| keeper.here(cause))?;
-            Ok(Encryption::wrap(Keepers::Servers, &key, &master))
-        });
-        router.on(Role::is_admin, keeper, |keeper, _, CheckKey { name, master }| async move {
-            keeper.keys.find(&name, master).await.map(drop).map_err(|cause| keeper.here(cause))
-        });
-    }
+pub(crate) fn serve(catalog: &Catalog, keys: Keyring, router: &mut Router) {
+    let keeper = &Keeper { catalog: catalog.clone(), keys };
+    router.on(Role::is_member, keeper, |keeper, by, FetchKey { volume }| async move {
+        let volume = keeper.catalog.leader_for_reader(&by, volume).await?.site().describe(volume)?;
+        keeper.key_of(&volume).await
+    });
+    router.on(Role::is_admin, keeper, |keeper, _, WrapKey { name }| async move {
+        let volume = keeper.catalog.leader().await?.site().named(&name)?.volume.clone();
+        let key = if volume.encryption.is_some() { keeper.key_of(&volume).await? } else { Key::random() };
+        let master = keeper.keys.first().await.map_err(|cause| keeper.here(cause))?;
+        Ok(Encryption::wrap(Keepers::Servers, &key, &master))
+    });
+    router.on(Role::is_admin, keeper, |keeper, _, CheckKey { name, master }| async move {
+        keeper.keys.find(&name, master).await.map(drop).map_err(|cause| keeper.here(cause))
+    });
 }
 
 impl Keeper {

@@ -16,7 +16,7 @@ use shardvol_site::releases::release_at;
 use tokio::time::{sleep, timeout};
 
 use crate::database::storage;
-use crate::releases::Admissions;
+use crate::releases::{self, Admissions};
 use crate::state::Outcome;
 use crate::{Leader, Member, Site, raft};
 
@@ -37,7 +37,7 @@ impl Member {
         self.catalog.serve(router);
         raft::serve(&self.group, &self.node, router);
         let admissions = Admissions::default();
-        self.catalog.serve_releases(&admissions, router);
+        releases::serve(&self.catalog, &admissions, router);
         router.on(
             Role::is_admin,
             &(self.clone(), admissions),

@@ -37,63 +37,61 @@ pub(crate) fn check_options(op_version: OpVersion, command: &Command) -> Outcome
     }?)
 }
 
-impl Catalog {
-    pub(crate) fn serve_releases(&self, admissions: &Admissions, router: &mut Router) {
-        router.on(Role::is_member, &(), |(), _, GetRelease| async { Ok(Release::THIS) });
-        router.on(Role::is_admin, self, |catalog, _, ListReleases| async move {
-            Ok(catalog.releases(&catalog.leader().await?).await)
-        });
-        router.on(Role::is_node, self, |catalog, _, GetSiteRelease { patience, .. }| async move {
-            let site = catalog.leader().await?.site();
-            let nodes = ask_nodes(catalog.dialer(), site.nodes.values(), patience.min(PATIENCE)).await;
-            // A silent node is the least.
-            let release = nodes.iter().map(|node| node.release).min().flatten();
-            Ok(SiteRelease { op_version: site.op_version, release })
-        });
-        let state = &(self.clone(), admissions.clone());
-        router.on(Role::is_admin, state, |(catalog, admissions), _, RaiseSite { to }| async move {
-            let _no_probe = timeout(PATIENCE, admissions.write()).await.map_err(|_| CatalogError::Busy)?;
-            catalog.raise(to).await
-        });
-    }
+pub(crate) fn serve(catalog: &Catalog, admissions: &Admissions, router: &mut Router) {
+    router.on(Role::is_member, &(), |(), _, GetRelease| async { Ok(Release::THIS) });
+    router.on(Role::is_admin, catalog, |catalog, _, ListReleases| async move {
+        Ok(releases(&catalog, &catalog.leader().await?).await)
+    });
+    router.on(Role::is_node, catalog, |catalog, _, GetSiteRelease { patience, .. }| async move {
+        let site = catalog.leader().await?.site();
+        let nodes = ask_nodes(catalog.dialer(), site.nodes.values(), patience.min(PATIENCE)).await;
+        // A silent node is the least.
+        let release = nodes.iter().map(|node| node.release).min().flatten();
+        Ok(SiteRelease { op_version: site.op_version, release })
+    });
+    let state = &(catalog.clone(), admissions.clone());
+    router.on(Role::is_admin, state, |(catalog, admissions), _, RaiseSite { to }| async move {
+        let _no_probe = timeout(PATIENCE, admissions.write()).await.map_err(|_| CatalogError::Busy)?;
+        raise(&catalog, to).await
+    });
+}
 
-    async fn raise(&self, to: OpVersion) -> Outcome<Result<(), Refusal>> {
-        let leader = self.leader().await?;
-        let releases = self.releases(&leader).await;
-        let verdict = releases.check(to);
-        if verdict.is_ok() && releases.op_version != Some(to) {
-            leader.propose(RaiseOpVersion { to }).await?;
-            tracing::info!(%to, "the op-version has been raised");
-        }
-        Ok(verdict)
+async fn raise(catalog: &Catalog, to: OpVersion) -> Outcome<Result<(), Refusal>> {
+    let leader = catalog.leader().await?;
+    let releases = releases(catalog, &leader).await;
+    let verdict = releases.check(to);
+    if verdict.is_ok() && releases.op_version != Some(to) {
+        leader.propose(RaiseOpVersion { to }).await?;
+        tracing::info!(%to, "the op-version has been raised");
     }
+    Ok(verdict)
+}
 
-    async fn releases(&self, leader: &Leader) -> Releases {
-        let site = leader.site();
-        let nodes = ask_nodes(self.dialer(), site.nodes.values(), PATIENCE);
-        let (nodes, others) = join(nodes, self.ask_clients_and_sites(leader, PATIENCE)).await;
-        Releases { op_version: Some(site.op_version), parties: [nodes, others].concat(), has_all_parties: true }
-    }
+async fn releases(catalog: &Catalog, leader: &Leader) -> Releases {
+    let site = leader.site();
+    let nodes = ask_nodes(catalog.dialer(), site.nodes.values(), PATIENCE);
+    let (nodes, others) = join(nodes, ask_clients_and_sites(catalog, leader, PATIENCE)).await;
+    Releases { op_version: Some(site.op_version), parties: [nodes, others].concat(), has_all_parties: true }
+}
 
-    /// The parties that are not its nodes. It takes up to three times `patience`, for a site that does not answer.
-    pub async fn ask_clients_and_sites(&self, leader: &Leader, patience: Duration) -> Vec<Party> {
-        let site = leader.site();
-        let sessions = site.volumes.values().flat_map(|state| state.sessions.values());
-        let sites = join_all(sessions.map(|session| self.ask_other_site(session, patience)));
-        let (clients, mut sites) = join(leader.clients().releases(patience), sites).await;
-        sites.sort_by(|a, b| a.name.cmp(&b.name));
-        sites.dedup();
-        [clients, sites].concat()
-    }
+/// The parties that are not the site's nodes.
+pub(crate) async fn ask_clients_and_sites(catalog: &Catalog, leader: &Leader, patience: Duration) -> Vec<Party> {
+    let site = leader.site();
+    let sessions = site.volumes.values().flat_map(|state| state.sessions.values());
+    let sites = join_all(sessions.map(|session| ask_other_site(catalog, session, patience)));
+    let (clients, mut sites) = join(leader.clients().releases(patience), sites).await;
+    sites.sort_by(|a, b| a.name.cmp(&b.name));
+    sites.dedup();
+    [clients, sites].concat()
+}
 
-    /// This node's part in geo-replication has the link.
-    async fn ask_other_site(&self, session: &Session, patience: Duration) -> Party {
-        let call = AskOtherSite { session: session.id, patience };
-        let found = self.dialer().call(self.address(), &call).await.ok().flatten();
-        Party {
-            kind: PartyKind::Site { op_version: found.map(|site| site.op_version) },
-            name: session.peer.named.to_string(),
-            release: found.and_then(|site| site.release),
-        }
+/// This node's part in geo-replication has the link.
+async fn ask_other_site(catalog: &Catalog, session: &Session, patience: Duration) -> Party {
+    let call = AskOtherSite { session: session.id, patience };
+    let found = catalog.dialer().call(catalog.address(), &call).await.ok().flatten();
+    Party {
+        kind: PartyKind::Site { op_version: found.map(|site| site.op_version) },
+        name: session.peer.named.to_string(),
+        release: found.and_then(|site| site.release),
     }
 }

@@ -1,6 +1,7 @@
 //! The catalog's calls, and who may make each.
 
 use bytes::Bytes;
+use shardvol_crypt::Keyring;
 use shardvol_format::catalog::{
     Acquire, ClaimRoom, Command, CountReplies, FindLock, GetHealth, GetPolicy, GetQuotas, GetReserved, GetRetention,
     GetSite, GetStat, GetTask, GetVolume, GetXattr, Glance, HasWritten, Heartbeat, IsCounting, ListDirectory,
@@ -18,7 +19,7 @@ use tokio::time::Instant;
 use crate::leader::Answer;
 use crate::rights::{check, show};
 use crate::state::Outcome;
-use crate::{Catalog, agreement, copy};
+use crate::{Catalog, agreement, copy, keys};
 
 impl Catalog {
     pub fn serve(&self, router: &mut Router) {
@@ -27,6 +28,11 @@ impl Catalog {
         self.serve_clients(router);
         self.serve_quotas(router);
         self.serve_checks(router);
+    }
+
+    /// Hands out the keys of the volumes whose master key is in `keys`.
+    pub fn serve_keys(&self, keys: Keyring, router: &mut Router) {
+        keys::serve(self, keys, router);
     }
 
     fn serve_checks(&self, router: &mut Router) {
