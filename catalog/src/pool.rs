@@ -2,6 +2,7 @@
 //! only follow the log.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future;
@@ -13,6 +14,8 @@ use shardvol_format::sent::catalog::checks::GetCatalogHealth;
 use shardvol_format::{NodeId, Role, RpcError};
 use shardvol_net::Router;
 use shardvol_site::releases::release_at;
+use shardvol_task::{Job, Next, Progress};
+use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
 use crate::database::storage;
@@ -124,15 +127,8 @@ impl Member {
 
     /// Brings Raft's membership in line with the site's nodes, for as long as it runs.
     pub(crate) async fn keep_voters(self, leader: Leader) {
-        let mut site = leader.watch_site();
-        loop {
-            site.mark_unchanged();
-            match self.adjust_voters(&leader.site()).await {
-                Some(()) if site.changed().await.is_err() => return,
-                Some(()) => {}
-                None => sleep(RETRY_PAUSE).await,
-            }
-        }
+        let job = ChoosingVoters { member: &self, leader: &leader, site: leader.watch_site() };
+        leader.jobs().run(job).await
     }
 
     /// Returns nothing if there is more to do.
@@ -167,5 +163,29 @@ impl Member {
         (chosen.iter().filter(|id| living.contains(id)).count() >= quorum(wanted)).then_some(())?;
         let _looked_at_again = raft.change_membership(BTreeSet::from_iter(chosen), true).await;
         None
+    }
+}
+
+/// The leader's job of bringing Raft's membership in line with the site's nodes.
+struct ChoosingVoters<'a> {
+    member: &'a Member,
+    leader: &'a Leader,
+    site: watch::Receiver<Arc<Site>>,
+}
+
+impl Job for ChoosingVoters<'_> {
+    const NAME: &'static str = "choosing-voters";
+    type End = ();
+
+    async fn work(&mut self, _: &Progress) -> Next<()> {
+        self.site.mark_unchanged();
+        match self.member.adjust_voters(&self.leader.site()).await {
+            Some(()) => Next::OnEvent,
+            None => Next::After(RETRY_PAUSE),
+        }
+    }
+
+    async fn event(&mut self) -> Next<()> {
+        if self.site.changed().await.is_ok() { Next::AtOnce } else { Next::End(()) }
     }
 }
