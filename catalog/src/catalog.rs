@@ -121,8 +121,8 @@ impl Catalog {
         client
     }
 
-    /// The releases of the parties that are not the site's nodes. It takes up to three times `patience`, for a site that
-    /// does not answer.
+    /// The releases of the parties that are not the site's nodes. It takes up to three times `patience`, for a site
+    /// that does not answer.
     pub async fn ask_clients_and_sites(&self, leader: &Leader, patience: Duration) -> Vec<Party> {
         releases::ask_clients_and_sites(self, leader, patience).await
     }

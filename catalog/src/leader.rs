@@ -1,7 +1,7 @@
 //! One term of this node as the leader. This file puts its parts together, and is their face to other crates.
 //!
-//! All that the parts keep is in memory, and ends with the term. A new leader starts with none of it, and so waits until
-//! each client has been in touch, or has expired, before it lets anything change under a reader.
+//! All that the parts keep is in memory, and ends with the term. A new leader starts with none of it, and so waits
+//! until each client has been in touch, or has expired, before it lets anything change under a reader.
 //!
 //! A part may use only those above it in this table. Where it has a state machine, that makes the decisions, and the
 //! part is its driver: it holds the lock, reads the clock, waits and logs.

@@ -1,7 +1,7 @@
 //! Which clients cache which inodes, and which of them must be told of a change. It does no I/O.
 //!
-//! A watch is *given* with an answer. It then *runs out*, or a change *ends* it and it is *due*. The leader's caches take
-//! it from there: its client is *told*, and has *obeyed* once it polls again.
+//! A watch is *given* with an answer. It then *runs out*, or a change *ends* it and it is *due*. The leader's caches
+//! take it from there: its client is *told*, and has *obeyed* once it polls again.
 //!
 //! A watch is given under the same lock as the answer that it covers, and a change is noted under
 //! that lock too. So no answer that is older than a change goes unnoticed.

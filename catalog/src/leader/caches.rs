@@ -1,7 +1,8 @@
 //! Lets clients cache names and attributes, and holds a change's reply back until they have dropped
 //! what it outdates. A client that does not answer is waited for until its watch has run out.
 //!
-//! It drives [`Watches`] and [`Notices`]. A watch is given only while the state is locked for the answer that it covers.
+//! It drives [`Watches`] and [`Notices`]. A watch is given only while the state is locked for the answer that it
+//! covers.
 
 mod notices;
 
@@ -17,7 +18,8 @@ use super::{Clients, Office};
 use crate::state::{Outcome, State};
 use crate::watches::{Due, Watches};
 
-/// How many more names a lookup may answer: some milliseconds of the state's lock, when none of their inodes is in memory.
+/// How many more names a lookup may answer: some milliseconds of the state's lock, when none of their inodes is in
+/// memory.
 const AHEAD: usize = 64;
 
 pub(crate) struct Caches {

@@ -1,7 +1,8 @@
 //! The leader's slow work: ending files that have neither a name nor a user, dropping rows
 //! that no cut sees and snapshots whose time is up, and finishing what a command has begun.
 //!
-//! Each round finds what is to do in the state, so a chore that is put off, or cut short with the term, is taken up again.
+//! Each round finds what is to do in the state, so a chore that is put off, or cut short with the term, is taken up
+//! again.
 
 use std::collections::BTreeSet;
 use std::convert::Infallible;

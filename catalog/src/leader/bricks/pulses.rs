@@ -1,6 +1,7 @@
 //! What the leader has heard from each brick, and whether that makes it down or full. It does no I/O.
 //!
-//! Silence never changes whether a brick is full, and never brings one up. Counting ticks forgives the leader's own stalls.
+//! Silence never changes whether a brick is full, and never brings one up. Counting ticks forgives the leader's own
+//! stalls.
 
 use std::collections::BTreeMap;
 use std::time::Duration;

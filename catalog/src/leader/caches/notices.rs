@@ -1,7 +1,8 @@
 //! The orders to forget that clients have been given, and the replies that wait for them. It does no I/O.
 //!
 //! A change's reply never comes before each watch that it ended has been forgotten or has run out. The watches that
-//! earlier leaders gave are not known, so it also waits until their clients have polled or all such watches have run out.
+//! earlier leaders gave are not known, so it also waits until their clients have polled or all such watches have run
+//! out.
 
 #[cfg(test)]
 mod tests;
@@ -17,8 +18,8 @@ use crate::watches::LIFE;
 /// No client acknowledges this number, so an order that was dropped is waited for until its watches have run out.
 const DROPPED: u64 = u64::MAX;
 
-/// Whether a watch would tell `client` of every change to a file with this writer. Another client's writes change a file
-/// with no command.
+/// Whether a watch would tell `client` of every change to a file with this writer. Another client's writes change a
+/// file with no command.
 pub(super) fn can_be_watched(client: ClientId, writer: Option<&Writer>) -> bool {
     writer.is_none_or(|writer| writer.client == client && !writer.abandoned)
 }

@@ -1,7 +1,7 @@
 //! One client's request for a lease, from its arrival to its grant. It does no I/O.
 //!
-//! A lease is recorded only in the file's turn, inside the volume's gate, and when the file has no other writer. A write
-//! lease also waits until it has no reader. So a file has one writer or many readers.
+//! A lease is recorded only in the file's turn, inside the volume's gate, and when the file has no other writer. A
+//! write lease also waits until it has no reader. So a file has one writer or many readers.
 //!
 //! Each event returns the next [`Action`], which names the event that follows it. If an action fails, the request is
 //! dropped with its turn and its place in the gate, and the client asks again.

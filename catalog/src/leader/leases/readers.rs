@@ -1,7 +1,7 @@
 //! The read leases that this leader has granted, and their recall. It does no I/O.
 //!
-//! A lease stays here until its client has let go of it or has detached. A client counts its leases up, so of two on one
-//! file the higher is the later, in whatever order their calls arrive.
+//! A lease stays here until its client has let go of it or has detached. A client counts its leases up, so of two on
+//! one file the higher is the later, in whatever order their calls arrive.
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;

@@ -1,7 +1,7 @@
 //! The wait for a file's writer to go. It does no I/O.
 //!
-//! A write lease is logged, so the wait ends only when the log has no other: its client has closed the file, or recovery
-//! has fenced it. No time that has passed counts for that.
+//! A write lease is logged, so the wait ends only when the log has no other: its client has closed the file, or
+//! recovery has fenced it. No time that has passed counts for that.
 
 use shardvol_format::ClientId;
 use shardvol_format::catalog::Leased;
