@@ -6,8 +6,7 @@ use shardvol_format::catalog::{
     Acquire, ClaimRoom, Command, CountReplies, FindLock, GetHealth, GetPolicy, GetQuotas, GetReserved, GetRetention,
     GetSite, GetStat, GetTask, GetVolume, GetXattr, Glance, HasWritten, Heartbeat, IsCounting, ListDirectory,
     ListDropped, ListHoldings, ListPolicies, ListQuotas, ListShards, ListSnapshots, ListXattrs, Lock, Lookup, Need,
-    NextShard, Orders, Paused, Poll, Propose, Release, Settled, StillOpen, Switch, SwitchQuotas, TakeSnapshot,
-    TakeTurn,
+    NextShard, Orders, Paused, Poll, Propose, Release, Settled, StillOpen, Switch, TakeSnapshot, TakeTurn,
 };
 use shardvol_format::sent::catalog::checks::{CompareState, FetchCatalog, Portion};
 use shardvol_format::sent::releases::{self, PollAs};
@@ -59,8 +58,7 @@ impl Catalog {
         {
             return Err(shardvol_format::catalog::CatalogError::Expired);
         }
-        let switched =
-            if let Command::SwitchQuotas(SwitchQuotas { volume, .. }) = command { Some(volume) } else { None };
+        let switched = command.switches_quotas();
         let reply = leader.propose_quietly(Some(request), author, command).await?;
         if let Some(volume) = switched {
             leader.clients().tell_all(volume).await;

@@ -7,9 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use shardvol_format::catalog::{
-    AddSession, Command, Create, CreateLeased, Demote, Handing, Publish, SetHanding, Stage, Standing, StopVolume,
-};
+use shardvol_format::catalog::{Command, Create, CreateLeased, Publish, Stage, Standing, Stilled};
 use shardvol_format::{ClientId, Gfid, RequestId, VolumeId};
 use tokio::time::Instant;
 
@@ -31,17 +29,12 @@ pub(crate) struct Volumes {
 
 /// The volume that a command makes unwritable.
 fn stilled(site: &Site, command: &Command) -> Option<VolumeId> {
-    let state = match command {
-        Command::StopVolume(StopVolume { name }) => site.named(name),
-        Command::AddSession(AddSession { name, session, dry_run: false, .. }) if !session.is_sending => {
-            site.named(name)
+    let state = match command.stills()? {
+        Stilled::Named(name) => site.named(name),
+        // The other site must not disturb the writers with a command that will be refused.
+        Stilled::PrimaryOf(session) => {
+            site.session(session).and_then(|(state, _)| state.check_may_follow().map(|()| state))
         }
-        Command::Demote(Demote { session, .. })
-        | Command::SetHanding(SetHanding { session, handing: Handing::Frozen, .. }) => {
-            // The other site must not disturb the writers with a command that will be refused.
-            site.session(*session).and_then(|(state, _)| state.check_may_follow().map(|()| state))
-        }
-        _ => return None,
     };
     state.ok().map(|state| state.volume.id)
 }
