@@ -4,17 +4,19 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, OnceLock, Weak};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use shardvol_format::brick::{BrickError, ChangeList, Head, MAX_CALL_BLOCKS, MAX_SHARD_BLOCKS, Receipt, Run, Space};
 use shardvol_format::{Allocation, BLOCK, Blocks, BrickId, Content, Extent, Generation, ShardId, Version};
+use shardvol_task::Jobs;
 use tokio::time::Instant;
 
 use crate::Testimony;
 use crate::cache::Cache;
 use crate::folder::Folder;
+use crate::indexing::Indexing;
 use crate::medium::{Index, Medium};
 use crate::piece::{Piece, Tidied};
 use crate::store::Store;
@@ -26,8 +28,6 @@ mod room;
 const GAP_PATIENCE: Duration = Duration::from_secs(2);
 /// How long a commit waits for records that are still in the chain.
 const COMMIT_PATIENCE: Duration = Duration::from_millis(500);
-/// How often the changelog is written. It bounds what is scanned after a crash.
-const INDEX_INTERVAL: Duration = Duration::from_secs(1);
 /// Writers commit within about a second; what is left after this is from one that has gone.
 const LINGER: Duration = Duration::from_secs(5);
 
@@ -50,12 +50,12 @@ pub struct Brick {
 }
 
 impl Brick {
-    /// Opens a folder that was claimed as this brick.
-    pub async fn open(id: BrickId, path: impl Into<PathBuf>) -> Result<Arc<Self>, BrickError> {
+    /// Opens a folder that was claimed as this brick. Its own jobs run under `jobs`, and end with it.
+    pub async fn open(id: BrickId, path: impl Into<PathBuf>, jobs: &Jobs) -> Result<Arc<Self>, BrickError> {
         let path = path.into();
         let (disk, changelog) = Folder::new(&path).open(id).await?;
-        let brick = Self::over(id, Arc::new(disk), Box::new(changelog)).await?;
-        match crate::watch::watch(&path, Arc::downgrade(&brick)) {
+        let brick = Self::over(id, Arc::new(disk), Box::new(changelog), jobs).await?;
+        match crate::watch::watch(&path, &brick, jobs) {
             Ok(watcher) => drop(brick.watcher.set(watcher)),
             Err(error) => {
                 tracing::warn!(path = %path.display(), %error, "the brick is not watched; only a scrub finds a removed piece")
@@ -64,7 +64,12 @@ impl Brick {
         Ok(brick)
     }
 
-    pub async fn over(id: BrickId, disk: Arc<dyn Medium>, changelog: Box<dyn Index>) -> Result<Arc<Self>, BrickError> {
+    pub async fn over(
+        id: BrickId,
+        disk: Arc<dyn Medium>,
+        changelog: Box<dyn Index>,
+        jobs: &Jobs,
+    ) -> Result<Arc<Self>, BrickError> {
         let brick = Arc::new(Self {
             id,
             store: Arc::new(Store::new(disk, changelog)),
@@ -78,7 +83,7 @@ impl Brick {
             compacting: Default::default(),
         });
         brick.space().await?;
-        tokio::spawn(keep_indexing(Arc::downgrade(&brick)));
+        tokio::spawn(jobs.run(Indexing::of(&brick)));
         Ok(brick)
     }
 
@@ -201,16 +206,4 @@ pub(crate) fn check(shard: ShardId, extent: &Extent) -> Result<(), BrickError> {
         return Err(BrickError::OutOfBounds);
     }
     extent.verify().map_err(|block| BrickError::Checksum { shard, block })
-}
-
-async fn keep_indexing(brick: Weak<Brick>) {
-    loop {
-        tokio::time::sleep(INDEX_INTERVAL).await;
-        let Some(brick) = brick.upgrade() else { return };
-        match brick.index().await {
-            Ok(()) => {}
-            Err(BrickError::Offline) => return,
-            Err(error) => tracing::warn!(%error, "cannot write the changelog"),
-        }
-    }
 }

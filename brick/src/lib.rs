@@ -11,6 +11,7 @@ mod disk;
 mod folder;
 mod forward;
 pub mod fuzz;
+mod indexing;
 pub mod medium;
 pub mod offline;
 mod peers;

@@ -9,6 +9,7 @@ use proptest::prelude::*;
 use shardvol_format::brick::{BrickError, Ownership, Record, Run};
 use shardvol_format::catalog::Retention;
 use shardvol_format::{BLOCK, BrickId, Extent, Generation, Gfid, ShardId, ShardIndex, Version, VolumeId};
+use shardvol_task::Jobs;
 use tokio::time::Instant;
 
 use crate::folder::Folder;
@@ -57,7 +58,7 @@ impl Fixture {
         let root = tempfile::tempdir().unwrap();
         let label = Ownership { brick: BrickId(1), volume: VolumeId::random(), volume_name: "v".to_owned() };
         Folder::new(root.path()).claim(&label).unwrap();
-        Self { brick: Brick::open(BrickId(1), root.path()).await.unwrap(), root }
+        Self { brick: Brick::open(BrickId(1), root.path(), &Jobs::default()).await.unwrap(), root }
     }
 
     /// With `count` records that each overwrite all the blocks.
@@ -71,7 +72,7 @@ impl Fixture {
     }
 
     async fn restart(&mut self) {
-        self.brick = Brick::open(BrickId(1), self.root.path()).await.unwrap();
+        self.brick = Brick::open(BrickId(1), self.root.path(), &Jobs::default()).await.unwrap();
     }
 
     fn piece(&self) -> PathBuf {

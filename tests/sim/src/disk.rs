@@ -328,7 +328,9 @@ mod tests {
     }
 
     async fn open(disk: &Access) -> Arc<Brick> {
-        Brick::over(BrickId(0), Arc::new(disk.clone()), Box::new(disk.clone())).await.unwrap()
+        Brick::over(BrickId(0), Arc::new(disk.clone()), Box::new(disk.clone()), &shardvol_task::Jobs::default())
+            .await
+            .unwrap()
     }
 
     /// Says whether the record is durable.

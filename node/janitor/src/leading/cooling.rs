@@ -4,33 +4,45 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use shardvol_catalog::Warmth;
+use shardvol_catalog::{Leader, Warmth};
 use shardvol_format::catalog::{CatalogError, ExpectCopies, Finalize};
 use shardvol_format::{ShardId, Timestamp, VolumeId};
 use tokio::time::Instant;
 
-use crate::Janitor;
-use crate::moving::movable;
+use super::Drivers;
+use super::batch::{movable, move_shards};
 
 /// The least and the most time between two looks, which is otherwise an eighth of the time that a shard stays warm.
-pub(crate) const INTERVALS: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(60));
+pub(super) const INTERVALS: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(60));
 
 type Outcome<T = ()> = Result<T, CatalogError>;
 
-impl Janitor {
-    /// Does nothing unless enough time has passed since the `last` look.
-    pub(crate) async fn cool(&self, host: VolumeId, last: &mut Instant) -> Outcome {
+/// Looks for cold shards in one volume and its clones.
+pub(super) struct Cooler<'a> {
+    leader: &'a Leader,
+    drivers: &'a Drivers,
+    host: VolumeId,
+    last_look: Instant,
+}
+
+impl<'a> Cooler<'a> {
+    pub fn new(leader: &'a Leader, drivers: &'a Drivers, host: VolumeId) -> Self {
+        Self { leader, drivers, host, last_look: Instant::now() }
+    }
+
+    pub async fn look_if_due(&mut self) -> Outcome {
+        let host = self.host;
         let site = self.leader.site();
         let time_of = |id| Some((id, site.volume(id).ok()?.cooling_time()?));
         let times: Vec<_> = site.family(host)?.into_iter().filter_map(time_of).collect();
-        if times.iter().all(|(_, time)| last.elapsed() < (*time / 8).clamp(INTERVALS.0, INTERVALS.1)) {
+        if times.iter().all(|(_, time)| self.last_look.elapsed() < (*time / 8).clamp(INTERVALS.0, INTERVALS.1)) {
             return Ok(());
         }
         let mut outcome = Ok(());
         for (volume, time) in times {
             outcome = outcome.and(self.cool_volume(volume, time).await);
         }
-        *last = Instant::now();
+        self.last_look = Instant::now();
         if self.leader.site().volume(host)?.moving.expects_copies() {
             self.leader.propose(ExpectCopies { volume: host, shards: Vec::new() }).await?;
         }
@@ -50,7 +62,8 @@ impl Janitor {
             let shards: Vec<_> = page.iter().map(|(shard, _)| *shard).collect();
             page.retain(|(_, warmth)| is_cold(warmth));
             self.finalize(volume, page.iter().filter(|(_, warmth)| !warmth.is_finalized)).await?;
-            self.move_shards(volume, movable(&self.leader.strays(volume, &shards).await?)).await?;
+            move_shards(self.leader, self.drivers, volume, movable(&self.leader.strays(volume, &shards).await?))
+                .await?;
             let left = BTreeSet::from_iter(self.leader.strays(volume, &shards).await?.iter().map(|stray| stray.shard));
             self.finalize(volume, page.iter().filter(|(shard, _)| !left.contains(shard))).await?;
             next = following.map(Some);

@@ -3,18 +3,20 @@
 //! The copy is made first and the catalog is changed after it, so a shard never has fewer copies
 //! than before. A few shards move at a time, and those with the fewest live replicas go first.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::{StreamExt, stream};
-use shardvol_catalog::{Site, VolumeState};
+use shardvol_catalog::{Leader, Site};
 use shardvol_format::catalog::{Bookmark, Brick, CatalogError, Holding, MoveReplica, Shard, Volume, read_order};
 use shardvol_format::{BrickId, ShardId, Version, VolumeId};
 use shardvol_shard::internal::Replicas;
+use shardvol_task::{Job, Next, Progress};
 use tokio::time::sleep;
 
-use crate::Janitor;
-use crate::heal::copy;
+use super::Drivers;
+use super::copying::copy;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 /// How long to wait after a walk over a volume's shards.
@@ -46,26 +48,50 @@ fn substitute(site: &Site, volume: &Volume, shard: ShardId, row: &Shard, dead: B
     read_order(shard, &best).first().copied()
 }
 
-impl Janitor {
-    pub(crate) async fn keep_replacing(&self) {
-        loop {
-            sleep(INTERVAL).await;
-            let site = self.leader.site();
-            let has_spares = |it: &&VolumeState| it.volume.bricks.len() > it.volume.replica || !it.policies.is_empty();
-            for volume in site.hosts().filter(has_spares).map(|state| &state.volume) {
-                let most = volume.replica_sets().map(<[Brick]>::len).max().unwrap_or(0);
-                let dead: Vec<_> = volume.bricks.iter().filter(|brick| self.is_dead(volume, brick.id)).collect();
-                for (live, brick) in
-                    (1..most).flat_map(|live| dead.iter().map(move |brick| (live, brick.id))).collect::<Vec<_>>()
-                {
-                    if let Err(error) = self.replace(volume.id, brick, live).await {
-                        tracing::debug!(volume = volume.name, %error, "replacing a brick is put off");
-                    }
-                }
-                if !dead.is_empty() {
-                    sleep(REST).await;
+/// A unit is one round over all volumes that have bricks to spare.
+pub(super) struct Replacement<'a> {
+    leader: &'a Leader,
+    drivers: &'a Drivers,
+}
+
+impl Job for Replacement<'_> {
+    const NAME: &'static str = "replacement";
+    type End = Infallible;
+
+    fn first(&self) -> Next<Infallible> {
+        Next::After(INTERVAL)
+    }
+
+    async fn work(&mut self, progress: &Progress) -> Next<Infallible> {
+        let site = self.leader.site();
+        for state in site.hosts() {
+            let has_spares = state.volume.bricks.len() > state.volume.replica || !state.policies.is_empty();
+            if has_spares {
+                self.replace_dead_bricks(&state.volume, progress).await;
+            }
+        }
+        Next::After(INTERVAL)
+    }
+}
+
+impl<'a> Replacement<'a> {
+    pub fn new(leader: &'a Leader, drivers: &'a Drivers) -> Self {
+        Self { leader, drivers }
+    }
+
+    async fn replace_dead_bricks(&self, volume: &Volume, progress: &Progress) {
+        let most = volume.replica_sets().map(<[Brick]>::len).max().unwrap_or(0);
+        let dead: Vec<_> = volume.bricks.iter().map(|brick| brick.id).filter(|id| self.is_dead(volume, *id)).collect();
+        for live in 1..most {
+            for brick in &dead {
+                if let Err(error) = self.replace(volume.id, *brick, live).await {
+                    tracing::debug!(volume = volume.name, %error, "replacing a brick is put off");
+                    progress.held_up(error);
                 }
             }
+        }
+        if !dead.is_empty() {
+            progress.idle(sleep(REST)).await;
         }
     }
 
@@ -80,8 +106,8 @@ impl Janitor {
     async fn replace(&self, volume: VolumeId, dead: BrickId, live: usize) -> Result<(), CatalogError> {
         let mut next = Some(Bookmark::default());
         while let Some(after) = next {
-            let ((mut page, following), replicas) =
-                (self.leader.holdings(volume, dead, after).await?, &self.replicas(volume)?);
+            let (mut page, following) = self.leader.holdings(volume, dead, after).await?;
+            let replicas = &self.drivers.of(volume)?;
             for Holding { rows, .. } in &mut page {
                 // Heal brings the replicas of snapshots once the newest has moved. Each fragment moves by itself.
                 let newest = rows.iter().rfind(|row| row.code.is_none()).cloned();
@@ -89,8 +115,10 @@ impl Janitor {
                 rows.extend(newest);
                 rows.retain(|row| (1..=live).contains(&live_replicas(&replicas.volume(), row)));
             }
-            let jobs = replicas.options().heal_jobs;
-            stream::iter(page).for_each_concurrent(jobs, |holding| self.move_replicas(replicas, holding, dead)).await;
+            let at_once = replicas.options().heal_jobs;
+            stream::iter(page)
+                .for_each_concurrent(at_once, |holding| self.move_replicas(replicas, holding, dead))
+                .await;
             next = following.filter(|_| self.is_dead(&replicas.volume(), dead));
         }
         Ok(())

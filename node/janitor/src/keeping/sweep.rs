@@ -11,9 +11,10 @@ use shardvol_catalog::Catalog;
 use shardvol_format::catalog::{CatalogError, Collected, GetRetention, ListDropped};
 use shardvol_format::{ShardId, VolumeId};
 use shardvol_site::CatalogClient;
-use tokio::time::{Instant, sleep};
+use shardvol_task::{Job, Next, Progress, Scope};
+use tokio::time::Instant;
 
-use crate::keeper::Keeper;
+use super::contact::Contact;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 /// How often every piece is looked at, for what a crash made the sweeper forget.
@@ -29,7 +30,8 @@ const DISPUTE_PATIENCE: Duration = Duration::from_secs(60);
 /// How long after a piece was dropped records or a copy that were under way can make it anew.
 const LATEST_ARRIVAL: Duration = Duration::from_secs(120);
 
-struct Sweeper<'a> {
+/// A unit is one round over the pieces that are watched.
+pub(super) struct Sweeper<'a> {
     brick: &'a Brick,
     volume: VolumeId,
     catalog: &'a CatalogClient,
@@ -38,50 +40,75 @@ struct Sweeper<'a> {
     watched: BTreeMap<ShardId, Instant>,
     /// The pieces that were lately dropped by name and removed, with when.
     removed: BTreeMap<ShardId, Instant>,
+    /// Where the full pass goes on, while there is one.
+    next_bucket: Option<u8>,
+    pass_began: Instant,
 }
 
 /// What came of a look at a piece.
 struct Look {
     shard: ShardId,
-    next: Next,
+    sequel: Sequel,
     /// Whether this node's own copy has it as dropped.
     is_dropped: bool,
 }
 
+/// What a piece needs after a look.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Next {
+enum Sequel {
     Nothing,
     AnotherLook,
     /// The two copies of the catalog must come to agree.
     Agreement,
 }
 
-pub(crate) async fn sweep(keeper: &Keeper, brick: &Brick) -> Infallible {
-    let mut sweeper = Sweeper {
-        brick,
-        volume: keeper.volume,
-        catalog: &keeper.client,
-        own_copy: &keeper.catalog,
-        watched: BTreeMap::new(),
-        removed: BTreeMap::new(),
-    };
-    let (mut bucket, mut pass_began) = (Some(0), Instant::now());
-    loop {
-        sleep(INTERVAL).await;
-        if bucket.is_none() && pass_began.elapsed() >= FULL_PASS {
-            (bucket, pass_began) = (Some(0), Instant::now());
-        }
-        while let Some(next) = bucket.filter(|_| sweeper.watched.len() < BATCH) {
-            sweeper.watch(sweeper.brick.list(next).await.unwrap_or_default());
-            bucket = next.checked_add(1);
-        }
-        if let Err(error) = sweeper.round().await {
+impl Job for Sweeper<'_> {
+    const NAME: &'static str = "sweep";
+    type End = Infallible;
+
+    fn scope(&self) -> Scope {
+        Scope::Brick(self.brick.id())
+    }
+
+    fn first(&self) -> Next<Infallible> {
+        Next::After(INTERVAL)
+    }
+
+    async fn work(&mut self, progress: &Progress) -> Next<Infallible> {
+        self.advance_full_pass().await;
+        if let Err(error) = self.round().await {
             tracing::debug!(%error, "sweeping is put off");
+            progress.held_up(error);
         }
+        Next::After(INTERVAL)
     }
 }
 
-impl Sweeper<'_> {
+impl<'a> Sweeper<'a> {
+    pub fn new(contact: &'a Contact, brick: &'a Brick) -> Self {
+        Self {
+            brick,
+            volume: contact.volume,
+            catalog: &contact.leader,
+            own_copy: &contact.own_copy,
+            watched: BTreeMap::new(),
+            removed: BTreeMap::new(),
+            next_bucket: Some(0),
+            pass_began: Instant::now(),
+        }
+    }
+
+    async fn advance_full_pass(&mut self) {
+        if self.next_bucket.is_none() && self.pass_began.elapsed() >= FULL_PASS {
+            self.next_bucket = Some(0);
+            self.pass_began = Instant::now();
+        }
+        while let Some(bucket) = self.next_bucket.filter(|_| self.watched.len() < BATCH) {
+            self.watch(self.brick.list(bucket).await.unwrap_or_default());
+            self.next_bucket = bucket.checked_add(1);
+        }
+    }
+
     fn watch(&mut self, shards: impl IntoIterator<Item = ShardId>) {
         self.watched.extend(shards.into_iter().map(|shard| (shard, Instant::now())));
     }
@@ -98,12 +125,12 @@ impl Sweeper<'_> {
         }
         self.watch(self.brick.due_aside(ASIDE_TIME));
         for shards in self.watched.keys().copied().collect::<Vec<_>>().chunks(BATCH) {
-            for Look { shard, next, .. } in self.tidy(shards).await? {
-                let is_stuck = next == Next::Agreement && !self.was_used_within(shard, DISPUTE_PATIENCE);
+            for Look { shard, sequel, .. } in self.tidy(shards).await? {
+                let is_stuck = sequel == Sequel::Agreement && !self.was_used_within(shard, DISPUTE_PATIENCE);
                 if is_stuck {
                     tracing::warn!(%shard, "this node's catalog differs from the leader's; the piece keeps what either needs");
                 }
-                if is_stuck || next == Next::Nothing {
+                if is_stuck || sequel == Sequel::Nothing {
                     self.watched.remove(&shard);
                 }
             }
@@ -119,7 +146,8 @@ impl Sweeper<'_> {
             let Some((last, _)) = page.last() else { return Ok(()) };
             after = Some(*last);
             let looks = self.tidy(&page.iter().map(|(shard, _)| *shard).collect::<Vec<_>>()).await?;
-            let done = page.into_iter().zip(looks).filter(|(_, look)| look.next == Next::Nothing && look.is_dropped);
+            let done =
+                page.into_iter().zip(looks).filter(|(_, look)| look.sequel == Sequel::Nothing && look.is_dropped);
             let shards: Vec<_> = done.map(|(entry, _)| entry).collect();
             if !shards.is_empty() {
                 self.catalog.propose(Collected { brick, shards }).await?;
@@ -141,19 +169,19 @@ impl Sweeper<'_> {
             if is_dropped && tidied == Ok(Tidied::Gone) {
                 self.removed.insert(shard, Instant::now());
             }
-            let next = match tidied {
-                Ok(Tidied::Settled | Tidied::Aside) if testimony.leader.pinned || awaits_report => Next::AnotherLook,
+            let sequel = match tidied {
+                Ok(Tidied::Settled | Tidied::Aside) if testimony.leader.pinned || awaits_report => Sequel::AnotherLook,
                 // A heal that is under way may end the doubt without writing.
-                Ok(Tidied::Aside) if is_recent && testimony.leader.live => Next::AnotherLook,
-                Ok(Tidied::Gone | Tidied::Settled | Tidied::Aside) => Next::Nothing,
-                Ok(Tidied::InUse) => Next::AnotherLook,
-                Ok(Tidied::Disputed) => Next::Agreement,
+                Ok(Tidied::Aside) if is_recent && testimony.leader.live => Sequel::AnotherLook,
+                Ok(Tidied::Gone | Tidied::Settled | Tidied::Aside) => Sequel::Nothing,
+                Ok(Tidied::InUse) => Sequel::AnotherLook,
+                Ok(Tidied::Disputed) => Sequel::Agreement,
                 Err(error) => {
                     tracing::warn!(%shard, %error, "a piece is left as it is until the next full pass");
-                    Next::Nothing
+                    Sequel::Nothing
                 }
             };
-            looks.push(Look { shard, next, is_dropped });
+            looks.push(Look { shard, sequel, is_dropped });
         }
         Ok(looks)
     }

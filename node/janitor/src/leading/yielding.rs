@@ -18,7 +18,7 @@ fn rest(took: Duration, sound: usize, replicas: usize) -> Option<Duration> {
 }
 
 /// Rests after a copy of `row` to the bricks `to`, if clients use a node that took part.
-pub(crate) async fn give_way(replicas: &Arc<Replicas>, row: &Shard, to: &[BrickId], began: Instant) {
+pub(super) async fn give_way(replicas: &Arc<Replicas>, row: &Shard, to: &[BrickId], began: Instant) {
     let is_up = |brick: &&BrickId| !replicas.is_absent(**brick);
     let sound = row.bricks.iter().filter(is_up).filter(|brick| row.laggards.iter().all(|it| it.brick != **brick));
     let Some(rest) = rest(began.elapsed(), sound.count(), row.bricks.len()) else { return };

@@ -2,19 +2,21 @@
 //! missing made from the others.
 
 use std::collections::BTreeMap;
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::{StreamExt, stream};
-use shardvol_catalog::Lagging;
-use shardvol_format::brick::{CatchUp, Recode, Source};
+use shardvol_catalog::{Lagging, Leader};
 use shardvol_format::catalog::{CatalogError, Healed, Laggard, Shard};
-use shardvol_format::{BrickId, Gfid, ShardId, Version, VolumeId};
+use shardvol_format::{Gfid, ShardId, VolumeId};
 use shardvol_shard::internal::Replicas;
+use shardvol_task::{Job, Next, Progress};
 use tokio::time::Instant;
 
-use crate::Janitor;
-use crate::yielding::give_way;
+use super::Drivers;
+use super::copying::copy;
+use super::yielding::give_way;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 /// How long a writer gets to heal its open shards before it is asked to close them, which tells
@@ -24,58 +26,61 @@ const WRITER_PATIENCE: Duration = Duration::from_secs(10);
 /// The files with open shards that could be healed, and since when.
 type Waiting = BTreeMap<(VolumeId, Gfid), Instant>;
 
-/// Has `brick` fetch a row's version into `piece`. Says whether it now holds it durably.
-pub(crate) async fn copy(
-    replicas: &Arc<Replicas>,
-    (shard, row): (ShardId, &Shard),
-    (piece, brick): (ShardId, BrickId),
-    from: Version,
-) -> bool {
-    let outcome = if row.code.is_some() || piece.fragment().is_some() {
-        replicas
-            .call(brick, &Recode { brick, piece, from, source: replicas.with_absentees(Source::of(shard, row)) })
-            .await
-    } else {
-        let mut sources = row.sources(shard);
-        sources.retain(|source| *source != brick && !replicas.is_absent(*source));
-        replicas.call(brick, &CatchUp { brick, shard: piece, from, to: row.version, sources, lender: None }).await
-    };
-    outcome.inspect_err(|error| tracing::debug!(%piece, %error, "a piece cannot be copied yet")).is_ok()
+/// A unit is one round over all volumes.
+pub(super) struct Heal<'a> {
+    leader: &'a Leader,
+    drivers: &'a Drivers,
+    /// As of the last round.
+    waiting: Waiting,
 }
 
-impl Janitor {
-    pub(crate) async fn keep_healing(&self) {
-        let mut waiting = Waiting::new();
-        loop {
-            tokio::time::sleep(INTERVAL).await;
-            let before = std::mem::take(&mut waiting);
-            for volume in self.leader.site().volumes.keys() {
-                if let Err(error) = self.heal_volume(*volume, &before, &mut waiting).await {
-                    tracing::debug!(%volume, %error, "healing is put off");
-                }
-            }
-        }
+impl Job for Heal<'_> {
+    const NAME: &'static str = "heal";
+    type End = Infallible;
+
+    fn first(&self) -> Next<Infallible> {
+        Next::After(INTERVAL)
     }
 
-    async fn heal_volume(&self, volume: VolumeId, before: &Waiting, waiting: &mut Waiting) -> Result<(), CatalogError> {
+    async fn work(&mut self, progress: &Progress) -> Next<Infallible> {
+        let mut waiting = Waiting::new();
+        for volume in self.leader.site().volumes.keys() {
+            if let Err(error) = self.heal_volume(*volume, &mut waiting).await {
+                tracing::debug!(%volume, %error, "healing is put off");
+                progress.held_up(error);
+            }
+        }
+        self.waiting = waiting;
+        Next::After(INTERVAL)
+    }
+}
+
+impl<'a> Heal<'a> {
+    pub fn new(leader: &'a Leader, drivers: &'a Drivers) -> Self {
+        Self { leader, drivers, waiting: Waiting::new() }
+    }
+
+    async fn heal_volume(&self, volume: VolumeId, waiting: &mut Waiting) -> Result<(), CatalogError> {
         let mut has_waited = |gfid| {
-            let since = before.get(&(volume, gfid)).copied().unwrap_or_else(Instant::now);
+            let since = self.waiting.get(&(volume, gfid)).copied().unwrap_or_else(Instant::now);
             waiting.entry((volume, gfid)).or_insert(since).elapsed() >= WRITER_PATIENCE
         };
-        let (mut after, mut to_close) = (None, Vec::from_iter(self.leader.open_across_returns(volume).await?));
+        let mut to_close = Vec::from_iter(self.leader.open_across_returns(volume).await?);
         to_close.retain(|gfid| has_waited(*gfid));
+        let mut after = None;
         loop {
-            let (mut page, replicas) = (self.leader.lagging(volume, after).await?, &self.replicas(volume)?);
+            let mut page = self.leader.lagging(volume, after).await?;
+            let replicas = &self.drivers.of(volume)?;
             let Some(last) = page.last() else { break };
             after = Some(last.shard);
             let can_heal =
                 |brick| replicas.is_up(brick) && replicas.volume().brick(brick).is_some_and(|brick| !brick.down);
             page.sort_by_key(|lagging| std::cmp::Reverse(lagging.row.laggards.len()));
-            let mut jobs = Vec::new();
+            let mut copies = Vec::new();
             for Lagging { shard, row, open } in &page {
                 let mut laggards = row.laggards.iter().filter(|laggard| can_heal(laggard.brick));
                 match open {
-                    None => laggards.for_each(|laggard| jobs.push((*shard, row.clone(), *laggard))),
+                    None => laggards.for_each(|laggard| copies.push((*shard, row.clone(), *laggard))),
                     Some(open) if laggards.next().is_some() => {
                         if has_waited(shard.gfid) || !open.doubted.is_empty() {
                             to_close.push(shard.gfid);
@@ -85,14 +90,14 @@ impl Janitor {
                 }
             }
             let mut by_replica = Vec::<Vec<(ShardId, Shard, Laggard)>>::new();
-            for job in jobs {
-                match by_replica.iter_mut().find(|jobs| (jobs[0].0, jobs[0].2.brick) == (job.0, job.2.brick)) {
-                    Some(jobs) => jobs.push(job),
-                    None => by_replica.push(vec![job]),
+            for copy in copies {
+                match by_replica.iter_mut().find(|copies| (copies[0].0, copies[0].2.brick) == (copy.0, copy.2.brick)) {
+                    Some(copies) => copies.push(copy),
+                    None => by_replica.push(vec![copy]),
                 }
             }
             stream::iter(by_replica)
-                .for_each_concurrent(replicas.options().heal_jobs, |jobs| self.heal_replica(replicas, jobs))
+                .for_each_concurrent(replicas.options().heal_jobs, |copies| self.heal_replica(replicas, copies))
                 .await;
         }
         to_close.sort_unstable();
@@ -104,11 +109,12 @@ impl Janitor {
         }
         Ok(())
     }
+
     /// Brings one brick the versions of one shard, each on top of the one before.
-    async fn heal_replica(&self, replicas: &Arc<Replicas>, mut jobs: Vec<(ShardId, Shard, Laggard)>) {
-        jobs.sort_by_key(|(_, row, _)| row.version);
+    async fn heal_replica(&self, replicas: &Arc<Replicas>, mut copies: Vec<(ShardId, Shard, Laggard)>) {
+        copies.sort_by_key(|(_, row, _)| row.version);
         let (volume, mut last) = (replicas.volume().id, None::<Shard>);
-        for (shard, row, Laggard { brick, holds }) in jobs {
+        for (shard, row, Laggard { brick, holds }) in copies {
             let from = last.take().filter(|last| row.descends_from(last)).map_or(holds, |last| last.version.max(holds));
             let began = Instant::now();
             let piece = row.piece_on(shard, brick);

@@ -3,17 +3,19 @@
 //! Enough replicas are fenced to meet every commit quorum. The longest log among them, of that
 //! writer's generation alone, then holds every committed record, and is brought to a quorum.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt, future, stream};
-use shardvol_catalog::{Abandoned, OpenShardState};
+use shardvol_catalog::{Abandoned, Leader, OpenShardState};
 use shardvol_format::brick::{CatchUp, Fence, Head};
 use shardvol_format::catalog::{CatalogError, Closed, Laggard, NewGeneration, Opened, Recover, quorum};
 use shardvol_format::{BrickId, Generation, ShardId, Version};
 use shardvol_shard::internal::{Replicas, Source};
+use shardvol_task::{Job, Next, Progress};
 
-use crate::Janitor;
+use super::Drivers;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
 const AT_ONCE: usize = 16;
@@ -45,25 +47,48 @@ fn candidates(answers: &[Option<Head>], open: &OpenShardState) -> Vec<Head> {
     heads
 }
 
-impl Janitor {
-    pub(crate) async fn keep_recovering(&self) {
-        let mut has_warned = false;
-        loop {
-            let files = stream::iter(self.leader.abandoned().await.unwrap_or_default());
-            let outcomes: Vec<_> = files.map(|file| self.recover(file)).buffer_unordered(AT_ONCE).collect().await;
-            let failure = outcomes.iter().find_map(|outcome| outcome.as_ref().err());
-            if let Some(error) = failure.filter(|_| !has_warned) {
+/// A unit is one try at all the files that are abandoned.
+pub(super) struct Recovery<'a> {
+    leader: &'a Leader,
+    drivers: &'a Drivers,
+    /// Why the last try left a file.
+    obstacle: Option<RecoveryError>,
+}
+
+impl Job for Recovery<'_> {
+    const NAME: &'static str = "recovery";
+    type End = Infallible;
+
+    async fn work(&mut self, progress: &Progress) -> Next<Infallible> {
+        // The wait is long if the file that was left has gone meanwhile.
+        progress.recovered();
+        let files = progress.idle(self.leader.abandoned()).await.unwrap_or_default();
+        if let Some(obstacle) = &self.obstacle {
+            progress.held_up(obstacle);
+        }
+        let has_files = !files.is_empty();
+        let tries = stream::iter(files).map(|file| self.recover(file)).buffer_unordered(AT_ONCE);
+        let outcomes: Vec<_> = tries.collect().await;
+        let failure = outcomes.into_iter().find_map(Result::err);
+        if let Some(error) = &failure {
+            progress.held_up(error);
+            if self.obstacle.is_none() {
                 tracing::warn!(%error, "a file cannot be recovered yet");
             }
-            has_warned = failure.is_some();
-            if has_warned || outcomes.is_empty() {
-                tokio::time::sleep(RETRY_PAUSE).await;
-            }
         }
+        self.obstacle = failure;
+        if has_files && self.obstacle.is_none() { Next::AtOnce } else { Next::After(RETRY_PAUSE) }
+    }
+}
+
+impl<'a> Recovery<'a> {
+    pub fn new(leader: &'a Leader, drivers: &'a Drivers) -> Self {
+        Self { leader, drivers, obstacle: None }
     }
 
     async fn recover(&self, Abandoned { file, shard_size, shards }: Abandoned) -> Result<(), RecoveryError> {
-        let (replicas, fence) = (&self.replicas(file.volume)?, self.leader.propose(NewGeneration {}).await?);
+        let replicas = &self.drivers.of(file.volume)?;
+        let fence = self.leader.propose(NewGeneration {}).await?;
         let written = stream::iter(shards.into_iter().filter(|open| !open.staged && open.opened.lender.is_none()));
         let closed: Vec<_> = written.map(|open| close(replicas, open, fence)).buffered(AT_ONCE).try_collect().await?;
         let ends = closed.iter().filter(|(_, end)| *end > 0);
