@@ -106,7 +106,7 @@ impl Piece {
             return Err(BrickError::Missing { shard: self.shard });
         }
         if state.is_none() {
-            let loaded = self.load().await;
+            let loaded = State::load(&self.store, self.shard).await;
             if let Err(cause @ (BrickError::Damaged { .. } | BrickError::Missing { .. })) = &loaded {
                 self.mark_damaged(cause);
             }

@@ -11,19 +11,18 @@ use shardvol_format::brick::BrickError;
 use shardvol_format::{Blocks, Content, Extent, ShardId};
 use shardvol_task::blocking;
 
+use super::State;
 use super::format::{self, BadPreamble, PREAMBLE, Preamble, Scanned};
-use super::{Piece, State};
 use crate::medium::{File, Medium, Name};
 use crate::store::Store;
 
 type Found = (Arc<dyn File>, Preamble, u64);
 
-impl Piece {
-    pub(super) async fn load(&self) -> Result<State, BrickError> {
-        let shard = self.shard;
-        let Some((file, preamble, size)) = find(&self.store, shard, true).await? else { return Ok(State::empty()) };
-        let mut state = State { file: Some(file.clone()), layout: preamble.layout, ..State::empty() };
-        if let Some(indexed) = self.store.changelog.load(shard, preamble.layout).await? {
+impl State {
+    pub(super) async fn load(store: &Store, shard: ShardId) -> Result<Self, BrickError> {
+        let Some((file, preamble, size)) = find(store, shard, true).await? else { return Ok(Self::empty()) };
+        let mut state = Self { file: Some(file.clone()), layout: preamble.layout, ..Self::empty() };
+        if let Some(indexed) = store.changelog.load(shard, preamble.layout).await? {
             if indexed.length > size {
                 return Err(BrickError::Missing { shard });
             }
@@ -34,7 +33,7 @@ impl Piece {
         if state.length < size {
             let (start, tail) = (state.length.max(PREAMBLE as u64), file.clone());
             // The page cache may hold what an earlier sync lost, the preamble included.
-            let settled = self.store.on_disk(move |disk| {
+            let settled = store.on_disk(move |disk| {
                 if start == PREAMBLE as u64 {
                     tail.write_at(&preamble.encode(), 0)?;
                 }
@@ -42,12 +41,12 @@ impl Piece {
                 disk.sync_name(Name::Piece(shard))?;
                 tail.uncache(start)
             });
-            self.store.must_hold(settled.await)?;
+            store.must_hold(settled.await)?;
             let scanned = file.clone();
             let (entries, length) = blocking(move || scan(&*scanned, &preamble, start, size)).await?;
             if length < size {
                 tracing::info!(%shard, bytes = size - length, "cutting off a torn tail");
-                self.store.must_hold(blocking(move || file.set_length(length).and_then(|()| file.sync())).await)?;
+                store.must_hold(blocking(move || file.set_length(length).and_then(|()| file.sync())).await)?;
             }
             entries.into_iter().for_each(|entry| state.add(entry));
             state.length = length;
