@@ -13,7 +13,7 @@ use shardvol_format::{Network, OpVersion, Role};
 
 use crate::consensus::Member;
 use crate::network::address;
-use crate::world::{HostId, Process, Time, World};
+use crate::world::{Process, Time};
 
 /// All nodes write their state after every so many entries, and must then have the same records.
 const COMPARED_EVERY: usize = 32;
@@ -62,25 +62,26 @@ pub async fn raise_in_time(process: &Process, site: usize) {
     }
 }
 
-impl World {
-    /// Spoils one record on a node's disk, if all have checksums.
-    pub fn rot_catalog(&mut self, host: HostId) {
-        let stored = &mut self.hosts[host].catalog;
-        let records = stored.records.records();
+impl Stored {
+    /// Spoils one record, if all have checksums.
+    pub fn rot(&mut self, rng: &mut impl Rng) {
+        let records = self.records.records();
         if records.iter().any(|record| record.checksum.is_none()) {
             return;
         }
-        let Some(chosen) = records.choose(&mut self.rng) else { return };
-        let (kind, place, bit) = (self.rng.random_range(0..4), self.rng.random::<u32>(), self.rng.random_range(0..8));
-        tracing::warn!(now = self.now, host, kind, key = ?chosen.key, "the catalog rots");
+        let Some(chosen) = records.choose(rng) else { return };
+        let kind = rng.random_range(0..4);
+        let place = rng.random::<u32>();
+        let bit = rng.random_range(0..8);
+        tracing::warn!(kind, key = ?chosen.key, "the catalog rots");
         let flip = |bytes: &[u8]| {
             let mut bytes = bytes.to_vec();
             let at = place as usize % bytes.len().max(1);
             bytes.get_mut(at).into_iter().for_each(|byte| *byte ^= 1 << bit);
             bytes
         };
-        stored.has_rotted = true;
-        stored.records.tamper(&chosen.key, |mut record| {
+        self.has_rotted = true;
+        self.records.tamper(&chosen.key, |mut record| {
             match kind {
                 0 => return None,
                 1 => record.key = flip(&record.key),

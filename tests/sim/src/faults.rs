@@ -142,7 +142,8 @@ impl World {
                 .for_each(|disk| disk.is_full = true),
             17..20 => self.harm_victim(),
             _ => {
-                self.rot_catalog(node);
+                tracing::warn_span!("fault", now = self.now, host = node)
+                    .in_scope(|| self.hosts[node].catalog.rot(&mut self.rng));
                 // Otherwise its cache hides most rot.
                 if self.chance(70) {
                     self.kill(node);
