@@ -29,7 +29,7 @@ use crate::process::Interrupts;
 const AT_ONCE: usize = 16;
 
 /// One run of a command, with what has to be undone however it ends.
-struct Job<'a> {
+struct Invocation<'a> {
     globals: &'a Globals,
     volumes: Vec<(Url, Volume)>,
     /// A tree that is being built under a hidden name.
@@ -37,21 +37,22 @@ struct Job<'a> {
 }
 
 pub async fn run(globals: &Globals, command: BlobCommand) -> Result<String> {
-    let (mut interrupts, mut job) = (Interrupts::catch()?, Job { globals, volumes: Vec::new(), unfinished: None });
-    let outcome = interrupts.or(job.run(command)).await;
-    if let Some(mut tree) = job.unfinished
+    let (mut interrupts, mut invocation) =
+        (Interrupts::catch()?, Invocation { globals, volumes: Vec::new(), unfinished: None });
+    let outcome = interrupts.or(invocation.run(command)).await;
+    if let Some(mut tree) = invocation.unfinished
         && let Err(error) = interrupts.or(tree.discard()).await
     {
         eprintln!("{tree} is left over, and can be removed: {}", explain(&error));
     }
     let mut closed = Ok(());
-    for (_, volume) in job.volumes {
+    for (_, volume) in invocation.volumes {
         closed = closed.and(interrupts.or(async { Ok(volume.close().await?) }).await);
     }
     outcome.and_then(|text| closed.map(|()| text))
 }
 
-impl Job<'_> {
+impl Invocation<'_> {
     async fn run(&mut self, command: BlobCommand) -> Result<String> {
         match command {
             BlobCommand::Put { files, url, recursive, write } => self.put(&files, &url, recursive, write).await?,

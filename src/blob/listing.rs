@@ -15,7 +15,7 @@ use shardvol_shard::internal::Entry;
 use super::end::resolve;
 use super::grammar::ReadOptions;
 use super::url::{Url, printable};
-use super::{AT_ONCE, Job};
+use super::{AT_ONCE, Invocation};
 use crate::output::{self, json_time, local_time};
 
 struct Found {
@@ -94,7 +94,7 @@ async fn look_up(volume: &Volume, url: &Url, entries: Vec<Entry>) -> Result<Vec<
     Ok(looks.buffered(AT_ONCE).try_collect::<Vec<_>>().await?.into_iter().flatten().collect())
 }
 
-impl Job<'_> {
+impl Invocation<'_> {
     pub async fn ls(&mut self, url: &Url, long: bool, recursive: bool, options: ReadOptions) -> Result<String> {
         let (volume, failure) = (self.reader(url, options).await?, || format!("cannot list {url}"));
         let ((gfid, inode), has_details) =

@@ -5,9 +5,9 @@ use shardvol_format::catalog::Kind;
 
 use super::end::End;
 use super::url::Url;
-use super::{Job, bar};
+use super::{Invocation, bar};
 
-impl Job<'_> {
+impl Invocation<'_> {
     pub async fn rm(&mut self, urls: &[Url], recursive: bool) -> Result<()> {
         let (mut found, mut warnings, mut total) = (Vec::new(), Vec::new(), 0);
         for url in urls {

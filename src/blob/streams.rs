@@ -13,7 +13,7 @@ use tokio::sync::mpsc;
 use super::end::{End, ends_in_slash, resolve};
 use super::grammar::{ReadOptions, WriteOptions};
 use super::url::{Url, printable};
-use super::{Job, progress};
+use super::{Invocation, progress};
 
 /// What a pipe holds.
 const READ: usize = 64 << 10;
@@ -113,7 +113,7 @@ async fn append(appender: &Appender, source: impl Read + Send + 'static, bar: &P
     Ok(appender.sync().await?)
 }
 
-impl Job<'_> {
+impl Invocation<'_> {
     pub async fn cat(&mut self, urls: &[Url], options: ReadOptions) -> Result<()> {
         for url in urls {
             print(&self.reader(url, options).await?, url, false).await?;

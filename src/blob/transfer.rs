@@ -15,7 +15,7 @@ use shardvol_format::catalog::Kind;
 use super::end::{End, Item};
 use super::grammar::{ReadOptions, WriteOptions};
 use super::url::Url;
-use super::{AT_ONCE, Job, local, progress, streams};
+use super::{AT_ONCE, Invocation, local, progress, streams};
 use crate::cli::Usage;
 
 /// A source, as it was found before anything is copied.
@@ -38,7 +38,7 @@ impl Source {
     }
 }
 
-impl Job<'_> {
+impl Invocation<'_> {
     pub async fn put(&mut self, files: &[PathBuf], url: &Url, recursive: bool, options: WriteOptions) -> Result<()> {
         if files.iter().any(|file| file == "-") {
             ensure!(files.len() == 1, Usage("put: standard input cannot go with other files".to_owned()));

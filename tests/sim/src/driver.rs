@@ -14,7 +14,7 @@ use tokio::time::{Instant, advance, sleep, sleep_until};
 
 use crate::node::{self, Running};
 use crate::scenarios::Scenario;
-use crate::world::{Due, HostId, Job, Phase, Process, Roles, Sim, Time, World};
+use crate::world::{Due, HostId, HostKind, Phase, Process, Roles, Sim, Time, World};
 use crate::{checkers, network, operator, workload};
 
 /// Every process gets a turn this often, for the timers that it has not announced.
@@ -70,7 +70,7 @@ fn runtime(_: u64) -> std::io::Result<Runtime> {
 impl Slot {
     fn start(sim: &Sim, host: HostId) -> Self {
         let mut world = sim.lock();
-        let (job, began, rate) = (world.hosts[host].job, world.now, world.rng.random_range(0.98..1.02));
+        let (kind, began, rate) = (world.hosts[host].kind, world.now, world.rng.random_range(0.98..1.02));
         let process = Rc::new(Process { sim: sim.clone(), host, life: world.hosts[host].life });
         let runtime = runtime(world.rng.random()).expect("a runtime for the simulation");
         world.schedule(host, 1, Due::Timers);
@@ -78,11 +78,11 @@ impl Slot {
         environment::simulate(Some(process.clone()));
         let (own, mut node) = (Process::clone(&process), None);
         let origin = runtime.block_on(async {
-            match job {
-                Job::Node { site } => node = Some(node::start(own, site).await),
-                Job::Writer => drop(tokio::spawn(workload::write(own))),
-                Job::Observer => drop(tokio::spawn(workload::observe(own))),
-                Job::Operator => drop(tokio::spawn(operator::operate(own))),
+            match kind {
+                HostKind::Node { site } => node = Some(node::start(own, site).await),
+                HostKind::Writer => drop(tokio::spawn(workload::write(own))),
+                HostKind::Observer => drop(tokio::spawn(workload::observe(own))),
+                HostKind::Operator => drop(tokio::spawn(operator::operate(own))),
             }
             Instant::now()
         });

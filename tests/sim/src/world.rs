@@ -25,7 +25,7 @@ pub type HostId = usize;
 pub type Sim = Arc<Mutex<World>>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Job {
+pub enum HostKind {
     /// Of the primary, which is site 0, or of the secondary.
     Node {
         site: usize,
@@ -38,7 +38,7 @@ pub enum Job {
 }
 
 pub struct Host {
-    pub job: Job,
+    pub kind: HostKind,
     /// Counts its processes. One that is not the latest can do nothing any more.
     pub life: u64,
     pub is_up: bool,
@@ -165,9 +165,9 @@ impl World {
         };
         adjust(&mut plan);
         let sizes = [3 + usize::from(plan.has_spares), if rng.random_ratio(1, 8) { 3 } else { 1 }];
-        let nodes = (0..2).flat_map(|site| std::iter::repeat_n(Job::Node { site }, sizes[site]));
-        let host = |job| Host {
-            job,
+        let nodes = (0..2).flat_map(|site| std::iter::repeat_n(HostKind::Node { site }, sizes[site]));
+        let host = |kind| Host {
+            kind,
             life: 0,
             is_up: true,
             is_frozen: false,
@@ -178,7 +178,10 @@ impl World {
             catalog: Stored::default(),
             is_done: false,
         };
-        let hosts = nodes.chain([Job::Writer, Job::Writer, Job::Observer, Job::Operator]).map(host).collect();
+        let hosts = nodes
+            .chain([HostKind::Writer, HostKind::Writer, HostKind::Observer, HostKind::Operator])
+            .map(host)
+            .collect();
         Self {
             now: 0,
             plan,
