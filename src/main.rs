@@ -4,7 +4,6 @@ mod access;
 mod blob;
 mod cli;
 mod demo;
-mod disk;
 mod import;
 mod manual;
 mod mount;

@@ -6,6 +6,7 @@ use std::io::{self, Write};
 
 use serde_json::Value;
 use shardvol_format::Timestamp;
+pub use shardvol_node::explain;
 
 /// What Gluster prints for a value that does not apply or is not known.
 pub fn or_na(value: Option<impl ToString>) -> String {
@@ -23,15 +24,6 @@ pub fn print(text: &str) -> io::Result<()> {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
         outcome => outcome,
     }
-}
-
-/// An error and its causes, on one line and each said once.
-pub fn explain(error: &anyhow::Error) -> String {
-    error
-        .chain()
-        .skip(1)
-        .map(ToString::to_string)
-        .fold(error.to_string(), |text, cause| if text.contains(&cause) { text } else { format!("{text}: {cause}") })
 }
 
 pub fn json(values: impl IntoIterator<Item = Value>) -> String {

@@ -13,14 +13,13 @@ use shardvol_format::sent::catalog::checks::{CatalogHealth, GetCatalogHealth};
 use shardvol_format::sent::releases::Release;
 use shardvol_format::{Network, NodeId, RpcError};
 use shardvol_monitor::upkeep;
+use shardvol_node::{NodeFolder, domains};
 use shardvol_site::CatalogClient;
 use shardvol_site::releases::{ask_site, release_at};
 
 use crate::cli::{Globals, PeerCommand};
-use crate::node::folder::NodeFolder;
 use crate::output::{self, or_na, plain, xml::Element};
 use crate::volume::bricks::in_pool;
-use crate::volume::spread;
 
 /// Gluster's number for the state "Peer in Cluster".
 const IN_CLUSTER: u8 = 3;
@@ -120,7 +119,7 @@ async fn label(globals: &Globals, host: &str, domain: Option<String>) -> Result<
     let site = globals.site()?;
     site.propose(LabelNode { address: find(&site, host).await?.address, domain }).await?;
     let info = site.call(&GetSite {}).await?;
-    for remark in info.volumes.iter().filter_map(|volume| spread::remark(volume, &info.domains)) {
+    for remark in info.volumes.iter().filter_map(|volume| domains::remark(volume, &info.domains)) {
         eprintln!("Note: {remark}; `shardvol volume replace-brick` can move one.");
     }
     Ok("peer label: success".to_owned())

@@ -14,7 +14,6 @@ mod options;
 mod paths;
 mod pools;
 mod quota;
-pub mod spread;
 mod status;
 mod task;
 

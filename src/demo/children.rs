@@ -8,12 +8,11 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use rustix::process::{Pid, Signal, kill_process};
+use shardvol_node::NodeFolder;
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::{Child, Command};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
-
-use crate::node::folder::NodeFolder;
 
 /// How long processes get to stop by themselves.
 const PATIENCE: Duration = Duration::from_secs(10);

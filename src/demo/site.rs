@@ -4,10 +4,10 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 use shardvol_format::catalog::Node;
+use shardvol_node::NodeFolder;
 
 use super::children::{Children, shardvol};
 use super::ports::Ports;
-use crate::node::folder::NodeFolder;
 
 pub struct Site {
     /// Also the volume's name.

@@ -5,10 +5,10 @@ use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use rand::RngCore;
+use shardvol_node::status_page::default_address;
 
 use super::Demo;
 use super::children::own_folder;
-use crate::node::watching::default_address;
 use crate::output::print;
 
 const SAMPLE: &str = "shardvol-demo.img";

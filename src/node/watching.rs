@@ -1,24 +1,12 @@
-//! How a running node is watched: its log, and its port for metrics and the status page.
+//! The options that say how a running node is watched: its log, and its port for metrics and the status page.
 
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::time::Duration;
+use std::net::Ipv6Addr;
 
-use anyhow::{Context, Result};
-use shardvol_brick::Bricks;
-use shardvol_catalog::Catalog;
 use shardvol_format::Network;
 use shardvol_format::address::parse_address;
-use shardvol_monitor::Monitor;
-use shardvol_net::{Router, resolve};
-use tokio::net::TcpListener;
+use shardvol_node::status_page::{Settings, split};
 
-use crate::output;
 use crate::process::{self, LogFilter, LogFormat};
-
-/// For a node on the default site port. Over TCP that number is glusterd's, which may run on the same machine.
-const DEFAULT_PORT: u16 = 24080;
-/// An address may come up after the node does, or be given up by another program.
-const RETRY_PAUSE: Duration = Duration::from_secs(2);
 
 /// Options of `node run`.
 #[derive(clap::Args)]
@@ -67,76 +55,25 @@ impl Http {
     }
 }
 
-fn split(address: &str) -> (&str, Option<u16>) {
-    address.rsplit_once(':').map_or((address, None), |(host, port)| (host, port.parse().ok()))
-}
-
-/// It follows the node's own address, so that nodes on one machine each get another.
-pub fn default_address(node: &str) -> SocketAddr {
-    let own = node.parse::<SocketAddr>().ok().map(|node| node.ip()).filter(|ip| ip.is_loopback());
-    let port = split(node).1.filter(|port| *port != Network::Site.default_port());
-    SocketAddr::new(own.unwrap_or(Ipv4Addr::LOCALHOST.into()), port.unwrap_or(DEFAULT_PORT))
-}
-
-async fn listen(host: Option<&str>, port: Option<u16>, node: &str) -> Result<TcpListener> {
-    let mut socket = default_address(node);
-    socket.set_port(port.unwrap_or(socket.port()));
-    if let Some(host) = host {
-        let address = format!("{host}:{}", socket.port());
-        socket = resolve(&address).await.with_context(|| format!("cannot resolve {host}, which --http names"))?;
-    }
-    let listener = TcpListener::bind(socket).await;
-    let listener =
-        listener.with_context(|| format!("cannot serve HTTP on {socket}; give --http another address, or `off`"))?;
-    tracing::info!(url = format!("http://{}/", listener.local_addr()?), "serving the status page");
-    Ok(listener)
-}
-
 impl Watching {
     pub fn start_logging(&self) {
         process::log_as(&self.log_level, self.log_format, None);
     }
 
-    /// Serves from now on. A node that cannot have its HTTP port still serves its data.
-    pub async fn serve(&self, catalog: &Catalog, bricks: &Bricks, site: &mut Router) {
-        let (monitor, node) = (Monitor::start(catalog, bricks, site), catalog.address().to_owned());
-        let (host, port) = match self.http.clone() {
-            Some(Http::Off) => return,
+    /// There are none if the page is off.
+    pub fn status_page(self) -> Option<Settings> {
+        let (host, port) = match self.http {
+            Some(Http::Off) => return None,
             Some(Http::At { host, port }) => (host, port),
             None => (None, None),
         };
-        let extra = self.http_host.iter().map(|name| split(name.trim()).0);
-        let names = [split(&node).0].into_iter().chain(host.as_deref()).chain(extra).map(str::to_owned).collect();
-        let mut listener = listen(host.as_deref(), port, &node).await;
-        if let Err(error) = &listener {
-            tracing::warn!(error = output::explain(error), "the node runs without its status page and metrics");
-            // The default address is left to whoever has it, even while that one restarts.
-            if host.is_none() && port.is_none() {
-                return;
-            }
-        }
-        tokio::spawn(async move {
-            loop {
-                match listener {
-                    Ok(listener) => return monitor.serve_http(listener, names).await,
-                    Err(_) => tokio::time::sleep(RETRY_PAUSE).await,
-                }
-                listener = listen(host.as_deref(), port, &node).await;
-            }
-        });
+        Some(Settings { host, port, names: self.http_host })
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn the_default_address_is_on_loopback_and_leaves_glusterds_port_alone() {
-        let nodes = ["node1:24007", "10.0.0.1:5000", "127.1.2.3:5000", "[::1]:24007", "[fd00::1]:5000"];
-        let expected = ["127.0.0.1:24080", "127.0.0.1:5000", "127.1.2.3:5000", "[::1]:24080", "127.0.0.1:5000"];
-        assert_eq!(nodes.map(|node| default_address(node).to_string()), expected);
-    }
 
     #[test]
     fn an_address_may_leave_out_its_host_or_its_port() {

@@ -8,6 +8,7 @@ use shardvol_format::brick::{Claim, Ownership, Unclaim};
 use shardvol_format::catalog::{Brick, CatalogError, GetSite, Node, Redundancy, SiteInfo, Volume};
 use shardvol_format::{BrickId, Code, Network};
 use shardvol_net::resolve;
+use shardvol_node::domains;
 use shardvol_site::CatalogClient;
 
 use crate::cli::{Usage, unknown};
@@ -125,6 +126,14 @@ pub async fn site_and_volume(site: &CatalogClient, name: &str) -> Result<(SiteIn
 pub fn own_brick<'a>(volume: &'a Volume, named: &Brick) -> Result<&'a Brick> {
     let found = volume.bricks.iter().find(|brick| brick.node == named.node && brick.path == named.path);
     found.with_context(|| format!("{named} is not a brick of volume {}", volume.name))
+}
+
+/// Fails if `new` bricks are needlessly close together, and tells what else there is to say of them.
+pub fn check_spread(volume: &Volume, new: &[Brick], site: &SiteInfo, force: bool) -> Result<()> {
+    for note in domains::check(volume, new, &site.domains, force)? {
+        eprintln!("{note}");
+    }
+    Ok(())
 }
 
 /// Labels the folders, and learns their capacities.

@@ -5,8 +5,7 @@ use shardvol_format::VolumeId;
 use shardvol_format::brick::BrickError;
 use shardvol_format::catalog::{CreateVolume, GetSite, Redundancy, Volume};
 
-use super::bricks::{Words, claim, own_brick, site_and_volume, with_claims};
-use super::spread;
+use super::bricks::{Words, check_spread, claim, own_brick, site_and_volume, with_claims};
 use crate::cli::{Globals, Usage};
 
 pub async fn create(globals: &Globals, name: &str, words: Words) -> Result<()> {
@@ -16,7 +15,7 @@ pub async fn create(globals: &Globals, name: &str, words: Words) -> Result<()> {
     let bricks = words.bricks(&info.nodes).await;
     let volume = Volume { id: VolumeId::random(), name: name.to_owned(), replica, code, bricks, ..Volume::default() };
     info.check_new(&volume)?;
-    spread::check(&volume, &volume.bricks, &info.domains, words.has("force"))?;
+    check_spread(&volume, &volume.bricks, &info, words.has("force"))?;
     let enter = async |bricks| site.propose(CreateVolume { volume: Volume { bricks, ..volume.clone() } }).await;
     with_claims(&site, &volume, volume.bricks.clone(), enter).await
 }

@@ -8,8 +8,7 @@ use shardvol_format::catalog::{
 use shardvol_format::{BrickId, RequestId};
 use shardvol_site::CatalogClient;
 
-use super::bricks::{Words, own_brick, site_and_volume, with_claims};
-use super::spread;
+use super::bricks::{Words, check_spread, own_brick, site_and_volume, with_claims};
 use super::task::Progress;
 use crate::cli::{Globals, Usage, keyword};
 use crate::output::xml::Element;
@@ -36,7 +35,7 @@ impl Layout {
 
     /// Makes a change that brings new bricks, and touches their folders only if the catalog would take it.
     async fn bring(&self, new: Vec<Brick>, force: bool, change: impl Fn(Vec<Brick>) -> LayoutChange) -> Result<Volume> {
-        spread::check(&self.change(change(new.clone()), true).await?, &new, &self.info.domains, force)?;
+        check_spread(&self.change(change(new.clone()), true).await?, &new, &self.info, force)?;
         with_claims(&self.site, &self.volume, new, async |new| self.change(change(new), false).await).await
     }
 

@@ -7,6 +7,7 @@ use futures::future;
 use serde_json::{Value, json};
 use shardvol_format::Network;
 use shardvol_format::address::short_address;
+use shardvol_format::brick::{DescribeDisk, Disk};
 use shardvol_format::catalog::{BrickHealth, CatalogError, GetHealth, GetSite, ListClients, Node, Volume};
 use shardvol_site::CatalogClient;
 
@@ -15,7 +16,6 @@ use super::grammar::View;
 use super::health::{self, condition};
 use super::task::Progress;
 use crate::cli::Globals;
-use crate::disk::{DescribeDisk, Disk};
 use crate::output::{self, or_na, size, xml::Element};
 use crate::{peer, snapshot};
 

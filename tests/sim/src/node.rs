@@ -1,13 +1,18 @@
-//! A simulated node: the production catalog, bricks, janitor and both ends of geo-replication.
+//! A simulated node: the production assembly, over a model of Raft and the host's simulated disks.
 
+use std::path::PathBuf;
 use std::sync::{Arc, LazyLock};
 
+use futures::FutureExt;
+use futures::future::BoxFuture;
 use shardvol_brick::{Brick, Bricks};
-use shardvol_catalog::{Catalog, Leader};
-use shardvol_format::catalog::{Identify, Node};
+use shardvol_catalog::Catalog;
+use shardvol_format::brick::BrickError;
+use shardvol_format::catalog::{self, Identify, Node};
 use shardvol_format::{Authority, Network, Role};
-use shardvol_georep::Replication;
 use shardvol_net::{Issuing, Router};
+use shardvol_node::{Assembly, Disks, Parts};
+use shardvol_task::Jobs;
 
 use crate::consensus::Member;
 use crate::disk::Access;
@@ -23,29 +28,36 @@ pub struct Running {
     pub bricks: Bricks,
 }
 
-pub async fn start(process: Process, site: usize) -> Running {
-    let (dialer, member) = (process.dialer(Role::Node), Arc::new(Member::new(process.clone(), site)));
-    let catalog = Catalog::simulated(address(process.host, Network::Site), dialer.clone(), member.clone());
-    let (bricks, mut own) = (Bricks::new(dialer.clone()), Router::default());
-    catalog.serve(&mut own);
-    own.on(Role::is_member, &(), |(), _, Identify {}| async { Ok(Node::default()) });
-    bricks.serve(&mut own);
-    let replication = Replication::start(&catalog, &bricks, AUTHORITY.clone(), &mut own);
-    let link = replication.link.clone();
+/// Those of the process's host.
+struct HostDisks(Process);
 
-    let open = move |brick: shardvol_format::catalog::Brick| {
+impl Disks for HostDisks {
+    fn open<'a>(&'a self, brick: &'a catalog::Brick, jobs: &'a Jobs) -> BoxFuture<'a, Result<Arc<Brick>, BrickError>> {
+        let Self(process) = self;
         let disk = process.sim.lock().hosts[process.host].disks.iter().position(|disk| disk.brick == brick.id);
         let access = Access { process: process.clone(), disk: disk.expect("each brick has a disk"), inode: 0 };
-        Brick::over(brick.id, Arc::new(access.clone()), Box::new(access))
+        Brick::over(brick.id, Arc::new(access.clone()), Box::new(access), jobs).boxed()
+    }
+}
+
+pub async fn start(process: Process, site: usize) -> Running {
+    let member = Arc::new(Member::new(process.clone(), site));
+    let catalog = Catalog::simulated(address(process.host, Network::Site), process.dialer(Role::Node), member.clone());
+    let mut router = Router::default();
+    catalog.serve(&mut router);
+    router.on(Role::is_member, &(), |(), _, Identify {}| async { Ok(Node::default()) });
+    let parts = Parts {
+        catalog: catalog.clone(),
+        authority: AUTHORITY.clone(),
+        disks: Arc::new(HostDisks(process)),
+        // No simulated schedule has a hook.
+        hooks: PathBuf::new(),
     };
-    tokio::spawn(shardvol_janitor::keep_bricks(catalog.clone(), bricks.clone(), open));
-    let follower = catalog.clone();
-    tokio::spawn(async move { member.take_part(&follower).await });
-    tokio::spawn(async move {
-        let lead = |leader: Leader| {
-            futures::future::join(replication.lead(leader.clone()), shardvol_janitor::tend(leader, dialer.clone()))
-        };
-        catalog.while_leading(|leader| futures::FutureExt::map(lead(leader), drop)).await;
-    });
-    Running { routers: [Arc::new(own), link], bricks }
+    let assembly = Assembly::new(parts, &mut router);
+    let running = Running { routers: [Arc::new(router), assembly.link()], bricks: assembly.bricks().clone() };
+
+    assembly.open_bricks();
+    tokio::spawn(async move { member.take_part(&catalog).await });
+    tokio::spawn(async move { assembly.lead().await });
+    running
 }

@@ -1,14 +1,27 @@
-//! The file system under a brick, as its node tells `volume status detail`.
+//! A real node's disks: bricks in folders, and the file system under each, as the node tells `volume status detail`.
 
 use std::path::Path;
+use std::sync::Arc;
 use std::{fs, io};
 
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use shardvol_brick::Brick;
 use shardvol_catalog::Catalog;
-use shardvol_format::Role;
-use shardvol_format::brick::BrickError;
-pub use shardvol_format::sent::brick::{DescribeDisk, Disk};
+use shardvol_format::brick::{BrickError, DescribeDisk, Disk};
+use shardvol_format::{Role, catalog};
+use shardvol_janitor::Disks;
 use shardvol_net::Router;
-use shardvol_task::blocking;
+use shardvol_task::{Jobs, blocking};
+
+/// Each brick is in the folder that the catalog names.
+pub struct Folders;
+
+impl Disks for Folders {
+    fn open<'a>(&'a self, brick: &'a catalog::Brick, jobs: &'a Jobs) -> BoxFuture<'a, Result<Arc<Brick>, BrickError>> {
+        Brick::open(brick.id, brick.path.clone(), jobs).boxed()
+    }
+}
 
 pub fn serve(catalog: &Catalog, site: &mut Router) {
     site.on(Role::is_admin, catalog, |catalog, _, DescribeDisk { brick }| async move {

@@ -2,16 +2,34 @@
 //!
 //! The site's authority can make all the others. Its certificate is in the client folder too, and its key on every node.
 
+use std::time::Duration;
+
 use anyhow::{Context, Result, ensure};
 use shardvol_catalog::record_mend;
 use shardvol_config::{InFolder, load_authority};
 use shardvol_format::catalog::{Admission, Join, MakeToken};
 use shardvol_format::stored::files::SiteFile;
-use shardvol_format::{Authority, Credentials, Network, RequestId, Role, Token};
+use shardvol_format::{Access, Authority, Credentials, HolderId, Network, Pass, RequestId, Role, Timestamp, Token};
 use shardvol_net::{Dialer, Issuing};
 use shardvol_site::CatalogClient;
 
-use super::folder::NodeFolder;
+use crate::NodeFolder;
+
+/// Of the certificate in the node's own client folder.
+const ADMIN_LIFE: Duration = Duration::from_hours(365 * 24);
+
+/// When an administrator's certificate that is made now expires.
+pub fn admin_expiry() -> Timestamp {
+    Timestamp { nanos: 0, ..Timestamp::now().plus(ADMIN_LIFE) }
+}
+
+/// Fills a node's client folder, for a new holder.
+pub fn issue_admin(authority: &Authority, folder: &NodeFolder) -> Result<Pass> {
+    let expires = admin_expiry();
+    let pass = Pass { holder: HolderId::random(), access: Access::Admin, life: ADMIN_LIFE.as_secs(), expires };
+    authority.issue_pass(&pass)?.save(&folder.client())?;
+    Ok(pass)
+}
 
 pub async fn load(folder: &NodeFolder, address: &str) -> Result<(Credentials, Authority)> {
     let certificates = [folder.path().to_owned(), folder.client()];

@@ -3,7 +3,8 @@
 //! A run is logged before its first hook. So if the node dies with a guest frozen, the next leader
 //! runs the second one.
 
-use std::path::{Path, PathBuf};
+use std::convert::Infallible;
+use std::path::Path;
 use std::process::Stdio;
 use std::time::Duration;
 
@@ -11,35 +12,49 @@ use anyhow::{Context, Result, ensure};
 use shardvol_catalog::Leader;
 use shardvol_format::Timestamp;
 use shardvol_format::catalog::{RunSchedule, Schedule, Snapshot, Volume, stamped};
+use shardvol_task::{Job, Next, Progress};
 
-use crate::output::explain;
+use crate::explain;
 
 const TICK: Duration = Duration::from_secs(1);
 const HOOK_PATIENCE: Duration = Duration::from_secs(60);
 
-pub async fn keep(leader: &Leader, hooks: PathBuf) {
-    loop {
-        tokio::time::sleep(TICK).await;
-        let site = leader.site();
-        for (volume, (name, schedule)) in
-            site.volumes.values().flat_map(|state| state.schedules.iter().map(|each| (&state.volume, each)))
-        {
-            let period = |time: Timestamp| time.seconds / schedule.every.as_secs().max(1) as i64;
-            let is_due = volume.started
-                && volume.primary.is_none()
-                && schedule.last_run.map(period) != Some(period(Timestamp::now()));
-            if (is_due || schedule.is_running)
-                && let Err(error) = run(leader, &hooks, volume, name, schedule).await
-            {
-                tracing::warn!(
-                    volume = volume.name,
-                    schedule = name,
-                    "a scheduled snapshot has failed: {}",
-                    explain(&error)
-                );
+/// A unit is one look at all schedules, with the runs that are due.
+pub struct Schedules<'a> {
+    pub leader: &'a Leader,
+    pub hooks: &'a Path,
+}
+
+impl Job for Schedules<'_> {
+    const NAME: &'static str = "schedules";
+    type End = Infallible;
+
+    fn first(&self) -> Next<Infallible> {
+        Next::After(TICK)
+    }
+
+    async fn work(&mut self, progress: &Progress) -> Next<Infallible> {
+        let site = self.leader.site();
+        for state in site.volumes.values() {
+            let volume = &state.volume;
+            for (name, schedule) in &state.schedules {
+                if (is_due(volume, schedule, Timestamp::now()) || schedule.is_running)
+                    && let Err(error) = run(self.leader, self.hooks, volume, name, schedule).await
+                {
+                    let cause = explain(&error);
+                    tracing::warn!(volume = volume.name, schedule = name, "a scheduled snapshot has failed: {cause}");
+                    progress.held_up(cause);
+                }
             }
         }
+        Next::After(TICK)
     }
+}
+
+/// A schedule runs once in each of its periods, which are counted from the epoch.
+fn is_due(volume: &Volume, schedule: &Schedule, now: Timestamp) -> bool {
+    let period = |time: Timestamp| time.seconds / schedule.every.as_secs().max(1) as i64;
+    volume.started && volume.primary.is_none() && schedule.last_run.map(period) != Some(period(now))
 }
 
 async fn run(leader: &Leader, hooks: &Path, volume: &Volume, name: &str, schedule: &Schedule) -> Result<()> {

@@ -30,8 +30,8 @@ fn dealt(bricks: &[Brick], replica: usize, domains: &Domains) -> Vec<Brick> {
 }
 
 /// Refuses `new` bricks that put a set's replicas closer together than they need be, unless that is forced.
-/// Whatever stays close is told.
-pub fn check(volume: &Volume, new: &[Brick], domains: &Domains, force: bool) -> Result<()> {
+/// It returns what the operator should be told, such as of those that stay close.
+pub fn check(volume: &Volume, new: &[Brick], domains: &Domains, force: bool) -> Result<Vec<String>> {
     let is_new = |brick: &Brick| new.iter().any(|other| other.id == brick.id);
     let sets = || volume.replica_sets().filter(|set| set.iter().any(is_new));
     let (no_domains, (crowd, name)) = (Domains::new(), most_crowded(sets(), domains));
@@ -47,6 +47,7 @@ pub fn check(volume: &Volume, new: &[Brick], domains: &Domains, force: bool) -> 
         let most = |domains| most_crowded(order.chunks(own.width()), domains).0;
         if shares_node { most(&no_domains) == 1 } else { most(domains) < crowd }
     };
+    let mut notes = Vec::new();
     match order.filter(is_better) {
         _ if crowd < 2 => {}
         Some(order) if !force => {
@@ -54,18 +55,18 @@ pub fn check(volume: &Volume, new: &[Brick], domains: &Domains, force: bool) -> 
             bail!("{fault}; add `force`, or name the bricks in this order: {}", order.join(" "));
         }
         None if shares_node && !force => bail!("{fault}; use other nodes, or add `force`"),
-        _ => eprintln!("Note: {fault}."),
+        _ => notes.push(format!("Note: {fault}.")),
     }
     if own.replica == 2 {
-        eprintln!("Replica 2 takes writes only while both bricks are up. Replica 3 goes on with one down.");
+        notes.push("Replica 2 takes writes only while both bricks are up. Replica 3 goes on with one down.".to_owned());
     }
     if let Some(code) = own.code.filter(|code| own.replica <= 2 * code.redundancy()) {
         let (cold, warm) = (code.redundancy(), (own.replica - 1) / 2);
-        eprintln!(
+        notes.push(format!(
             "Note: cold shards bear the loss of {cold} bricks of a set, and those that are written the loss of {warm}."
-        );
+        ));
     }
-    Ok(())
+    Ok(notes)
 }
 
 /// What there is to say of a volume whose bricks stay as they are.
@@ -74,4 +75,47 @@ pub fn remark(volume: &Volume, domains: &Domains) -> Option<String> {
     let is_label = domains.values().any(|label| label == name);
     (crowd > 1 && is_label)
         .then(|| format!("a replica set of volume {} has {crowd} bricks in the failure domain {name}", volume.name))
+}
+
+#[cfg(test)]
+mod tests {
+    use shardvol_format::BrickId;
+
+    use super::*;
+
+    /// A volume of replica 3 with a brick on each of these nodes. A node's first letter is its domain.
+    fn checked(nodes: &[&str], force: bool) -> Result<Vec<String>, String> {
+        let brick = |(id, node): (u64, &&str)| Brick {
+            id: BrickId(id),
+            node: (*node).to_owned(),
+            path: format!("/{id}"),
+            capacity: 0,
+            full: false,
+            down: false,
+        };
+        let volume = Volume { replica: 3, bricks: (1..).zip(nodes).map(brick).collect(), ..Volume::default() };
+        let domains = nodes.iter().map(|node| ((*node).to_owned(), node[..1].to_owned())).collect();
+        check(&volume, &volume.bricks, &domains, force).map_err(|error| error.to_string())
+    }
+
+    #[test]
+    fn bricks_that_fail_apart_pass_in_silence() {
+        assert_eq!(checked(&["a1", "b1", "c1", "a2", "b2", "c2"], false), Ok(Vec::new()));
+    }
+
+    #[test]
+    fn a_needless_crowd_is_refused_with_a_better_order_unless_it_is_forced() {
+        let nodes = ["a1", "a2", "b1", "b2", "c1", "c2"];
+        let refusal = checked(&nodes, false).unwrap_err();
+        assert!(refusal.ends_with("in this order: a1:/1 b1:/3 c1:/5 a2:/2 b2:/4 c2:/6"), "{refusal}");
+        assert!(
+            checked(&nodes, true).unwrap()[0].starts_with("Note: a replica set has 2 bricks in the failure domain")
+        );
+    }
+
+    #[test]
+    fn a_crowd_that_no_order_avoids_is_noted_in_a_domain_and_refused_on_a_node() {
+        assert_eq!(checked(&["a1", "a2", "b1"], false).unwrap().len(), 1);
+        assert!(checked(&["a1", "a1", "b1"], false).unwrap_err().ends_with("use other nodes, or add `force`"));
+    }
 }
