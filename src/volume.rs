@@ -8,6 +8,7 @@ mod encryption;
 mod grammar;
 mod health;
 mod info;
+mod jobs;
 mod layout;
 mod op_version;
 mod options;
@@ -22,8 +23,8 @@ use shardvol_format::VolumeId;
 use shardvol_format::catalog::{Advance, CatalogError, DeleteVolume, StartVolume, StopVolume, Volume};
 use shardvol_site::CatalogClient;
 
-use self::grammar::Spoken;
 pub use self::grammar::{SessionArguments, VolumeCommand};
+use self::grammar::{Spoken, View};
 use crate::cli::Globals;
 use crate::output::xml::Element;
 use crate::{session, snapshot};
@@ -81,7 +82,12 @@ pub async fn run(globals: &Globals, command: VolumeCommand) -> Result<String> {
             options::reset(globals, name, &words).await.context("volume reset: failed")
         }
         VolumeCommand::Status { name, view } => {
-            status::show(globals, name.as_deref().filter(|name| *name != "all"), view).await
+            let name = name.as_deref().filter(|name| *name != "all");
+            if view == Some(View::Jobs) {
+                jobs::show(globals, name).await
+            } else {
+                status::show(globals, name, view).await
+            }
         }
         VolumeCommand::Encryption(Spoken { name, words }) => {
             encryption::run(globals, &name, &words).await.with_context(|| format!("volume encryption: {name}: failed"))

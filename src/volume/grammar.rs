@@ -97,8 +97,8 @@ pub enum VolumeCommand {
         words: Vec<String>,
     },
     /// Show which bricks are online, how full they are, and who uses them
-    #[command(override_usage = "shardvol volume status [VOL | all] [detail | clients | tasks]")]
-    #[command(after_help = "Example:\n  shardvol volume status images detail")]
+    #[command(override_usage = "shardvol volume status [VOL | all] [detail | clients | tasks | jobs]")]
+    #[command(after_help = "Example:\n  shardvol volume status images detail\n  shardvol volume status images jobs")]
     Status {
         #[arg(value_name = "VOL")]
         name: Option<String>,
@@ -207,6 +207,8 @@ pub enum View {
     Clients,
     /// A rebalance or a removal of bricks
     Tasks,
+    /// The background jobs of all nodes, and what holds any of them up
+    Jobs,
 }
 
 #[derive(Args)]

@@ -95,7 +95,8 @@ impl Status {
         let task = self.task.as_ref().map_or("There are no active volume tasks".to_owned(), Progress::summary);
         let tasks = format!("Task Status of Volume {name}\n{RULE}\n{task}");
         let text = match self.view {
-            None => format!("Status of volume: {name}\n{}\n\n{tasks}", self.table()),
+            // `jobs` has a listing of its own, and does not come here.
+            None | Some(View::Jobs) => format!("Status of volume: {name}\n{}\n\n{tasks}", self.table()),
             Some(View::Tasks) => tasks,
             Some(View::Detail) => format!("Status of volume: {name}{}", bricks.map(detail).collect::<String>()),
             // Every client uses every brick.

@@ -22,6 +22,7 @@ mod growing;
 mod guard;
 mod harness;
 mod importing;
+mod jobs;
 mod link;
 mod locks;
 mod mistakes;
