@@ -15,7 +15,7 @@ use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep_until};
 
 use self::offer::offer;
-pub(crate) use self::plan::Bookmark;
+pub(crate) use self::plan::PageMark;
 use self::plan::{Page, Pass};
 use crate::SessionError;
 use crate::changes::{Changed, sort};
@@ -42,14 +42,14 @@ impl<'a> Delivery<'a> {
         Self { end, meter, stage, shard_arrived }
     }
 
-    /// Returns where the secondary stands, once it shows the cut. `bookmark` tells the next try how far this one got.
-    pub async fn run(&self, peer: &Standing, bookmark: &mut Option<Bookmark>) -> Outcome<Standing> {
+    /// Returns where the secondary stands, once it shows the cut. `mark` tells the next try how far this one got.
+    pub async fn run(&self, peer: &Standing, mark: &mut Option<PageMark>) -> Outcome<Standing> {
         if peer.wants_repairs {
             self.send_repairs().await?;
         }
-        let mut next = Some(Bookmark::first(bookmark.take(), peer, self.stage));
+        let mut next = Some(PageMark::first(mark.take(), peer, self.stage));
         while let Some(at) = next {
-            let at = bookmark.insert(at);
+            let at = mark.insert(at);
             next = at.next(self.send_page(at).await?, self.stage);
         }
         self.end.link.call(&FinishCut { stage: self.stage }).await
@@ -65,7 +65,7 @@ impl<'a> Delivery<'a> {
         }
     }
 
-    async fn send_page(&self, at: &Bookmark) -> Outcome<Page> {
+    async fn send_page(&self, at: &PageMark) -> Outcome<Page> {
         let Stage { session, from, to, .. } = self.stage;
         if at.pass == Pass::Diverged {
             let (keys, following) = self.end.link.ask(ListDiverged { session, cursor: at.cursor.clone() }).await?;

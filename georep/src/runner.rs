@@ -16,7 +16,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::SessionError;
 use crate::admin::{Ticket, Waited};
-use crate::delivery::{Bookmark, Delivery};
+use crate::delivery::{Delivery, PageMark};
 use crate::end::End;
 use crate::error::Outcome;
 use crate::machine::{Action, Event, Health, Idle, Machine, Mode, Notice, View};
@@ -79,12 +79,12 @@ pub(crate) struct Running {
     runner: Arc<Runner>,
     site: watch::Receiver<Arc<Site>>,
     /// How far the last delivery got.
-    bookmark: Option<Bookmark>,
+    mark: Option<PageMark>,
 }
 
 impl Running {
     pub fn new(runner: Arc<Runner>) -> Self {
-        Self { site: runner.end.leader.watch_site(), runner, bookmark: None }
+        Self { site: runner.end.leader.watch_site(), runner, mark: None }
     }
 }
 
@@ -103,7 +103,7 @@ impl Job for Running {
         tokio::select! {
             biased;
             () = is_over.map(drop) => {}
-            () = driver.drive(action, &mut self.bookmark) => {}
+            () = driver.drive(action, &mut self.mark) => {}
             () = driver.listen_at_rest(), if mode == Mode::Resting => {}
         }
         Next::AtOnce
@@ -144,10 +144,10 @@ impl Driver<'_> {
     }
 
     /// Returns when the mode's work is done.
-    async fn drive(&self, mut action: Action, bookmark: &mut Option<Bookmark>) {
+    async fn drive(&self, mut action: Action, mark: &mut Option<PageMark>) {
         let mut changes = self.runner.end.leader.watch_site();
         while action != Action::Reenter {
-            let event = self.perform(action, &mut changes, bookmark).await.unwrap_or_else(Event::Failed);
+            let event = self.perform(action, &mut changes, mark).await.unwrap_or_else(Event::Failed);
             action = self.tell(|machine, view| machine.step(event, view));
         }
     }
@@ -156,13 +156,13 @@ impl Driver<'_> {
         &self,
         action: Action,
         changes: &mut watch::Receiver<Arc<Site>>,
-        bookmark: &mut Option<Bookmark>,
+        mark: &mut Option<PageMark>,
     ) -> Outcome<Event> {
         let End { id, volume, ref leader, ref link, .. } = self.runner.end;
         match action {
             Action::Resume => return Ok(Event::Stands(link.propose(Resume { session: link.peer }).await?)),
             Action::AskStanding => return Ok(Event::Stands(self.runner.end.peer_standing().await?)),
-            Action::Deliver { peer, stage } => return Ok(Event::Stands(self.deliver(&peer, stage, bookmark).await?)),
+            Action::Deliver { peer, stage } => return Ok(Event::Stands(self.deliver(&peer, stage, mark).await?)),
             Action::AimAtSnapshot => return Ok(Event::Aimed(leader.propose(AimAtSnapshot { session: id }).await?)),
             Action::Cut { since } => return Ok(Event::Aimed(leader.cut(volume, Purpose::Session(id), since).await?)),
 
@@ -194,9 +194,9 @@ impl Driver<'_> {
         Ok(())
     }
 
-    async fn deliver(&self, peer: &Standing, stage: Stage, bookmark: &mut Option<Bookmark>) -> Outcome<Standing> {
+    async fn deliver(&self, peer: &Standing, stage: Stage, mark: &mut Option<PageMark>) -> Outcome<Standing> {
         let shard_arrived = || self.tell(Machine::shard_arrived);
-        Delivery::new(&self.runner.end, &self.runner.meter, stage, &shard_arrived).run(peer, bookmark).await
+        Delivery::new(&self.runner.end, &self.runner.meter, stage, &shard_arrived).run(peer, mark).await
     }
 
     /// Waits until the volume has changed and the next cut is due, or until there is some other errand.

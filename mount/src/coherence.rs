@@ -19,7 +19,7 @@ use tokio::time::{Instant, sleep_until, timeout};
 
 use self::names::Names;
 use self::pages::{ALL, Held, Pages};
-pub(crate) use self::pages::{Access, ReadUnder};
+pub(crate) use self::pages::{OpenedFor, ReadUnder};
 
 /// How long a read is held for a drain to end. A busy mapping faults again at once, and would
 /// otherwise keep the drain going for ever.
@@ -90,11 +90,11 @@ impl Coherence {
     }
 
     /// Says whether the kernel may keep the pages that it has.
-    pub fn open(&self, gfid: Gfid, access: Access) -> bool {
+    pub fn open(&self, gfid: Gfid, access: OpenedFor) -> bool {
         self.0.pages.lock().open(gfid, access)
     }
 
-    pub fn close(&self, gfid: Gfid, access: Access) {
+    pub fn close(&self, gfid: Gfid, access: OpenedFor) {
         self.0.pages.lock().close(gfid, access);
     }
 
@@ -189,7 +189,7 @@ mod tests {
     fn with_pages() -> (Coherence, mpsc::UnboundedReceiver<Told>) {
         let (kernel, told) = mpsc::unbounded_channel();
         let coherence = Coherence::new(kernel);
-        coherence.open(FILE, Access::Read);
+        coherence.open(FILE, OpenedFor::Reading);
         coherence.admit(FILE, 0..10).now_or_never().unwrap();
         (coherence, told)
     }

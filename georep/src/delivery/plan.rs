@@ -25,7 +25,7 @@ pub(super) enum Pass {
 
 /// The page that a delivery has got to. All before it is staged at the secondary.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Bookmark {
+pub(crate) struct PageMark {
     to: CutId,
     pub(super) pass: Pass,
     pub(super) cursor: Cursor,
@@ -40,7 +40,7 @@ pub(super) struct Page {
     pub left_clones: bool,
 }
 
-impl Bookmark {
+impl PageMark {
     /// Where a delivery begins. An earlier try counts only if it was of this cut, and the secondary still has its work.
     pub(super) fn first(earlier: Option<Self>, peer: &Standing, stage: Stage) -> Self {
         match earlier {
@@ -109,12 +109,12 @@ mod tests {
     /// The passes of a delivery in which each has two pages, and the first page of changes may leave clones.
     fn passes(peer: &Standing, has_clones: bool) -> Vec<Pass> {
         let mut passes = Vec::new();
-        let mut next = Some(Bookmark::first(None, peer, stage(9)));
-        while let Some(bookmark) = next {
-            let is_first = passes.last() != Some(&bookmark.pass);
-            passes.push(bookmark.pass);
-            let left_clones = has_clones && is_first && bookmark.pass == Pass::Changes;
-            next = bookmark.next(Page { following: is_first.then(|| Cursor::after(CutId(5))), left_clones }, stage(9));
+        let mut next = Some(PageMark::first(None, peer, stage(9)));
+        while let Some(mark) = next {
+            let is_first = passes.last() != Some(&mark.pass);
+            passes.push(mark.pass);
+            let left_clones = has_clones && is_first && mark.pass == Pass::Changes;
+            next = mark.next(Page { following: is_first.then(|| Cursor::after(CutId(5))), left_clones }, stage(9));
         }
         passes
     }
@@ -126,17 +126,17 @@ mod tests {
         assert_eq!(passes(&Standing::default(), false), [Changes, Changes]);
         assert_eq!(passes(&Standing::default(), true), [Changes, Changes, Clones, Clones]);
         assert_eq!(passes(&diverged, true), [Diverged, Diverged, Changes, Changes, Clones, Clones]);
-        assert_eq!(Bookmark::first(None, &diverged, stage(9)).cursor, Cursor::after(CutId(70)));
+        assert_eq!(PageMark::first(None, &diverged, stage(9)).cursor, Cursor::after(CutId(70)));
     }
 
     #[test]
     fn a_delivery_goes_on_only_where_the_secondary_still_stages_the_same_cut() {
-        let earlier = Bookmark { to: CutId(9), pass: Pass::Clones, cursor: Cursor::after(CutId(5)), has_clones: true };
+        let earlier = PageMark { to: CutId(9), pass: Pass::Clones, cursor: Cursor::after(CutId(5)), has_clones: true };
         for (to, staging, goes_on) in [(9, Some(9), true), (9, None, false), (9, Some(8), false), (10, Some(9), false)]
         {
             let peer = Standing { staging: staging.map(CutId), ..Standing::default() };
-            let expected = if goes_on { earlier.clone() } else { Bookmark::start(Pass::Changes, CutId(3), stage(to)) };
-            assert_eq!(Bookmark::first(Some(earlier.clone()), &peer, stage(to)), expected, "{to} {staging:?}");
+            let expected = if goes_on { earlier.clone() } else { PageMark::start(Pass::Changes, CutId(3), stage(to)) };
+            assert_eq!(PageMark::first(Some(earlier.clone()), &peer, stage(to)), expected, "{to} {staging:?}");
         }
     }
 

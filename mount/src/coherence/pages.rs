@@ -14,9 +14,9 @@ const PAGE: u64 = 64 << 10;
 
 /// How a file has been opened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Access {
-    Read,
-    Write,
+pub(crate) enum OpenedFor {
+    Reading,
+    Writing,
 }
 
 /// The lease under which pages are read.
@@ -76,19 +76,19 @@ impl<D> Default for Pages<D> {
 impl<D: Dropping> Pages<D> {
     /// Says whether the kernel may keep the pages that it has. Those from before the first writer were not read under
     /// the write lease.
-    pub fn open(&mut self, gfid: Gfid, access: Access) -> bool {
+    pub fn open(&mut self, gfid: Gfid, access: OpenedFor) -> bool {
         let closed = || File { opens: 0, writers: 0, has_pages: false, phase: Phase::Caching, dropping: None };
         let file = self.0.entry(gfid).or_insert_with(closed);
-        let is_first_writer = access == Access::Write && file.writers == 0;
+        let is_first_writer = access == OpenedFor::Writing && file.writers == 0;
         file.opens += 1;
-        file.writers += usize::from(access == Access::Write);
+        file.writers += usize::from(access == OpenedFor::Writing);
         file.has_pages && !is_first_writer
     }
 
-    pub fn close(&mut self, gfid: Gfid, access: Access) {
+    pub fn close(&mut self, gfid: Gfid, access: OpenedFor) {
         let Some(file) = self.0.get_mut(&gfid) else { return };
         file.opens -= 1;
-        file.writers -= usize::from(access == Access::Write);
+        file.writers -= usize::from(access == OpenedFor::Writing);
         debug_assert!(file.writers <= file.opens, "a file is closed as it was opened");
         if file.opens == 0 {
             self.0.remove(&gfid);
@@ -181,7 +181,7 @@ impl<D: Dropping> Pages<D> {
 mod tests {
     use proptest::prelude::*;
 
-    use super::Access::{Read, Write};
+    use super::OpenedFor::{Reading, Writing};
     use super::*;
 
     const FILE: Gfid = Gfid::ROOT;
@@ -199,7 +199,7 @@ mod tests {
     }
 
     /// A file that has been opened so, and then read.
-    fn cached(opens: &[Access]) -> Pages<Progress> {
+    fn cached(opens: &[OpenedFor]) -> Pages<Progress> {
         let mut pages = Pages::default();
         for access in opens {
             pages.open(FILE, *access);
@@ -210,32 +210,32 @@ mod tests {
 
     #[test]
     fn pages_are_kept_only_while_the_file_stays_open_and_not_for_its_first_writer() {
-        let cases: [(&[Access], Access, bool); 5] = [
-            (&[], Read, false),
-            (&[Read], Read, true),
-            (&[Read], Write, false),
-            (&[Write], Read, true),
-            (&[Read, Write], Write, true),
+        let cases: [(&[OpenedFor], OpenedFor, bool); 5] = [
+            (&[], Reading, false),
+            (&[Reading], Reading, true),
+            (&[Reading], Writing, false),
+            (&[Writing], Reading, true),
+            (&[Reading, Writing], Writing, true),
         ];
         for (before, access, keeps) in cases {
             assert_eq!(cached(before).open(FILE, access), keeps, "{before:?} and then {access:?}");
         }
-        let mut pages = cached(&[Read]);
-        pages.close(FILE, Read);
-        assert!(!pages.open(FILE, Read));
+        let mut pages = cached(&[Reading]);
+        pages.close(FILE, Reading);
+        assert!(!pages.open(FILE, Reading));
     }
 
     #[test]
     fn a_file_that_is_open_for_writing_is_read_under_the_write_lease() {
-        let mut pages = cached(&[Read, Write]);
+        let mut pages = cached(&[Reading, Writing]);
         assert_eq!(pages.admit(FILE, &ALL, Held::Briefly), Some(ReadUnder::WriteLease));
-        pages.close(FILE, Write);
+        pages.close(FILE, Writing);
         assert_eq!(pages.admit(FILE, &ALL, Held::Briefly), Some(ReadUnder::AnyLease));
     }
 
     #[test]
     fn a_drain_holds_reads_back_but_for_one_that_it_seems_to_wait_for() {
-        let mut pages = cached(&[Read]);
+        let mut pages = cached(&[Reading]);
         assert!(pages.begin_drain(FILE, &(0..100)));
         assert!(!pages.begin_drain(FILE, &ALL));
         assert_eq!(pages.admit(FILE, &(50..150), Held::Briefly), None);
@@ -252,7 +252,7 @@ mod tests {
 
     #[test]
     fn a_direct_write_clears_whole_pages_and_only_where_there_may_be_some() {
-        let mut pages = cached(&[Write]);
+        let mut pages = cached(&[Writing]);
         assert_eq!(pages.in_the_way_of(FILE, &(PAGE + 1..PAGE + 2)), Some(PAGE..2 * PAGE));
         assert_eq!(pages.in_the_way_of(FILE, &(1..u64::MAX)), Some(ALL));
         pages.lapse(FILE, || Progress::Over);
@@ -263,7 +263,7 @@ mod tests {
     /// A mapping's first read ends the read lease, and takes the write lease. Its page may be changed before it has gone.
     #[test]
     fn pages_that_are_still_being_dropped_count_for_a_drain_and_for_a_direct_write() {
-        let mut pages = cached(&[Write]);
+        let mut pages = cached(&[Writing]);
         pages.lapse(FILE, || Progress::UnderWay);
         assert_eq!(pages.dropping(FILE), Some(&Progress::UnderWay));
         assert_eq!(pages.in_the_way_of(FILE, &ALL), Some(ALL));
@@ -275,7 +275,7 @@ mod tests {
         /// Between the steps of a drain come reads, each of some of eight units.
         #[test]
         fn no_page_outlasts_a_drain(steps in prop::collection::vec(prop::option::of((0..8u64, 1..4u64)), 0..30)) {
-            let mut pages = cached(&[Read]);
+            let mut pages = cached(&[Reading]);
             let mut in_kernel = Vec::from_iter(0..10);
             prop_assert!(pages.begin_drain(FILE, &ALL));
             let until_done = std::iter::repeat_n(None, steps.len() + 1);

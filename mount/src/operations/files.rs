@@ -16,7 +16,7 @@ use shardvol_format::catalog::{AttributeChange, FsError, Inode, NewInode, SET_GI
 use shardvol_shard::internal::{Cache, Handle};
 
 use super::{Answer, Name, Operations, Shown, stale};
-use crate::coherence::{Access, ReadUnder};
+use crate::coherence::{OpenedFor, ReadUnder};
 
 const GROUP_EXECUTE: u16 = 0o010;
 pub(super) const CAPABILITIES: &[u8] = b"security.capability";
@@ -24,7 +24,7 @@ const SEEK_DATA: i32 = 3;
 
 pub(crate) struct OpenFile {
     pub handle: Handle,
-    access: Access,
+    access: OpenedFor,
     is_direct: bool,
     /// The mount's `grants` when it was last known to have no capabilities. A write must not wait for the catalog.
     unprivileged: Mutex<Option<u64>>,
@@ -46,8 +46,9 @@ fn writes(flags: OFlags) -> bool {
 
 impl Operations {
     fn keep(&self, handle: Handle, unprivileged: Option<u64>, flags: OFlags) -> (FileHandle, FopenFlags) {
-        let access = if writes(flags) { Access::Write } else { Access::Read };
-        let is_direct = self.settings.direct_io.unwrap_or(access == Access::Write || flags.contains(OFlags::DIRECT));
+        let access = if writes(flags) { OpenedFor::Writing } else { OpenedFor::Reading };
+        let is_direct =
+            self.settings.direct_io.unwrap_or(access == OpenedFor::Writing || flags.contains(OFlags::DIRECT));
         let mut reply = FopenFlags::empty();
         reply.set(FopenFlags::FOPEN_DIRECT_IO, is_direct);
         reply.set(FopenFlags::FOPEN_KEEP_CACHE, self.coherence.open(handle.gfid(), access));
