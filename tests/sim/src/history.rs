@@ -42,6 +42,8 @@ pub struct History {
     pub states: Vec<Sighting>,
     /// Rises when the secondary begins to switch to another cut, and again when it has.
     pub switches: u64,
+    /// Rises when the first site begins to hand its role over, and again when it has it back.
+    pub handovers: u64,
     /// What the secondary showed when it was promoted. Its later states are its own.
     pub promoted: Option<Values>,
     /// Where the writers do their chores, if they do any, and what they did and saw there.

@@ -34,9 +34,11 @@ async fn switch_over(process: &Process) {
 pub async fn keep_switching(process: &Process) {
     loop {
         process.pause(process.pick(1..3000) as u64).await;
+        process.sim.lock().history.handovers += 1;
         switch_over(process).await;
         process.witness_site(1).await;
         switch_over(process).await;
+        process.sim.lock().history.handovers += 1;
         if process.phase() != Phase::Faults {
             return;
         }

@@ -67,6 +67,10 @@ pub async fn spool_one(process: &Process, client: &Client, parent: Gfid) -> Outc
 
 async fn fill_and_read(process: &Process, handle: &Handle, at: Place) -> Outcome {
     let name = &at.name;
+    let handovers = || process.sim.lock().history.handovers;
+    let handovers_before = handovers();
+    // While the other site is the primary, it ends the files with no name that none of its own clients has open.
+    let has_stayed_primary = || handovers_before.is_multiple_of(2) && handovers() == handovers_before;
     let (data, mut blocks) = (contents(name, process.pick(1..LIMIT as usize + 3) as u64), 0);
     for block in data.chunks(BLOCK) {
         match handle.write(Some(blocks * BLOCK as u64), block).await {
@@ -88,7 +92,7 @@ async fn fill_and_read(process: &Process, handle: &Handle, at: Place) -> Outcome
         read(handle).await
     };
     let was_misread = match change_and_read.await {
-        Err(error) if error == FsError::NotFound.into() => has_kept_lock(handle, OWNER).await?,
+        Err(error) if error == FsError::NotFound.into() => has_stayed_primary() && has_kept_lock(handle, OWNER).await?,
         found => found? != contents(name, blocks),
     };
     note(process, name, |file| file.was_misread = was_misread);
