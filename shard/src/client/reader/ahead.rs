@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use shardvol_format::{BLOCK, Extent, ShardId, Version};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::task::AbortOnDropHandle;
+use tracing::Instrument;
 
 use super::Segment;
 use crate::client::segments::blocks_of;
@@ -72,7 +73,8 @@ impl ReadAhead {
             let Ok(room) = permits.clone().try_acquire_owned() else { return };
             let (replicas, source) = (replicas.clone(), segment.source.clone());
             let blocks = key.2 * CHUNK_BLOCKS..(key.2 + 1) * CHUNK_BLOCKS;
-            let fetch = tokio::spawn(async move { replicas.read(&source, &[blocks]).await.ok().map(Arc::new) });
+            let fetch = async move { replicas.read(&source, &[blocks]).await.ok().map(Arc::new) };
+            let fetch = tokio::spawn(fetch.in_current_span());
             state
                 .chunks
                 .insert(key, (AbortOnDropHandle::new(fetch).map(|chunk| chunk.ok().flatten()).boxed().shared(), room));

@@ -8,6 +8,7 @@ use shardvol_format::ShardIndex;
 use shardvol_format::catalog::{MAX_FILE_SIZE, OpenShard};
 use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
+use tracing::Instrument;
 
 use crate::client::Shared;
 use crate::client::contact::Contact;
@@ -78,7 +79,8 @@ impl Opener {
             let crowded = self.pipeline.crowded(shard_size + shard_size / 8);
             let catalog = self.contact.catalog();
             let open = OpenShard { file: lease.file(), index, staged: false, crowded };
-            let reply = AbortOnDropHandle::new(tokio::spawn(async move { catalog.propose(open).await }));
+            let reply =
+                AbortOnDropHandle::new(tokio::spawn(async move { catalog.propose(open).await }.in_current_span()));
             lease.kept.early.expect_next(index, reply);
         }
     }
