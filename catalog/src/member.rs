@@ -1,5 +1,6 @@
 //! One node's member of the site's Raft group: starting it, and mending it when its files turn out to be unsound.
 
+mod flush;
 mod mending;
 mod mends;
 mod running;
@@ -21,9 +22,11 @@ use shardvol_format::{Authority, NodeId, OpVersion, Timestamp};
 use shardvol_net::Dialer;
 use tokio::time::{Instant, sleep, sleep_until};
 
+use self::flush::Flush;
 use self::mending::{Mender, Source};
 pub use self::mends::record as record_mend;
 use self::running::Running;
+use self::scrub::{Scrub, SnapshotCheck};
 use crate::Catalog;
 use crate::alarm::Fault;
 use crate::database::{self, storage};
@@ -247,12 +250,14 @@ impl Member {
 
     async fn await_fault(&self, running: &Running) -> Result<(), StartError> {
         let scrubbed = |time| self.now.lock().scrubbed = Some(time);
+        let jobs = self.catalog.jobs();
         let failure = tokio::select! {
             biased;
             _ = self.catalog.shared().alarm.raised() => return Ok(()),
-            failure = running.keep_flushing() => failure,
-            Err(damage) = scrub::keep_scrubbing(running, &self.folder, scrubbed) => damage.into(),
-            Err(damage) = scrub::keep_doubting_snapshot(running) => damage.into(),
+            failure = running.await_stop() => failure,
+            error = jobs.run(Flush::new(running)) => error.into(),
+            damage = jobs.run(Scrub::new(running, &self.folder, scrubbed)) => damage.into(),
+            damage = jobs.run(SnapshotCheck(running)) => damage.into(),
         };
         succession::check(&self.folder)?;
         self.raise_alarm_or_fail(failure).await

@@ -1,15 +1,12 @@
 //! One run of Raft over a catalog's folder: from opening its files until they are closed, for a stop or for a mend.
 
-use std::convert::Infallible;
 use std::fs::File;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
 
 use openraft::{LogId, ServerState};
 use shardvol_format::{NodeId, OpVersion};
 use tokio::sync::{Notify, watch};
-use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
 use super::{StartError, mends};
@@ -18,8 +15,6 @@ use crate::database::storage;
 use crate::raft::promises::{self, Found};
 use crate::raft::{self, Log, Machine, Peers, Raft, Service, entry_id};
 use crate::state::Outcome;
-
-const FLUSH_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(super) struct Running {
     pub raft: Raft,
@@ -92,31 +87,12 @@ impl Running {
         Ok(Self { raft, log, machine, files, snapshot_failed, covered, halted })
     }
 
-    /// Writes the state now and then. It returns only if that fails, or Raft does.
-    pub async fn keep_flushing(&self) -> StartError {
+    /// Returns once Raft has stopped, with the cause.
+    pub async fn await_stop(&self) -> StartError {
         let mut metrics = self.raft.metrics();
-        let stopped = async {
-            let _stopped_either_way = metrics.wait_for(|now| now.running_state.is_err()).await.is_ok();
-            metrics.borrow().running_state.clone().err().unwrap_or(openraft::error::Fatal::Stopped)
-        };
-        tokio::select! {
-            fatal = stopped => Box::new(fatal).into(),
-            Err(error) = self.flush_for_ever() => error.into(),
-        }
-    }
-
-    async fn flush_for_ever(&self) -> Outcome<Infallible> {
-        let mut was_checked = false;
-        loop {
-            sleep(FLUSH_INTERVAL).await;
-            self.machine.flush().await?;
-            if !was_checked && self.machine.shared.state().await.is_checked() {
-                was_checked = true;
-                if self.machine.snapshots.is_unchecked().await? {
-                    self.raft.trigger().snapshot().await.map_err(storage)?;
-                }
-            }
-        }
+        let _stopped_either_way = metrics.wait_for(|now| now.running_state.is_err()).await.is_ok();
+        let fatal = metrics.borrow().running_state.clone().err().unwrap_or(openraft::error::Fatal::Stopped);
+        Box::new(fatal).into()
     }
 
     /// Ends Raft, and waits until nothing uses the files. The state is not written.

@@ -2,13 +2,13 @@
 //!
 //! It runs after each start, once a day, and whenever a scrub of any volume is asked for.
 
-use std::convert::Infallible;
 use std::path::Path;
 use std::time::Duration;
 
 use rustix::fs::{Advice, fadvise};
 use shardvol_format::Timestamp;
-use shardvol_task::blocking;
+use shardvol_format::catalog::CatalogError;
+use shardvol_task::{Job, Next, Progress, blocking};
 use tokio::time::{sleep, timeout};
 
 use super::mends;
@@ -23,32 +23,69 @@ const LOOK_AGAIN: Duration = Duration::from_secs(1);
 /// A small snapshot fails several times a second while its receiver is down.
 const SNAPSHOT_TRUSTED_FOR: Duration = Duration::from_secs(60);
 
-/// Returns only what it has found wrong. `finished` is told of each scrub that has found nothing.
-pub(super) async fn keep_scrubbing(
-    running: &Running,
-    folder: &Path,
-    finished: impl Fn(Timestamp),
-) -> Outcome<Infallible> {
-    let shared = &running.machine.shared;
-    let asked = |site: &Site| site.volumes.values().map(|volume| volume.scrubs_asked).sum::<u64>();
-    let mut site = shared.site.subscribe();
-    loop {
-        while !shared.state().await.is_checked() {
-            sleep(LOOK_AGAIN).await;
-        }
-        let covered = asked(&site.borrow());
-        scrub(running, folder).await?;
-        finished(Timestamp::now());
-        let _asked_or_due = timeout(INTERVAL, site.wait_for(|site| asked(site) != covered)).await.is_ok();
+/// A unit is one scrub. It ends with what it has found wrong.
+pub(super) struct Scrub<'a, F> {
+    running: &'a Running,
+    folder: &'a Path,
+    /// Told of each scrub that has found nothing.
+    finished: F,
+    /// How many scrubs had been asked for when the last began. Nothing, before the first.
+    covered: Option<u64>,
+}
+
+impl<'a, F> Scrub<'a, F> {
+    pub fn new(running: &'a Running, folder: &'a Path, finished: F) -> Self {
+        Self { running, folder, finished, covered: None }
     }
 }
 
-/// Reads the snapshot when another node has failed to take it. Returns only what it has found wrong.
-pub(super) async fn keep_doubting_snapshot(running: &Running) -> Outcome<Infallible> {
-    loop {
-        running.snapshot_failed.notified().await;
-        running.machine.snapshots.verify().await?;
-        sleep(SNAPSHOT_TRUSTED_FOR).await;
+fn scrubs_asked(site: &Site) -> u64 {
+    site.volumes.values().map(|volume| volume.scrubs_asked).sum()
+}
+
+impl<F: Fn(Timestamp) + Send> Job for Scrub<'_, F> {
+    const NAME: &'static str = "catalog-scrub";
+    type End = CatalogError;
+
+    fn first(&self) -> Next<CatalogError> {
+        Next::OnEvent
+    }
+
+    async fn work(&mut self, _: &Progress) -> Next<CatalogError> {
+        self.covered = Some(scrubs_asked(&self.running.machine.shared.site.borrow()));
+        if let Err(damage) = scrub(self.running, self.folder).await {
+            return Next::End(damage);
+        }
+        (self.finished)(Timestamp::now());
+        Next::OnEvent
+    }
+
+    async fn event(&mut self) -> Next<CatalogError> {
+        let shared = &self.running.machine.shared;
+        if let Some(covered) = self.covered {
+            let mut site = shared.site.subscribe();
+            let _asked_or_due = timeout(INTERVAL, site.wait_for(|site| scrubs_asked(site) != covered)).await.is_ok();
+        }
+        while !shared.state().await.is_checked() {
+            sleep(LOOK_AGAIN).await;
+        }
+        Next::AtOnce
+    }
+}
+
+/// Reads the snapshot when another node has failed to take it. It ends with what it has found wrong.
+pub(super) struct SnapshotCheck<'a>(pub &'a Running);
+
+impl Job for SnapshotCheck<'_> {
+    const NAME: &'static str = "catalog-snapshot-check";
+    type End = CatalogError;
+
+    async fn work(&mut self, progress: &Progress) -> Next<CatalogError> {
+        progress.idle(self.0.snapshot_failed.notified()).await;
+        match self.0.machine.snapshots.verify().await {
+            Ok(()) => Next::After(SNAPSHOT_TRUSTED_FOR),
+            Err(damage) => Next::End(damage),
+        }
     }
 }
 
