@@ -20,7 +20,6 @@ use shardvol_format::catalog::{
     Shard, Standing, Usage,
 };
 use shardvol_format::stored::checks::Mark;
-pub(crate) use shardvol_format::stored::rows as tables;
 pub use shardvol_format::stored::rows::{OpenShardState, Warmth};
 use shardvol_format::stored::rows::{RowKey, Writer};
 pub use shardvol_format::stored::state::{Cursor, NOW, Site, VolumeState, Work};
