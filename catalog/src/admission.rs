@@ -3,7 +3,8 @@
 use shardvol_format::catalog::{
     Admission, ChangeTrust, HolderState, Join, ListHolders, MakeToken, Redeem, Renew, TrustChange, TrustError,
 };
-use shardvol_format::{Caller, HolderId, InvitationId, PublicKey, RequestId, Role, Token};
+use shardvol_format::sent::catalog::checks::GetSiteKey;
+use shardvol_format::{Authority, Caller, HolderId, InvitationId, PublicKey, RequestId, Role, RpcError, Token};
 use shardvol_net::{Issuing, Router};
 
 use crate::Member;
@@ -20,8 +21,10 @@ impl Member {
         router.on(invited, self, |member, caller, Join { request }| async move {
             let id = caller.role.invitation().ok_or(TrustError::BadToken)?;
             let enrol = ChangeTrust { change: TrustChange::Enrol { id } };
-            member.catalog.client().propose_as(request, enrol).await.map(|()| (*member.authority).clone())
+            let authority = member.authority()?.clone();
+            member.catalog.client().propose_as(request, enrol).await.map(|()| authority)
         });
+        router.on(Role::is_node, self, |member, _, GetSiteKey {}| async move { member.authority().cloned() });
         router.on(invited, self, |member, caller, Redeem { request, key }| async move {
             let id = caller.role.invitation().ok_or(TrustError::BadToken)?;
             member.certify(HolderId(id.0), key, Some(request), TrustChange::Admit { id }).await
@@ -32,12 +35,19 @@ impl Member {
         });
     }
 
+    /// It is asked for before anything is logged. Without it, the caller tries again, or at another node.
+    fn authority(&self) -> Outcome<&Authority> {
+        let address = self.node.address.clone();
+        self.site_key.get().map_err(|cause| RpcError::Unreachable { address, cause: cause.to_string() }.into())
+    }
+
     async fn make_token(&self, maker: &Caller, grant: Admission) -> Outcome<Token> {
         let (leader, id) = (self.catalog.leader().await?, InvitationId::random());
+        let authority = self.authority()?;
         let is_for_link = matches!(grant, Admission::Session { .. });
         leader.propose(ChangeTrust { change: TrustChange::Invite { id, grant, maker: maker.holder() } }).await?;
         let nodes = if is_for_link { leader.site().links() } else { leader.site().addresses() };
-        Ok(Token { nodes, credentials: self.authority.issue(Role::Invited(id)).map_err(storage)? })
+        Ok(Token { nodes, credentials: authority.issue(Role::Invited(id)).map_err(storage)? })
     }
 
     /// Logs `change`, and issues the certificate that the holder is then due.
@@ -49,9 +59,10 @@ impl Member {
         change: TrustChange,
     ) -> Outcome<Vec<u8>> {
         let leader = self.catalog.leader().await?;
+        let authority = self.authority()?;
         leader.propose_quietly(request, None, ChangeTrust { change }.into()).await?;
         let site = leader.site();
         let holder = site.trust.holder(holder).filter(|holder| holder.state == HolderState::Admitted);
-        self.authority.certify(&holder.ok_or(TrustError::BadToken)?.pass, key).map_err(storage)
+        authority.certify(&holder.ok_or(TrustError::BadToken)?.pass, key).map_err(storage)
     }
 }

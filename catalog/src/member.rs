@@ -19,7 +19,7 @@ use shardvol_format::catalog::{AddNode, CatalogError, Node, RaiseOpVersion};
 use shardvol_format::sent::catalog::checks::CatalogHealth;
 use shardvol_format::stored::checks::Promised;
 use shardvol_format::{Authority, NodeId, OpVersion, Timestamp};
-use shardvol_net::Dialer;
+use shardvol_net::{Dialer, SiteKey};
 use tokio::time::{Instant, sleep, sleep_until};
 
 use self::flush::Flush;
@@ -78,7 +78,7 @@ pub enum StartError {
 pub struct Member {
     pub catalog: Catalog,
     pub(crate) node: Arc<Node>,
-    pub(crate) authority: Arc<Authority>,
+    pub(crate) site_key: SiteKey,
     pub(crate) group: Group,
     pub(crate) folder: Arc<Path>,
     log_length: u64,
@@ -114,7 +114,7 @@ impl Member {
         founds: bool,
     ) -> Result<(), StartError> {
         tokio::fs::create_dir_all(folder).await.map_err(storage)?;
-        let member = Self::open(folder, node.clone(), authority, dialer, LOG_LENGTH).await?;
+        let member = Self::open(folder, node.clone(), authority.into(), dialer, LOG_LENGTH).await?;
         if founds {
             member.raft()?.initialize(BTreeMap::from([(node.id.0, node.clone())])).await.map_err(storage)?;
             let leader = member.catalog.next_term().await;
@@ -128,7 +128,7 @@ impl Member {
     pub async fn start(
         folder: &Path,
         node: Node,
-        authority: Authority,
+        site_key: SiteKey,
         dialer: Dialer,
         peers: Vec<String>,
     ) -> Result<Self, StartError> {
@@ -141,7 +141,7 @@ impl Member {
         {
             return Err(StartError::Missing { path });
         }
-        let member = Self::open(folder, node, authority, dialer, LOG_LENGTH).await?;
+        let member = Self::open(folder, node, site_key, dialer, LOG_LENGTH).await?;
         member.now.lock().peers = peers;
         Ok(member)
     }
@@ -149,14 +149,14 @@ impl Member {
     pub(crate) async fn open(
         folder: &Path,
         node: Node,
-        authority: Authority,
+        site_key: SiteKey,
         dialer: Dialer,
         log_length: u64,
     ) -> Result<Self, StartError> {
         let group = Group::default();
         let catalog = Catalog::new(node.address.clone(), dialer, Arc::new(group.clone()));
-        let (node, authority) = (Arc::new(node), Arc::new(authority));
-        let member = Self { catalog, node, authority, group, folder: folder.into(), log_length, now: Arc::default() };
+        let node = Arc::new(node);
+        let member = Self { catalog, node, site_key, group, folder: folder.into(), log_length, now: Arc::default() };
         member.launch().await?;
         let voters = member.clone();
         tokio::spawn(async move { voters.catalog.while_leading(|leader| voters.clone().keep_voters(leader)).await });
@@ -311,6 +311,7 @@ impl Member {
             mended,
             scrubbed: now.scrubbed,
             dissenters: self.catalog.dissenters(),
+            lacks_site_key: self.site_key.get().is_err(),
         }
     }
 }

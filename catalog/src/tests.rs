@@ -36,7 +36,7 @@ impl Running {
         let node = Node { id: NodeId::random(), address, link: String::new() };
         let dialer = Dialer::new(Network::Site, &credentials).unwrap();
         Member::create(folder.path(), node.clone(), authority.clone(), dialer.clone(), founds).await.unwrap();
-        let member = Member::open(folder.path(), node, authority.clone(), dialer, LOG_LENGTH).await.unwrap();
+        let member = Member::open(folder.path(), node, authority.clone().into(), dialer, LOG_LENGTH).await.unwrap();
         let (mut router, keeper) = (Router::default(), member.clone());
         member.serve(&mut router);
         tokio::spawn(router.serve(endpoint));

@@ -42,10 +42,9 @@ use std::sync::Arc;
 pub use error::SessionError;
 use shardvol_brick::Bricks;
 use shardvol_catalog::{Catalog, Leader};
-use shardvol_format::Authority;
 pub use shardvol_format::sent::georep::admin;
 use shardvol_format::sent::georep::protocol;
-use shardvol_net::Router;
+use shardvol_net::{Router, SiteKey};
 
 use crate::link::Links;
 use crate::receiver::Receiver;
@@ -61,12 +60,12 @@ pub struct Replication {
 
 impl Replication {
     /// Adds its calls to those of the site's port, and keeps in touch with the other sites from now on.
-    pub fn start(catalog: &Catalog, bricks: &Bricks, authority: Authority, site: &mut Router) -> Self {
-        let link = Arc::new(Receiver::new(catalog.clone(), authority.clone()).router());
+    pub fn start(catalog: &Catalog, bricks: &Bricks, site_key: SiteKey, site: &mut Router) -> Self {
+        let link = Arc::new(Receiver::new(catalog.clone(), site_key.clone()).router());
         let links = Links::start(catalog.clone(), link.clone());
         links.serve(site);
         Workers { bricks: bricks.clone(), links: links.clone() }.serve(site);
-        let sessions = Sessions::new(catalog.clone(), links, authority);
+        let sessions = Sessions::new(catalog.clone(), links, site_key);
         sessions.serve(site);
         Self { link, sessions }
     }

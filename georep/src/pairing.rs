@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use shardvol_catalog::Catalog;
 use shardvol_format::catalog::{AddSession, CatalogError, GetVolume, Peer, Remote, RemoveSession, Session};
-use shardvol_format::{Authority, Network, Role, SessionId, VolumeId};
-use shardvol_net::Issuing;
+use shardvol_format::{Network, Role, SessionId, VolumeId};
+use shardvol_net::{Issuing, SiteKey};
 
 use crate::admin::CreateSession;
 use crate::end::End;
@@ -18,7 +18,7 @@ use crate::receiver::STILLING;
 const FAREWELL: Duration = Duration::from_secs(6);
 
 /// All that this site can check comes before the token is spent.
-pub(crate) async fn create(catalog: &Catalog, authority: &Authority, call: CreateSession) -> Outcome<Option<String>> {
+pub(crate) async fn create(catalog: &Catalog, site_key: &SiteKey, call: CreateSession) -> Outcome<Option<String>> {
     let CreateSession { volume: name, remote, token, is_sending, force } = call;
     let (own, other, client) = (SessionId::random(), SessionId::random(), catalog.client().with_patience(STILLING));
     let add = |volume, links, credentials, encryption, dry_run| {
@@ -35,7 +35,7 @@ pub(crate) async fn create(catalog: &Catalog, authority: &Authority, call: Creat
     let (volume, _) = add(VolumeId::default(), token.nodes, token.credentials.clone(), None, true).await?;
     let links = catalog.site().borrow().links();
     let named = Remote { address: links.first().cloned().unwrap_or_default(), volume: name.clone() };
-    let peer = Peer { named, session: own, volume, links, credentials: authority.issue(Role::Remote(own))? };
+    let peer = Peer { named, session: own, volume, links, credentials: site_key.get()?.issue(Role::Remote(own))? };
     let encryption = client.call(&GetVolume { volume }).await?.encryption;
     let pair = PairSites {
         name: remote.volume.clone(),

@@ -9,8 +9,8 @@ use shardvol_catalog::Catalog;
 use shardvol_format::catalog::*;
 use shardvol_format::options::SHARD_SIZES;
 use shardvol_format::sent::releases::GetSiteRelease;
-use shardvol_format::{Authority, Role, SessionId, VolumeId};
-use shardvol_net::{Channel, Issuing, Router};
+use shardvol_format::{Role, SessionId, VolumeId};
+use shardvol_net::{Channel, Issuing, Router, SiteKey};
 use shardvol_shard::internal::{Pipeline, Replicas};
 use shardvol_site::CatalogClient;
 
@@ -29,7 +29,7 @@ pub(crate) struct Receiver(Arc<Shared>);
 struct Shared {
     catalog: Catalog,
     client: CatalogClient,
-    authority: Authority,
+    site_key: SiteKey,
     pipelines: Mutex<BTreeMap<VolumeId, Arc<Pipeline>>>,
     /// The stage that this node last saw begin.
     begun: tokio::sync::Mutex<BTreeMap<SessionId, Stage>>,
@@ -44,9 +44,9 @@ fn admit(role: Role, session: Option<SessionId>) -> Outcome {
 }
 
 impl Receiver {
-    pub fn new(catalog: Catalog, authority: Authority) -> Self {
+    pub fn new(catalog: Catalog, site_key: SiteKey) -> Self {
         let (pipelines, begun) = Default::default();
-        Self(Arc::new(Shared { client: catalog.client(), catalog, authority, pipelines, begun }))
+        Self(Arc::new(Shared { client: catalog.client(), catalog, site_key, pipelines, begun }))
     }
 
     pub fn router(&self) -> Router {
@@ -107,7 +107,7 @@ impl Receiver {
             encryption: own.encryption,
             volume,
             links,
-            credentials: self.0.authority.issue(Role::Remote(id))?,
+            credentials: self.0.site_key.get()?.issue(Role::Remote(id))?,
             kept,
         })
     }

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use shardvol_catalog::{Catalog, Leader, Site};
 use shardvol_format::catalog::{CatalogError, Session};
-use shardvol_format::{Authority, Role, SessionId};
-use shardvol_net::Router;
+use shardvol_format::{Role, SessionId};
+use shardvol_net::{Router, SiteKey};
 use shardvol_shard::internal::Replicas;
 use shardvol_task::{Job, Next, Progress};
 use tokio::sync::watch;
@@ -26,13 +26,13 @@ type Answer<T> = Result<T, CatalogError>;
 pub(crate) struct Sessions {
     catalog: Catalog,
     links: Links,
-    authority: Arc<Authority>,
+    site_key: SiteKey,
     runners: Arc<Mutex<BTreeMap<SessionId, Arc<Runner>>>>,
 }
 
 impl Sessions {
-    pub fn new(catalog: Catalog, links: Links, authority: Authority) -> Self {
-        Self { catalog, links, authority: Arc::new(authority), runners: Arc::default() }
+    pub fn new(catalog: Catalog, links: Links, site_key: SiteKey) -> Self {
+        Self { catalog, links, site_key, runners: Arc::default() }
     }
 
     /// Runs every session until it is cancelled.
@@ -64,7 +64,7 @@ impl Sessions {
         let admins = Role::is_admin;
         router.on(admins, self, |sessions, _, call: CreateSession| async move {
             sessions.catalog.leader().await?;
-            Ok(pairing::create(&sessions.catalog, &sessions.authority, call).await)
+            Ok(pairing::create(&sessions.catalog, &sessions.site_key, call).await)
         });
         router.on(admins, self, |sessions, _, FindSessions(selection)| async move { sessions.find(selection).await });
         router.on(admins, self, |sessions, _, ListSessions(selection)| async move {

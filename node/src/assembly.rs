@@ -14,11 +14,11 @@ use std::sync::Arc;
 
 use shardvol_brick::Bricks;
 use shardvol_catalog::{Catalog, Leader};
+use shardvol_format::Role;
 use shardvol_format::sent::jobs::ListJobs;
-use shardvol_format::{Authority, Role};
 use shardvol_georep::Replication;
 use shardvol_janitor::Disks;
-use shardvol_net::Router;
+use shardvol_net::{Router, SiteKey};
 
 use crate::disks;
 use crate::revocation::Revocation;
@@ -28,7 +28,7 @@ use crate::schedules::Schedules;
 pub struct Parts {
     /// It brings the consensus and the dialer. Whoever made it serves its calls, and has it follow the log.
     pub catalog: Catalog,
-    pub authority: Authority,
+    pub site_key: SiteKey,
     pub disks: Arc<dyn Disks>,
     /// The folder of the programs that snapshot schedules may run.
     pub hooks: PathBuf,
@@ -45,7 +45,7 @@ pub struct Assembly {
 
 impl Assembly {
     /// Adds the node's calls to those of the site's port. Revoked holders are shut out before this returns.
-    pub fn new(Parts { catalog, authority, disks, hooks }: Parts, site: &mut Router) -> Self {
+    pub fn new(Parts { catalog, site_key, disks, hooks }: Parts, site: &mut Router) -> Self {
         let bricks = Bricks::new(catalog.dialer().clone());
         bricks.serve(site);
         let known = catalog.site();
@@ -55,7 +55,7 @@ impl Assembly {
         tokio::spawn(catalog.jobs().run(Revocation::begin(&catalog, site.gate.clone())));
         disks::serve(&catalog, site);
         site.on(Role::is_admin, catalog.jobs(), |jobs, _, ListJobs| async move { Ok(jobs.list()) });
-        let replication = Replication::start(&catalog, &bricks, authority, site);
+        let replication = Replication::start(&catalog, &bricks, site_key, site);
         Self { catalog, bricks, replication, disks, hooks }
     }
 

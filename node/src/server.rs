@@ -62,7 +62,7 @@ impl Server {
         if master_keys.is_named() {
             master_keys.first().await?;
         }
-        let (credentials, authority) = keys::load(&folder, &node.address).await?;
+        let (credentials, site_key) = keys::load(&folder, &node.address).await?;
         let open = async |address: &str, network| {
             listen(socket_for(address).await?, network, &credentials)
                 .with_context(|| format!("cannot listen on {address}"))
@@ -71,15 +71,18 @@ impl Server {
         let link_port = open(&node.link, Network::Link).await?;
         let dialer = Dialer::new(Network::Site, &credentials)?;
         let peers = SiteFile::load(&folder.client()).map(|site| site.nodes).unwrap_or_default();
-        let member = Member::start(&folder.catalog(), node.clone(), authority.clone(), dialer, peers).await?;
+        let member = Member::start(&folder.catalog(), node.clone(), site_key.clone(), dialer, peers).await?;
         let catalog = &member.catalog;
 
         let mut site = Router::default();
         member.serve(&mut site);
         catalog.serve_keys(master_keys, &mut site);
-        let certificate = Certificate::new(catalog.clone(), authority.clone(), folder.clone(), node.clone());
+        let fetching =
+            keys::Fetching { site_key: site_key.clone(), folder: folder.clone(), address: node.address.clone() };
+        tokio::spawn(catalog.jobs().run(fetching));
+        let certificate = Certificate::new(catalog.clone(), site_key.clone(), folder.clone(), node.clone());
         tokio::spawn(catalog.jobs().run(certificate));
-        let parts = Parts { catalog: catalog.clone(), authority, disks: Arc::new(Folders), hooks: folder.hooks() };
+        let parts = Parts { catalog: catalog.clone(), site_key, disks: Arc::new(Folders), hooks: folder.hooks() };
         let assembly = Assembly::new(parts, &mut site);
         let monitor = Monitor::start(catalog, assembly.bricks(), &mut site);
         if let Some(page) = page {

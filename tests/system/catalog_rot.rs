@@ -333,3 +333,20 @@ fn rot_from_before_the_raise_is_mended_by_the_raise() {
         stocked.assert_whole(rotten);
     }
 }
+
+#[test]
+fn a_node_that_starts_alone_without_the_sites_key_fetches_it_once_another_is_up() {
+    let site = Site::new(3);
+    let key = site.nodes[0].folder.join("authority-key.pem");
+    let sound = fs::read(&key).unwrap();
+    (0..3).for_each(|node| site.stop_node(node));
+    shell(&site.nodes[0].folder, "sed -i '2s/^./!/' authority-key.pem");
+    site.start_node(0);
+    let stocked = Stocked { site, contents: String::new(), pieces: Vec::new() };
+    assert!(stocked.health(0).unwrap().lacks_site_key);
+
+    stocked.site.start_node(1);
+    eventually("it has the key again", || stocked.health(0).is_some_and(|health| !health.lacks_site_key));
+    assert_eq!(fs::read(&key).unwrap(), sound);
+    assert!(stocked.health(0).unwrap().mended.unwrap().cause.contains("site's key"));
+}

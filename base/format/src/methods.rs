@@ -161,6 +161,7 @@ methods! {
 
     // Nodes
     620: ListJobs,
+    621: GetSiteKey,
 }
 
 /// Each request implements this for its number, so two of one name in different modules do not compile.

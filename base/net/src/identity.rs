@@ -24,6 +24,8 @@ pub enum IdentityError {
     Issue(#[from] rcgen::Error),
     #[error("the certificate or its key is unusable: {0}")]
     Unusable(#[from] rustls::Error),
+    #[error("the node's copy of the site's key is damaged, and no other node has sent it yet")]
+    NoSiteKey,
 }
 
 impl From<IdentityError> for SessionError {

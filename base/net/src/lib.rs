@@ -10,6 +10,7 @@ mod gate;
 mod identity;
 mod router;
 mod rpc;
+mod site_key;
 pub mod timing;
 pub mod transport;
 
@@ -20,3 +21,4 @@ pub use gate::{Gate, await_date};
 pub use identity::{IdentityError, Issuing, Rekeying};
 pub use router::Router;
 pub use rpc::while_answering;
+pub use site_key::SiteKey;

@@ -51,7 +51,9 @@ fn node_problems(name: &str, releases: &Releases, health: Option<&CatalogHealth>
         ),
         _ => {}
     }
-    let Some(CatalogHealth { fault, is_starved, obstacle, dissenters, .. }) = health else { return problems };
+    let Some(CatalogHealth { fault, is_starved, obstacle, dissenters, lacks_site_key, .. }) = health else {
+        return problems;
+    };
     match (fault, obstacle) {
         (Some(fault), _) if *is_starved => add(
             Warning,
@@ -69,6 +71,13 @@ fn node_problems(name: &str, releases: &Releases, health: Option<&CatalogHealth>
             "Bring back the other nodes. If none has a sound copy, see `shardvol node rescue --help`.",
         ),
         (None, _) => {}
+    }
+    if *lacks_site_key {
+        add(
+            Warning,
+            format!("The copy of the site's key on node {name} is damaged, so it cannot make tokens or certificates."),
+            "It fetches the key once another node is up. With no other node, put back authority-key.pem from a backup.",
+        );
     }
     if !dissenters.is_empty() {
         add(
@@ -234,6 +243,7 @@ pub(crate) mod tests {
         let full = CatalogHealth { fault: Some("full".into()), is_starved: true, ..Default::default() };
         check(|it| *health(it) = full, Warning, &["node1 cannot write its catalog: full"]);
         check(|it| health(it).dissenters = vec!["node2".to_owned()], Danger, &["node2 differs from that of node1"]);
+        check(|it| health(it).lacks_site_key = true, Warning, &["site's key on node node1 is damaged"]);
         check(|it| drop(it.catalogs.remove("node1")), Warning, &["node1 did not say in time"]);
     }
 

@@ -8,8 +8,8 @@ use shardvol_catalog::{Catalog, Site};
 use shardvol_config::{InFolder, save_renewed};
 use shardvol_format::address::short_address;
 use shardvol_format::catalog::{ChangeTrust, HolderState, Node, TrustChange};
-use shardvol_format::{Authority, Credentials, Network, Pass, Timestamp};
-use shardvol_net::Issuing;
+use shardvol_format::{Credentials, Network, Pass, Timestamp};
+use shardvol_net::{Issuing, SiteKey};
 use shardvol_task::{Job, Next, Progress};
 use tokio::time::timeout;
 
@@ -21,7 +21,7 @@ const RETRY_PAUSE: Duration = Duration::from_secs(5);
 /// A unit is one look at the certificate.
 pub struct Certificate {
     catalog: Catalog,
-    authority: Authority,
+    site_key: SiteKey,
     folder: NodeFolder,
     node: Node,
     /// The site at the last look.
@@ -55,16 +55,17 @@ impl Job for Certificate {
 }
 
 impl Certificate {
-    pub fn new(catalog: Catalog, authority: Authority, folder: NodeFolder, node: Node) -> Self {
+    pub fn new(catalog: Catalog, site_key: SiteKey, folder: NodeFolder, node: Node) -> Self {
         let seen = catalog.site().borrow().clone();
-        Self { catalog, authority, folder, node, seen, pause: LOOK_AGAIN }
+        Self { catalog, site_key, folder, node, seen, pause: LOOK_AGAIN }
     }
 
     async fn tend(&self) -> Result<()> {
-        let Self { catalog, authority, folder, node, seen: site, .. } = self;
+        let Self { catalog, site_key, folder, node, seen: site, .. } = self;
         if site.is_detached(node.id) {
             return Ok(());
         }
+        let authority = site_key.get()?;
         let is_revoked =
             |pass: &Pass| site.trust.holder(pass.holder).is_some_and(|own| own.state == HolderState::Revoked);
         let own = Credentials::load(&folder.client()).ok().filter(|own| authority.recognises(own));

@@ -48,7 +48,7 @@ pub async fn start(process: Process, site: usize) -> Running {
     router.on(Role::is_member, &(), |(), _, Identify {}| async { Ok(Node::default()) });
     let parts = Parts {
         catalog: catalog.clone(),
-        authority: AUTHORITY.clone(),
+        site_key: AUTHORITY.clone().into(),
         disks: Arc::new(HostDisks(process)),
         // No simulated schedule has a hook.
         hooks: PathBuf::new(),

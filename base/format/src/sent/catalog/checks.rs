@@ -4,8 +4,8 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::calls::requests;
-use crate::Timestamp;
 use crate::stored::checks::{Digest, Mark, Mend, Record};
+use crate::{Authority, Timestamp};
 
 requests! {
     /// Asks a node for its digest after the entry of the leader's `own` mark. `agreed` is the latest that a majority has
@@ -15,6 +15,8 @@ requests! {
     FetchCatalog { must_lead: bool } => Portion, 60;
     /// Asks any node about its own copy.
     GetCatalogHealth {} => CatalogHealth, 3;
+    /// Asks any node for the site's key, which only another node may.
+    GetSiteKey {} => Authority, 3;
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -45,4 +47,6 @@ pub struct CatalogHealth {
     pub scrubbed: Option<Timestamp>,
     /// On the leader: the nodes whose state differs from its own, while no majority decides between them.
     pub dissenters: Vec<String>,
+    /// Whether the node's copy of the site's key has rotted, and no other node has sent it yet.
+    pub lacks_site_key: bool,
 }
