@@ -23,6 +23,7 @@ mod guard;
 mod harness;
 mod importing;
 mod jobs;
+mod layers;
 mod link;
 mod locks;
 mod mistakes;
