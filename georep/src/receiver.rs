@@ -98,18 +98,14 @@ impl Receiver {
 
     async fn pair(&self, role: Role, PairSites { name, session, encryption, force }: PairSites) -> Outcome<Paired> {
         let (id, token) = (session.id, role.invitation().ok_or(SessionError::There(TrustError::BadToken.into()))?);
+        // Whatever can fail here comes before the token is spent.
+        let credentials = self.0.site_key.get()?.issue(Role::Remote(id))?;
         let add = AddSession { name, session, token: Some(token), encryption, force, dry_run: false };
         let (volume, kept) = self.client().with_patience(STILLING).propose(add).await.map_err(SessionError::There)?;
         let links = self.0.catalog.site().borrow().links();
         let own =
             self.client().call(&shardvol_format::catalog::GetVolume { volume }).await.map_err(SessionError::There)?;
-        Ok(Paired {
-            encryption: own.encryption,
-            volume,
-            links,
-            credentials: self.0.site_key.get()?.issue(Role::Remote(id))?,
-            kept,
-        })
+        Ok(Paired { encryption: own.encryption, volume, links, credentials, kept })
     }
 
     /// Sees to it that nothing of another cut is staged.

@@ -62,8 +62,16 @@ fn own_authority(folder: &NodeFolder) -> Option<Authority> {
 
 async fn mend_authority(folder: &NodeFolder, address: &str) -> Result<Authority> {
     let authority = fetch_authority(folder, address).await?;
-    authority.save(folder.path())?;
-    record_mend(&folder.catalog(), "its copy of the site's key was damaged", "another node").await?;
+    let store = async {
+        authority.save(folder.path())?;
+        anyhow::Ok(record_mend(&folder.catalog(), "its copy of the site's key was damaged", "another node").await?)
+    };
+    if let Err(error) = store.await {
+        tracing::warn!(
+            error = explain(&error),
+            "the site's key cannot be stored, and is fetched again at the next start"
+        );
+    }
     Ok(authority)
 }
 

@@ -38,7 +38,10 @@ impl Job for Certificate {
         self.seen = self.catalog.site().borrow().clone();
         self.pause = LOOK_AGAIN;
         if let Err(error) = self.tend().await {
-            tracing::warn!(%error, "the client folder is not up to date");
+            // The lack of the site's key has been logged, and `status` names it.
+            if self.site_key.get().is_ok() {
+                tracing::warn!(%error, "the client folder is not up to date");
+            }
             progress.held_up(explain(&error));
             self.pause = RETRY_PAUSE;
         }
