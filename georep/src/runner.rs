@@ -98,12 +98,14 @@ impl Job for Running {
 
     async fn work(&mut self, progress: &Progress) -> Next<()> {
         let driver = Driver { runner: &self.runner, progress };
+        // Before the machine looks at the site, or a change in between would wake nobody.
+        let changes = self.runner.end.leader.watch_site();
         let Some((mode, action)) = driver.tell(Machine::enter) else { return Next::End(()) };
         let is_over = self.site.wait_for(|site| mode.is_over(site, self.runner.end.id));
         tokio::select! {
             biased;
             () = is_over.map(drop) => {}
-            () = driver.drive(action, &mut self.mark) => {}
+            () = driver.drive(action, changes, &mut self.mark) => {}
             () = driver.listen_at_rest(), if mode == Mode::Resting => {}
         }
         Next::AtOnce
@@ -144,8 +146,7 @@ impl Driver<'_> {
     }
 
     /// Returns when the mode's work is done.
-    async fn drive(&self, mut action: Action, mark: &mut Option<PageMark>) {
-        let mut changes = self.runner.end.leader.watch_site();
+    async fn drive(&self, mut action: Action, mut changes: watch::Receiver<Arc<Site>>, mark: &mut Option<PageMark>) {
         while action != Action::Reenter {
             let event = self.perform(action, &mut changes, mark).await.unwrap_or_else(Event::Failed);
             action = self.tell(|machine, view| machine.step(event, view));
