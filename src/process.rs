@@ -13,8 +13,8 @@ use tracing_subscriber::fmt::writer::BoxMakeWriter;
 /// The environment variables that hold a [`LogFilter`] and a [`LogFormat`].
 pub const LOG: &str = "SHARDVOL_LOG";
 pub const LOG_FORMAT: &str = "SHARDVOL_LOG_FORMAT";
-/// These log every missed heartbeat and every lost packet, so a filter has to name them to hear from them.
-const QUIET: &str = "openraft=off,quinn_udp=error,fuser=error";
+/// These log every missed heartbeat, lost packet or request, so a filter has to name them to hear from them.
+const QUIET: &str = "openraft=off,quinn_udp=error,fuser=error,requests=info";
 
 /// A level, and exceptions for some modules.
 #[derive(Clone, Default)]
