@@ -37,8 +37,8 @@ impl Peers {
             || async { matches!(timeout(PATIENCE, self.dialer.call(&address, &Ping { brick })).await, Ok(Ok(_))) };
         let reply = shardvol_net::while_answering(&address, PATIENCE, answers, self.dialer.call(&address, call)).await;
         let reply = reply.unwrap_or_else(|silent| Err(silent.into()));
-        let _before = match reply {
-            Err(BrickError::Rpc(_) | BrickError::Offline) => self.failed.lock().insert(brick, Instant::now()),
+        let _before = match &reply {
+            Err(error) if error.means_down() => self.failed.lock().insert(brick, Instant::now()),
             _ => self.failed.lock().remove(&brick),
         };
         reply

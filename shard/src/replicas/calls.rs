@@ -95,8 +95,8 @@ impl Replicas {
             reply = work => reply,
             silent = self.watch_over(brick) => Err(silent),
         };
-        match reply {
-            Err(BrickError::Rpc(_) | BrickError::Offline) => self.mark_down(brick),
+        match &reply {
+            Err(error) if error.means_down() => self.mark_down(brick),
             _ => self.seen.lock().entry(brick).or_default().heard = Some(Instant::now()),
         }
         reply

@@ -54,6 +54,16 @@ pub enum BrickError {
 }
 
 impl BrickError {
+    /// Whether the brick is to be taken for down. One of an older release that does not know a call has answered it.
+    pub fn means_down(&self) -> bool {
+        match self {
+            Self::Rpc(cause) => !matches!(cause, RpcError::Incompatible { .. }),
+            other => *other == Self::Offline,
+        }
+    }
+}
+
+impl BrickError {
     /// Whether it says nothing against the brick's data, so that a later try may succeed.
     pub fn may_pass(&self) -> bool {
         matches!(self, Self::Rpc(_) | Self::Offline | Self::Busy | Self::NotHeld { .. } | Self::Missing { .. })
@@ -362,5 +372,12 @@ mod tests {
     #[test]
     fn ranges_are_joined_and_split_at_the_limit() {
         assert_eq!(batch_ranges([0..2, 2..3, 7..12, 20..21], 5), [vec![0..3, 7..9], vec![9..12, 20..21]]);
+    }
+
+    #[test]
+    fn a_brick_that_does_not_know_a_call_is_not_down() {
+        let unknown = RpcError::Incompatible { address: "node".to_owned() };
+        let errors = [unknown.into(), BrickError::Busy, RpcError::no_answer("node").into(), BrickError::Offline];
+        assert_eq!(errors.map(|error| error.means_down()), [false, false, true, true]);
     }
 }
