@@ -5,7 +5,7 @@
 //! | it runs | start it in |
 //! |---|---|
 //! | on every node | [`Assembly::new`] |
-//! | on the leader, for its term | [`Assembly::lead`], or for the upkeep of shards `janitor/src/leading.rs` |
+//! | on the leader, for its term | `Assembly::lead_for_a_term`, or for the upkeep of shards `janitor/src/leading.rs` |
 //! | for each open brick | `janitor/src/keeping/service.rs` |
 //! | only with a real folder or port | `server.rs` |
 
