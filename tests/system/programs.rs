@@ -8,7 +8,7 @@ fn git_clones_and_checks_a_repository() {
     let source = env!("CARGO_MANIFEST_DIR");
     // A copy of the project need not have its history.
     let made = format!(
-        "git init -q origin; cp -r {source}/docs {source}/wire origin; cd origin; git add .; git -c user.name=test -c user.email=test commit -qm test; pwd"
+        "git init -q origin; cp -r {source}/docs {source}/base/net origin; cd origin; git add .; git -c user.name=test -c user.email=test commit -qm test; pwd"
     );
     let origin = if is_full_size() { source.to_owned() } else { shell(&pair.primary.path(""), &made) };
     assert_eq!(

@@ -61,9 +61,7 @@ impl BrickError {
             other => *other == Self::Offline,
         }
     }
-}
 
-impl BrickError {
     /// Whether it says nothing against the brick's data, so that a later try may succeed.
     pub fn may_pass(&self) -> bool {
         matches!(self, Self::Rpc(_) | Self::Offline | Self::Busy | Self::NotHeld { .. } | Self::Missing { .. })
