@@ -67,11 +67,15 @@ fn every_command_of_the_runbook_works() {
             [("near", &near), ("far", &far), ("new", &new)].into_iter().find(|(name, _)| *name == prompt).unwrap().1;
         let script =
             words.replace("/mnt", &mounts.0.to_string_lossy()).replace("new1::", &format!("{}::", new.nodes[0].link));
-        let script = script.replace("TOKEN", &printed).replace("SNAP", printed.lines().last().unwrap_or_default());
+        let script = script.replace("TOKEN", &printed).replace("SNAP", &printed);
         let output =
             shell(&site.path(""), &format!("shardvol() {{ {SHARDVOL} --config node0/client \"$@\"; }}; {script}"));
-        if words.ends_with(" token") || words.contains("snapshot list") {
+        if words.ends_with(" token") {
             printed = output;
+        } else if words.contains("snapshot list") {
+            // The ransom is retained too once a later cut has come, as it does when the replaced file is ended.
+            let is_before_ransom = |name: &&str| marker(&far, &format!("backup@{name}")) == "promoted";
+            printed = output.lines().rev().find(is_before_ransom).unwrap().to_owned();
         }
         commands += 1;
     }
