@@ -72,7 +72,7 @@ fn every_command_of_the_runbook_works() {
             shell(&site.path(""), &format!("shardvol() {{ {SHARDVOL} --config node0/client \"$@\"; }}; {script}"));
         if words.ends_with(" token") {
             printed = output;
-        } else if words.contains("snapshot list") {
+        } else if words.ends_with("snapshot list backup") {
             // The ransom is retained too once a later cut has come, as it does when the replaced file is ended.
             let is_before_ransom = |name: &&str| marker(&far, &format!("backup@{name}")) == "promoted";
             printed = output.lines().rev().find(is_before_ransom).unwrap().to_owned();
