@@ -306,7 +306,8 @@ fn replace_bytes(state: &Path, sound: &[u8], rotten: &[u8]) {
 #[test]
 fn rot_from_before_the_raise_is_mended_by_the_raise() {
     // The first puts two keys out of order, which the node sees by itself. The second only differs from the others.
-    for (sound, rotten) in [("user.tag150", "user.tag950"), ("middle value", "middle valve")] {
+    // The key stays near its place, or SQLite's search for other rows could be led to it before the raise.
+    for (sound, rotten) in [("user.tag150", "user.tag15x"), ("middle value", "middle valve")] {
         let site = Site::running(&released_program(1), 3).and_volume(1);
         let mount = site.mount();
         // Its neighbours keep it from being read along with a row that the node needs.
